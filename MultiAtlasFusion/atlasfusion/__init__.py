@@ -1,0 +1,31 @@
+"""Multi-atlas segmentation: register labelled scans to a new scan, and fuse their labels."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `atlasfusion --help` does not wait for numpy and SimpleITK.
+_HOMES = {
+    "InputError": "errors",
+    "Result": "result",
+    "RunError": "errors",
+    "check": "io.check",
+    "evaluate": "evaluation.compare",
+    "fuse": "workflows.fuse",
+    "grey_average": "workflows.fuse",
+    "segment": "workflows.segment",
+    "train": "workflows.train",
+    "validate": "workflows.validate",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from atlasfusion.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,88 @@
+"""What commands print: results on standard output; progress, warnings and errors on standard error."""
+
+import contextlib
+import io
+import json
+import shutil
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from atlasfusion.progress import Event
+
+_BAR_WIDTH = 20
+
+
+class Console:
+    """With `as_json` every line is one JSON object; otherwise text, with a progress bar on a terminal."""
+
+    def __init__(self, as_json: bool) -> None:
+        self.as_json = as_json
+        self._stage = ""
+        self._bar_length = 0
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
+
+    def listen(self, event: Event) -> None:
+        """The listener to hand to the engine as `progress`."""
+        if self.as_json:
+            self._write(json.dumps(event) + "\n")
+        elif event["event"] == "progress":
+            self._show_progress(event)
+        else:
+            self._clear_bar()
+            self._write(f"{event['event']}: {event['message']}\n")
+
+    def error(self, message: str) -> None:
+        self.listen({"event": "error", "message": message})
+
+    def result(self, data: dict[str, Any], text: str) -> None:
+        """Print a command's result: `data` for programs, or `text` for people."""
+        self._clear_bar()
+        print(json.dumps(data, allow_nan=False) if self.as_json else text, flush=True)
+
+    def _show_progress(self, event: Event) -> None:
+        if not sys.stderr.isatty():
+            if event["stage"] != self._stage:
+                self._write(f"{event['stage']}...\n")
+            self._stage = event["stage"]
+            return
+        line = f"{event['stage']}..."
+        if event["total"]:
+            filled = _BAR_WIDTH * event["done"] // event["total"]
+            line = f"{event['stage']} [{'#' * filled:-<{_BAR_WIDTH}}] {event['done']}/{event['total']}"
+        if event["seconds_left"]:
+            line += f", {event['seconds_left']:.0f} s left"
+        line = f"{line}  {printable(event['item'])}"[: shutil.get_terminal_size().columns - 1]
+        self._write(f"\r{line:<{self._bar_length}}")
+        self._bar_length = len(line)
+
+    def _clear_bar(self) -> None:
+        if self._bar_length:
+            self._write("\r" + " " * self._bar_length + "\r")
+            self._bar_length = 0
+
+    @staticmethod
+    def _write(text: str) -> None:
+        with contextlib.suppress(BrokenPipeError):  # Nobody listens any more; that must not stop the clean-up.
+            sys.stderr.write(text)
+            sys.stderr.flush()
+
+
+def printable(text: str) -> str:
+    """`text` on one line, without the control characters that a terminal would act on."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def format_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: Sequence[int] = (0,)) -> str:
+    """Aligned columns: those in `text_columns` to the left, the numbers to the right."""
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(widths[column]) if column in text_columns else cell.rjust(widths[column])
+            for column, cell in enumerate(line)
+        ).rstrip()
+        for line in lines
+    )

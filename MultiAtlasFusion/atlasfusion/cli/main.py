@@ -1,0 +1,98 @@
+"""The entry point: pick the command, run it, and turn its errors into messages and exit codes."""
+
+import argparse
+import errno
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from atlasfusion import __version__
+from atlasfusion.cli.console import Console
+from atlasfusion.errors import ExplainedError, InputError
+
+# Each is a module of this package with `add_arguments(parser)` and `run(arguments, console) -> exit code`.
+COMMANDS = {
+    "demo": "segment a synthetic scan, to see that everything works",
+    "segment": "register atlases to one or more scans and fuse their labels",
+    "fuse": "fuse label maps that already lie on one grid",
+    "average": "build a mean image by grey-level shape averaging",
+    "evaluate": "measure a segmentation against a reference",
+    "check": "report every problem of an atlas library",
+    "train": "tune a library on its own atlases, for --method auto",
+    "validate": "report how well a library segments its own atlases",
+    "methods": "list the fusion methods and their parameters",
+    "cache": "show or clear the cache of registrations",
+}
+EXIT_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(self.prog, message, f"See {self.prog} --help")
+
+
+def build_parser(commands: Sequence[str] = tuple(COMMANDS)) -> argparse.ArgumentParser:
+    """The parser, with the arguments of `commands` filled in."""
+    parser = _Parser(prog="atlasfusion", description="Segment scans from a few labelled ones.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"atlasfusion {__version__}")
+    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name in commands:
+            module = import_module(f"atlasfusion.cli.{name}")
+            module.add_arguments(subparser)
+            subparser.set_defaults(run=module.run)
+            subparser.add_argument("--json", action="store_true", help="write the result and progress as JSON lines")
+            subparser.add_argument("--debug", action="store_true", help="show the traceback of an error")
+            subparser.add_argument("--watch-stdin", action="store_true", help="stop when standard input closes")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    console = Console(as_json="--json" in words)
+    # The engine runs its own tasks side by side; library thread pools would only fight them for the cores.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"):
+        os.environ.setdefault(variable, "1")
+    try:
+        arguments = build_parser([word for word in words if word in COMMANDS][:1]).parse_args(words or ["--help"])
+        _interrupt_on_request(arguments.watch_stdin)
+        return arguments.run(arguments, console)
+    except KeyboardInterrupt:
+        console.error("Stopped. The same command takes up the finished registrations again.")
+        return EXIT_INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if "--debug" in words:
+            traceback.print_exc()
+        message, exit_code = _explain(error)
+        console.error(message)
+        return exit_code
+
+
+def _explain(error: Exception) -> tuple[str, int]:
+    if isinstance(error, ExplainedError):
+        return str(error), 2 if isinstance(error, InputError) else 1
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Use fewer --jobs, fewer atlases (--best) or a --region.", 1
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EACCES, errno.EROFS):
+        return f"{error.filename or 'The disk'}: {error.strerror}. Free some space, or choose another folder.", 2
+    return f"Unexpected {type(error).__name__}: {error}. Run again with --debug, and report what it prints.", 1
+
+
+def _interrupt_on_request(watch_stdin: bool) -> None:
+    """Treat a termination signal, and with `watch_stdin` the end of the parent's pipe, like Ctrl-C."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if watch_stdin:
+        from atlasfusion.cli.parent import interrupt_when_stdin_closes
+
+        interrupt_when_stdin_closes()

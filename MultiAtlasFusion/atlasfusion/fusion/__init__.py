@@ -1,0 +1,1 @@
+"""Label fusion: one family of methods a file, declared in `table`."""

@@ -1,0 +1,1 @@
+"""Reading and writing images, segmentations, label tables and atlas libraries."""

@@ -1,0 +1,22 @@
+"""Compiled twins of hot loops. Each stands beside NumPy code that tests hold it equal to."""
+
+import os
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+
+def compiled(name: str) -> ModuleType | None:
+    """The kernel module `name`, or None where numba is missing or `ATLASFUSION_NO_NUMBA` is set."""
+    if os.environ.get("ATLASFUSION_NO_NUMBA") or not _numba_imports():
+        return None
+    return import_module(f"{__name__}.{name}")
+
+
+@cache
+def _numba_imports() -> bool:
+    try:
+        import_module("numba")
+    except (ImportError, OSError):
+        return False
+    return True

@@ -1,0 +1,45 @@
+"""How long work reports to whoever waits for it."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+Event = dict[str, Any]
+Listener = Callable[[Event], None]
+T = TypeVar("T")
+
+
+class Progress:
+    """Sends events to a listener, and keeps the warnings for the result.
+
+    Events are JSON-ready:
+    `{"event": "progress", "stage", "item", "done", "total", "seconds_left"}` (the time left in this stage, or None)
+    and `{"event": "warning", "message"}`.
+    """
+
+    def __init__(self, listener: Listener | None = None) -> None:
+        self.listener = listener
+        self.warnings: list[str] = []
+
+    def report(
+        self, stage: str, item: str = "", done: int = 0, total: int = 0, seconds_left: float | None = None
+    ) -> None:
+        self._send(event="progress", stage=stage, item=item, done=done, total=total, seconds_left=seconds_left)
+
+    def track(self, stage: str, results: Iterable[T], names: Sequence[str]) -> Iterator[T]:
+        """Pass `results` through, one for each of `names`, reporting each as it arrives."""
+        started, total = time.monotonic(), len(names)
+        self.report(stage, names[0] if names else "", 0, total)
+        for done, result in enumerate(results, 1):
+            seconds_left = (time.monotonic() - started) / done * (total - done)
+            self.report(stage, names[min(done, total - 1)], done, total, round(seconds_left, 1))
+            yield result
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self._send(event="warning", message=message)
+
+    def _send(self, **event: Any) -> None:
+        if self.listener:
+            self.listener(event)

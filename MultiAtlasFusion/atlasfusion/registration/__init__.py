@@ -1,0 +1,1 @@
+"""Bringing atlases onto a target."""
