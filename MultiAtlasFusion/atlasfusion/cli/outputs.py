@@ -1,0 +1,62 @@
+"""The fusion options and extra outputs that `fuse` and `segment` share."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from atlasfusion.errors import InputError
+from atlasfusion.fusion.table import METHODS
+
+if TYPE_CHECKING:
+    from atlasfusion.result import Result
+
+
+def add_fusion_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="a parameter; see atlasfusion methods")
+    add("--uncertainty", type=Path, metavar="FILE", help="also write a map from 0 (certain) to 1 (a tie)")
+    add("--posteriors", type=Path, metavar="DIR", help="also write DIR/posterior_<label>.nrrd for each label")
+    add("--posterior-of", type=int, action="append", default=[], metavar="LABEL", help="only this label's posterior")
+
+
+def settings_from(arguments: argparse.Namespace) -> dict[str, str]:
+    settings = {}
+    for assignment in arguments.set:
+        key, equals, value = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {assignment}", "this is not KEY=VALUE", "Write it like --set radius=3")
+        settings[key.strip()] = value
+    return settings
+
+
+def wants_posteriors(arguments: argparse.Namespace) -> bool:
+    return bool(arguments.uncertainty or arguments.posteriors)
+
+
+def check_outputs(arguments: argparse.Namespace, inputs: Iterable[Any]) -> None:
+    """Refuse, before the long work, maps that could not be written or would replace an input or the result."""
+    from atlasfusion.io.atomic import check_output
+
+    if arguments.posterior_of and not arguments.posteriors:
+        raise InputError("--posterior-of", "there is no folder to write to", "Give --posteriors DIR as well")
+    inputs = list(inputs)
+    if arguments.uncertainty:
+        check_output(arguments.uncertainty, inputs)
+    if arguments.posteriors:
+        check_output(_posterior_path(arguments.posteriors, 0), inputs)
+
+
+def save_maps(result: "Result", arguments: argparse.Namespace) -> None:
+    from atlasfusion.io.images import write_image
+
+    if arguments.uncertainty:
+        write_image(result.uncertainty(), arguments.uncertainty)
+    if arguments.posteriors:
+        for label in arguments.posterior_of or [0, *result.structures]:
+            write_image(result.posterior(label), _posterior_path(arguments.posteriors, label))
+
+
+def _posterior_path(folder: Path, label: int) -> Path:
+    return folder / f"posterior_{label}.nrrd"

@@ -1,0 +1,95 @@
+"""The target and the atlases on one intensity scale, read a box at a time so that no scan is held twice.
+
+On that scale the target's 5th percentile is 0 and its 95th is 1 (Asman and Landman 2012).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from atlasfusion.fusion.ballot import as_volume, read_box
+from atlasfusion.grid import Box
+
+Scale = Callable[[np.ndarray], np.ndarray]
+
+# One value in more than this share of the voxels is padding or stripped background, and says nothing of the scale.
+_PADDING_SHARE = 0.02
+_HISTOGRAM_LANDMARKS = np.linspace(0, 1, 101)
+
+
+class Intensities:
+    def __init__(
+        self, target: np.ndarray, images: list[np.ndarray], reaches: list[np.ndarray | None], normalise: str
+    ) -> None:
+        self._target, self._images = as_volume(target), [as_volume(image) for image in images]
+        content = _content(self._target)
+        self._target_scale = _linear(_range(self._target[content], self._target), (0.0, 1.0))
+        self._scales = [
+            self._target_scale if normalise == "none" else self._match(image, reach, content, normalise)
+            for image, reach in zip(self._images, reaches, strict=True)
+        ]
+
+    def _match(self, image: np.ndarray, reach: np.ndarray | None, content: np.ndarray, normalise: str) -> Scale:
+        """Both images are measured on the same voxels, so that a small field of view does not skew the scale."""
+        reached = np.ones(image.shape, bool) if reach is None else reach
+        if not reached.any():
+            return self._target_scale
+        shared = content & reached & _content(image)
+        own, targets = image[shared], self._target[shared]
+        if normalise == "histogram" and own.size and own.min() < own.max():
+            landmarks = _quantiles(own, _HISTOGRAM_LANDMARKS)
+            goals = self._target_scale(_quantiles(targets, _HISTOGRAM_LANDMARKS))
+            return _piecewise(landmarks, goals, image[reached].min(), self._target_scale(self._target.min()))
+        if not (_spread(own) and _spread(targets)):
+            own = targets = np.empty(0)
+        goals = self._target_scale(np.array(_range(targets, self._target if reach is None else self._target[reach])))
+        return _linear(_range(own, image if reach is None else image[reach]), (goals[0], goals[1]))
+
+    def target(self, box: Box | None = None) -> np.ndarray:
+        """Float32; beyond the grid the edge repeats."""
+        return self._target_scale(self._target if box is None else read_box(self._target, box))
+
+    def atlas(self, atlas: int, box: Box | None = None) -> np.ndarray:
+        image = self._images[atlas]
+        return self._scales[atlas](image if box is None else read_box(image, box))
+
+
+def _content(image: np.ndarray) -> np.ndarray:
+    """False at the commonest value, if it is padding."""
+    ordered = np.sort(image, axis=None)
+    candidates = np.unique(ordered[:: max(int(_PADDING_SHARE * ordered.size), 1)])
+    counts = np.searchsorted(ordered, candidates, "right") - np.searchsorted(ordered, candidates, "left")
+    if counts.max() <= max(_PADDING_SHARE * ordered.size, 1):
+        return np.ones(image.shape, bool)
+    return image != candidates[counts.argmax()]
+
+
+def _spread(values: np.ndarray) -> bool:
+    return bool(values.size and values.min() < values.max())
+
+
+def _quantiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """`np.quantile`, which is several times slower than a sort."""
+    ordered, places = np.sort(values), shares * (values.size - 1)
+    below, above = (ordered[rounded(places).astype(int)].astype(float) for rounded in (np.floor, np.ceil))
+    return below + (above - below) * (places % 1)
+
+
+def _range(content: np.ndarray, everything: np.ndarray) -> tuple[float, float]:
+    """The 5th and 95th percentiles of `content`; where they are equal, the extremes of `everything`."""
+    low, high = _quantiles(content, np.array([0.05, 0.95])) if content.size else (0, 0)
+    return (float(low), float(high)) if low < high else (float(everything.min()), float(everything.max()))
+
+
+def _linear(source: tuple[float, float], goal: tuple[float, float]) -> Scale:
+    slope = float(goal[1] - goal[0]) / (source[1] - source[0]) if source[1] > source[0] else 1.0
+    shift = float(goal[0]) - slope * source[0]
+    return lambda values: (np.multiply(values, slope, dtype=np.float64) + shift).astype(np.float32)
+
+
+def _piecewise(landmarks: np.ndarray, goals: np.ndarray, darkest: float, darkest_goal: np.ndarray) -> Scale:
+    knots, groups = np.unique(landmarks, return_inverse=True)
+    levels = np.bincount(groups, goals) / np.bincount(groups)
+    if darkest < knots[0]:  # Padding stays as dark as the target's.
+        knots, levels = np.append(darkest, knots), np.append(darkest_goal, levels)
+    return lambda values: np.interp(values, knots, levels).astype(np.float32)

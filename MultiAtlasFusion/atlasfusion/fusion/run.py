@@ -1,0 +1,119 @@
+"""Fuse warped atlases by any method of the table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from atlasfusion.errors import InputError
+from atlasfusion.fusion.ballot import Ballot
+from atlasfusion.fusion.matches import SearchCache
+from atlasfusion.fusion.posteriors import Posteriors, decide
+from atlasfusion.fusion.table import METHODS, find_method, resolve
+from atlasfusion.fusion.task import Outcome, Task
+from atlasfusion.fusion.warped import WarpedLibrary
+from atlasfusion.progress import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class Fused:
+    """`details` is JSON-ready: the counts of disputed and tied voxels, and whatever the method reports."""
+
+    labels: np.ndarray
+    posteriors: Posteriors | None
+    details: dict[str, Any]
+
+
+def fuse_warped(
+    library: WarpedLibrary,
+    method: str,
+    settings: Mapping[str, Any],
+    *,
+    posteriors: bool = False,
+    jobs: int = 1,
+    searches: SearchCache | None = None,
+    progress: Progress | None = None,
+) -> Fused:
+    """The same voxels for any number of `jobs` (threads) and any order of the atlases."""
+    settings = resolve(method, settings)
+    if not library.atlases:
+        raise InputError(method, "there is no atlas to fuse", "Give at least one")
+    check_needs(
+        method,
+        settings,
+        has_images=library.target is not None and all(atlas.image is not None for atlas in library.atlases),
+        has_transforms=all(atlas.native is not None for atlas in library.atlases),
+        posteriors=posteriors,
+    )
+    ballot = Ballot(library)
+    _check_against_labels(settings, ballot.values.tolist())
+    module, function = METHODS[method].implementation.split(":")
+    task = Task(library, ballot, settings, jobs, searches, progress or Progress())
+    outcome: Outcome = getattr(import_module(f"atlasfusion.fusion.{module}"), function)(task)
+
+    table, winners, tied = outcome.posteriors, outcome.winners, outcome.tied
+    if table is not None:
+        if settings.get("deconvolve_alpha") is not None:
+            from atlasfusion.fusion.deconvolution import deconvolve
+
+            table = deconvolve(task, table)
+        winners, tied = decide(_apply_threshold(table, ballot.values, settings.get("threshold")), ballot)
+    assert winners is not None and tied is not None
+
+    shape, undecided = library.atlases[0].labels.shape, settings["undecided"]
+    fits = undecided is None or undecided <= np.iinfo(ballot.settled.dtype).max
+    labels = ballot.settled.astype(
+        ballot.settled.dtype if fits else np.promote_types(ballot.settled.dtype, np.min_scalar_type(undecided))
+    )
+    labels.ravel()[ballot.voxels] = ballot.values[winners]
+    if undecided is not None:
+        labels.ravel()[ballot.voxels[tied]] = undecided
+    kept = None
+    if posteriors and table is not None:
+        kept = Posteriors(ballot.values.tolist(), ballot.settled.reshape(shape), ballot.voxels, table)
+    counts = {"disputed_voxels": len(ballot.voxels), "tied_voxels": int(np.count_nonzero(tied))}
+    return Fused(labels.reshape(shape), kept, counts | outcome.details)
+
+
+def check_needs(
+    method: str, settings: Mapping[str, Any], *, has_images: bool, has_transforms: bool, posteriors: bool
+) -> None:
+    """Refuse a method that lacks its input. Workflows call this before their long work."""
+    declared = find_method(method)
+    if declared.needs_registration:
+        raise InputError(method, "this method registers the atlases itself", "Use segment instead of fuse")
+    if declared.needs_images and not has_images:
+        others = ", ".join(
+            name
+            for name, other in METHODS.items()
+            if not (other.needs_images or other.needs_transforms or other.needs_registration)
+        )
+        remedy = f"Give the target and an image for each label map (--target, --images), or choose from {others}"
+        raise InputError(method, "this method compares intensities, and has no images", remedy)
+    if (declared.needs_transforms or settings.get("partial_volume")) and not has_transforms:
+        subject, other = (method, "sba") if declared.needs_transforms else ("partial_volume", "plain majority")
+        cause = "this reads each atlas through its transform, and label maps that are already warped have none"
+        raise InputError(subject, cause, f"Use segment, which registers the atlases, or choose {other}")
+    if posteriors and not declared.has_posteriors:
+        remedy = "Ask for neither posteriors nor uncertainty, or choose another method, such as majority or joint"
+        raise InputError(method, "this method gives no posteriors", remedy)
+
+
+def _check_against_labels(settings: Mapping[str, Any], values: list[int]) -> None:
+    if settings["undecided"] in values:
+        subject = f"undecided={settings['undecided']}"
+        raise InputError(subject, "the atlases use this label", f"Give an unused value, such as {max(values) + 1}")
+    structures = len(set(values) - {0})
+    if settings.get("threshold") is not None and structures > 1:
+        raise InputError("threshold", f"this is for one structure, and the atlases have {structures}", "Leave it out")
+
+
+def _apply_threshold(table: sparse.csr_array, values: np.ndarray, threshold: float | None) -> sparse.csr_array:
+    """Scores by which the foreground wins exactly where its posterior exceeds `threshold`."""
+    if threshold is None:
+        return table
+    factors = np.where(values == 0, threshold, 1 - threshold)
+    return sparse.csr_array((table.data * factors[table.indices], table.indices, table.indptr), table.shape)

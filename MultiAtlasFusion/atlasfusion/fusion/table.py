@@ -1,0 +1,106 @@
+"""Every fusion method, declared once. The command line, the panel, validation and the reference all read this.
+
+Imports no numpy, so that `--help` and the panel open at once.
+"""
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from typing import Any
+
+from atlasfusion.errors import InputError
+from atlasfusion.fusion.parameters import Method, Parameter
+
+DEFAULT_METHOD = "joint"
+
+UNDECIDED = Parameter("undecided", int, None, "label for voxels where the best scores tie", 0, 2**31 - 1)
+NORMALISE = Parameter(
+    "normalise", str, "percentile", "how intensities are put on one scale", choices=("percentile", "histogram", "none")
+)
+DECONVOLUTION = (
+    Parameter("deconvolve_alpha", float, None, "α of the blur to undo; give it with deconvolve_beta", 0.001, 10),
+    Parameter("deconvolve_beta", float, None, "β of the blur to undo; give it with deconvolve_alpha", 0.001, 10),
+)
+_ON_LABELS = (UNDECIDED, *DECONVOLUTION)
+_ON_IMAGES = (NORMALISE, *_ON_LABELS)
+
+_SELECTION = Parameter("selection", bool, False, "let the most similar atlas decide alone")
+_WINDOW = (
+    Parameter("radius", int, 5, "radius of the window, in voxels", 0, 50, per_axis=True),
+    Parameter("window", str, "cube", "shape of the window", choices=("cube", "sphere")),
+)
+_SEARCH = (
+    Parameter("patch_radius", int, 2, "radius of a patch, in voxels", 0, 6, per_axis=True),
+    Parameter("search_radius", int, 3, "how far a patch is sought, in voxels", 0, 10, per_axis=True),
+)
+_GAUSSIAN = (
+    Parameter("sigma", float, 0.3, "width of the weight, on intensities normalised to 0..1", 0.001, 100),
+    Parameter("threshold", float, None, "for one structure: posterior above which a voxel is foreground", 0.01, 0.99),
+)
+
+
+def _weighted(name: str, summary: str, when: str, gain: float, *more: Parameter) -> Method:
+    lowest, highest = (-50, 0) if gain < 0 else (0, 50)
+    power = Parameter("gain", float, gain, "power to which the measure is raised", lowest, highest)
+    implementation = f"voting:{name.replace('-', '_')}"
+    return Method(name, summary, when, implementation, (power, *more, _SELECTION, *_ON_IMAGES), needs_images=True)
+
+
+def _bins(default: int) -> Parameter:
+    return Parameter("bins", int, default, "histogram bins for each image", 2, 128)
+
+
+_DECLARED = (
+    Method(
+        "joint",
+        "joint label fusion: patch search, with weights that discount atlases which err alike",
+        "The first choice whenever the atlases have scans.",
+        "patches:joint",
+        (
+            *_SEARCH,
+            Parameter("alpha", float, 0.1, "added to the diagonal; more gives more equal weights", 0.0001, 1000),
+            Parameter("beta", float, 2.0, "power of the shared error; more favours the best atlases", 0.1, 10),
+            *_ON_IMAGES,
+        ),
+        needs_images=True,
+    ),
+    Method(
+        "majority",
+        "one vote an atlas",
+        "For label maps without scans, and as the baseline. It shrinks thin and convex structures.",
+        "voting:majority",
+        (Parameter("partial_volume", bool, False, "split each vote trilinearly; needs transforms"), *_ON_LABELS),
+    ),
+    _weighted(
+        "local-msd",
+        "votes weighted by the mean squared difference in a window",
+        "For structures with strong contrast, such as ventricles, in scans of one protocol.",
+        -1.0,
+        *_WINDOW,
+    ),
+)
+METHODS: dict[str, Method] = {method.name: method for method in _DECLARED}
+
+
+def find_method(name: str) -> Method:
+    if name not in METHODS:
+        raise InputError(name, "there is no such fusion method", _suggest(str(name), list(METHODS)))
+    return METHODS[name]
+
+
+def resolve(method: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Every parameter of `method`: checked from `settings` (values or their text), else its default."""
+    declared = {parameter.name: parameter for parameter in find_method(method).parameters}
+    resolved = {name: parameter.default for name, parameter in declared.items()}
+    for key, value in settings.items():
+        name = key.strip().replace("-", "_")
+        if name not in declared:
+            raise InputError(key, f"{method} has no such parameter", _suggest(name, list(declared)))
+        resolved[name] = declared[name].parse(value)
+    if len({resolved.get(parameter.name) is None for parameter in DECONVOLUTION}) > 1:
+        raise InputError(method, "deconvolution has two parameters", "Give both deconvolve_alpha and deconvolve_beta")
+    return resolved
+
+
+def _suggest(word: str, known: list[str]) -> str:
+    guess = "".join(f"Did you mean {match}? " for match in get_close_matches(word.lower(), known, 1))
+    return f"{guess}Choose from {', '.join(known)}"
