@@ -1,0 +1,61 @@
+"""What a file's name says about its format, in any letter case."""
+
+import os
+from pathlib import Path
+
+from atlasfusion.errors import InputError
+
+FORMATS = (".seg.nrrd", ".nrrd", ".nii.gz", ".nii", ".mha")
+
+# Longer extensions come before those that they end with.
+_ITK_READERS = {
+    **dict.fromkeys((".seg.nrrd", ".seg.nhdr", ".nrrd", ".nhdr"), "NrrdImageIO"),
+    **dict.fromkeys((".nii.gz", ".nii", ".hdr.gz", ".hdr", ".img.gz", ".img"), "NiftiImageIO"),
+    **dict.fromkeys((".mha", ".mhd"), "MetaImageIO"),
+    **dict.fromkeys((".gipl.gz", ".gipl"), "GiplImageIO"),
+    **dict.fromkeys((".tif", ".tiff"), "TIFFImageIO"),
+    ".png": "PNGImageIO",
+    ".mnc": "MINCImageIO",
+    ".dcm": "GDCMImageIO",
+}
+
+
+def extension(path: str | os.PathLike) -> str:
+    """The image extension in lower case, such as ".nii.gz"; empty for any other file."""
+    name = Path(path).name.lower()
+    return next((known for known in _ITK_READERS if name.endswith(known)), "")
+
+
+def itk_reader(path: str | os.PathLike) -> str:
+    return _ITK_READERS.get(extension(path), "")
+
+
+def stem(path: str | os.PathLike) -> str:
+    """The name without its image extension."""
+    name = Path(path).name or Path(path).resolve().name
+    return name[: len(name) - len(extension(path))]
+
+
+def is_hidden(path: Path) -> bool:
+    """Whether a listing should pass over it: dot files, what macOS adds to archives, and Office's lock files."""
+    return path.name.startswith((".", "~$")) or path.name == "__MACOSX"
+
+
+def is_image_file(path: str | os.PathLike) -> bool:
+    """Whether a folder's listing should count it as a scan. An Analyze pair counts once, by its .hdr."""
+    return extension(path) not in ("", ".img", ".img.gz") and not is_hidden(Path(path)) and not Path(path).is_dir()
+
+
+def output_format(path: str | os.PathLike) -> str:
+    if extension(path) not in FORMATS:
+        raise InputError(path, "has no extension of a format that can be written", f"Use {', '.join(FORMATS)}")
+    return extension(path)
+
+
+def sibling(path: Path, *names: str) -> Path | None:
+    """The first of `names` that exists beside `path`, in any letter case."""
+    for name in names:
+        if path.with_name(name).exists():
+            return path.with_name(name)
+    present = {other.name.lower(): other for other in path.parent.iterdir()}
+    return next((present[name.lower()] for name in names if name.lower() in present), None)

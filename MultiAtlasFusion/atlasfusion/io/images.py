@@ -1,0 +1,78 @@
+"""Reading scans, and writing images."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.errors import InputError
+from atlasfusion.grid import Grid
+from atlasfusion.io import nifti
+from atlasfusion.io.atomic import WRITE_REMEDY, atomic_path
+from atlasfusion.io.formats import FORMATS, is_image_file, output_format, stem
+from atlasfusion.io.itkfiles import itk_can_spell, itk_reason, scratch_folder
+from atlasfusion.io.volumes import Source, open_volume
+
+__all__ = ["FORMATS", "Source", "is_image_file", "read_grid", "read_image", "stem", "write_image"]
+
+
+def read_image(source: Source, name: str = "") -> sitk.Image:
+    """A scan as finite 32-bit floats, 2-D or 3-D. `name` stands in messages for an image in memory.
+
+    A sheared scan (gantry tilt) keeps its sheared axes, so that a result on its grid overlays it.
+    """
+    volume = open_volume(source, name).require_one_layer()
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = volume.voxels()[0].astype(np.float32, copy=False)
+    finite = np.isfinite(values)
+    if not finite.all():
+        if not finite.any():
+            raise InputError(volume.subject, "holds only NaN or infinite values", "Export the scan again")
+        values = _filled(values, finite)
+    return volume.grid.image(values)
+
+
+def _filled(values: np.ndarray, finite: np.ndarray) -> np.ndarray:
+    """NaN marks what was masked away, so it becomes the background: 0, or in a CT the darkest value."""
+    known = values[finite]
+    background = min(known.min(), 0)
+    return np.nan_to_num(values, nan=background, neginf=background, posinf=known.max())
+
+
+def read_grid(source: Source) -> Grid:
+    """The grid, from the header alone."""
+    return open_volume(source).grid
+
+
+def write_image(image: sitk.Image, path: str | os.PathLike) -> None:
+    """Write atomically, in the format of the extension."""
+    output_format(path)
+    with atomic_path(path) as temporary:
+        temporary.touch()  # The system explains a refusal better than ITK does.
+        try:
+            if itk_can_spell(temporary):
+                _write(image, temporary)
+            else:
+                with scratch_folder() as folder:
+                    _write(image, folder / temporary.name)
+                    shutil.copyfile(folder / temporary.name, temporary)
+        except (RuntimeError, InputError) as error:
+            reason = itk_reason(error) if isinstance(error, RuntimeError) else "the disk took only a part of it"
+            raise InputError(path, f"could not be written ({reason})", WRITE_REMEDY) from error
+
+
+def _write(image: sitk.Image, path: Path) -> None:
+    ndim = image.GetDimension()
+    direction = np.reshape(image.GetDirection(), (ndim, ndim))
+    sform = None
+    if ".nii" in path.suffixes and ndim == 3 and nifti.is_sheared(direction):
+        sform = np.column_stack([direction * image.GetSpacing(), image.GetOrigin()])
+        left, _, right = np.linalg.svd(direction)
+        image = sitk.Image(image)
+        image.SetDirection((left @ right).ravel().tolist())
+    sitk.WriteImage(image, str(path), useCompression=True, compressionLevel=2)
+    open_volume(path).voxels()  # ITK's writers can run out of space without a word.
+    if sform is not None:
+        nifti.set_sform(path, sform)

@@ -1,0 +1,101 @@
+"""Handing files to ITK, whose readers want lower-case extensions and, on Windows, ASCII paths."""
+
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from atlasfusion.errors import InputError
+from atlasfusion.io.formats import extension, sibling
+
+_DATA_FILE = re.compile(rb"^(?:data ?file *:|ElementDataFile *=) *(.+?)\s*$", re.IGNORECASE | re.MULTILINE)
+_DETACHED = (".nhdr", ".seg.nhdr", ".mhd")
+_LONGEST_HEADER_BYTES = 2**24
+
+
+def itk_can_spell(path: Path) -> bool:
+    """Whether the path survives the trip to ITK's C library, which gets it as UTF-8."""
+    text = str(path)
+    return text.isascii() or (sys.platform != "win32" and text.encode("utf-8", "replace") == os.fsencode(text))
+
+
+def detached_data(path: Path) -> Path | None:
+    """The one file that holds the voxels of a .nhdr or .mhd header; None for other formats and for lists of files."""
+    if extension(path) not in _DETACHED:
+        return None
+    named = _DATA_FILE.search(_header_of(path))
+    if not named or named[1].split()[0].upper() in (b"LIST", b"LOCAL") or re.search(rb"%\d*d.* \d", named[1]):
+        return None
+    data = path.parent / os.fsdecode(named[1])
+    found = sibling(data, data.name) if data.parent.is_dir() else None
+    if found is None:
+        raise InputError(path, f"keeps its voxels in {data.name}, which is missing", "Put that file beside it")
+    return found
+
+
+def _header_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_LONGEST_HEADER_BYTES)
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A private temporary folder, under a name that ITK can spell where the system has one."""
+    with tempfile.TemporaryDirectory(prefix="atlasfusion-") as folder:
+        yield _short_name(Path(folder))
+
+
+def _short_name(path: Path) -> Path:
+    if sys.platform == "win32" and not itk_can_spell(path):
+        import ctypes
+
+        buffer = ctypes.create_unicode_buffer(1024)
+        if ctypes.windll.kernel32.GetShortPathNameW(str(path), buffer, len(buffer)):
+            return Path(buffer.value)
+    return path
+
+
+@contextmanager
+def plainly_named(paths: Sequence[Path]) -> Iterator[list[str]]:
+    """Names under which ITK can read the files: their own, or those of temporary links."""
+    if all(_is_plain(path) for path in paths):
+        yield [str(path) for path in paths]
+        return
+    with scratch_folder() as folder:
+        names = [folder / f"{number}{extension(path)}" for number, path in enumerate(paths)]
+        for path, name in zip(paths, names, strict=True):
+            if data := detached_data(path):
+                link = _link(data, name.with_suffix(".data"))
+                name.write_bytes(_renamed_data(_header_of(path), link.name))
+            else:
+                _link(path, name)
+        yield [str(name) for name in names]
+
+
+def _is_plain(path: Path) -> bool:
+    data = detached_data(path)
+    if data and not (itk_can_spell(data) and os.fsencode(data.name) in _header_of(path)):
+        return False
+    return itk_can_spell(path) and (path.name.endswith(extension(path)) or extension(path) == ".dcm")
+
+
+def _renamed_data(header: bytes, name: str) -> bytes:
+    return _DATA_FILE.sub(lambda line: line[0][: line.start(1) - line.start()] + name.encode() + b"\n", header)
+
+
+def _link(path: Path, link: Path) -> Path:
+    try:
+        link.symlink_to(path.absolute())
+    except OSError:  # Windows grants links to few users.
+        shutil.copyfile(path, link)
+    return link
+
+
+def itk_reason(error: Exception) -> str:
+    """The last line of an ITK exception, without the addresses and source positions before it."""
+    lines = [line for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
+    return re.sub(r"^.*(?:ERROR: (?:\w+ ?\(\w+\): )?|\[nrrd\] \w+: )", "", lines[-1]).strip().rstrip(".")[:200]

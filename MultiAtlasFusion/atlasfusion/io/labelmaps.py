@@ -1,0 +1,117 @@
+"""Reading, placing and writing label maps and segmentations."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.errors import InputError
+from atlasfusion.grid import Grid
+from atlasfusion.io import records, segments
+from atlasfusion.io.atomic import atomic_path
+from atlasfusion.io.formats import output_format
+from atlasfusion.io.images import write_image
+from atlasfusion.io.matching import match_structures
+from atlasfusion.io.records import read_record
+from atlasfusion.io.values import SWAP_REMEDY, as_labels, label_counts, label_type, looks_like_scan, relabel
+from atlasfusion.io.volumes import Source, open_volume
+from atlasfusion.structures import Structure, describe
+
+__all__ = ["LabelMap", "place_on", "read_labels", "read_record", "unify", "write_labels"]
+
+
+@dataclass(frozen=True, eq=False)
+class LabelMap:
+    """`structures` holds only those that the file names; some of them may have no voxel."""
+
+    image: sitk.Image
+    structures: dict[int, Structure] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def legend(self) -> dict[int, Structure]:
+        """A structure for each label that has voxels."""
+        return describe(label_counts(sitk.GetArrayViewFromImage(self.image)), self.structures)
+
+
+def read_labels(source: Source, name: str = "") -> LabelMap:
+    """Labels of any format, in the smallest integer type. `name` stands in messages for an image in memory."""
+    volume = open_volume(source, name)
+    if segments.has_segments(volume.header):
+        listed = segments.parse_segments(volume.header, volume.layers, volume.subject)
+        grid = segments.segmentation_grid(volume.header, volume.grid, volume.subject)
+        if listed:
+            labels, warnings = segments.flatten(volume.voxels(), listed, volume.subject)
+            return LabelMap(grid.image(labels), {one.structure.label: one.structure for one in listed}, warnings)
+    labels = as_labels(volume.require_one_layer().voxels()[0], volume.subject)
+    structures = records.stored_with(volume)[0]
+    if not structures and looks_like_scan(labels):
+        raise InputError(volume.subject, "looks like a scan, not like labels", SWAP_REMEDY)
+    return LabelMap(volume.grid.image(labels), structures)
+
+
+def place_on(labels: sitk.Image, grid: Grid) -> sitk.Image:
+    """The labels on `grid`, by physical position; 0 where they do not reach."""
+    own = with_ndim(Grid.of(labels), grid)
+    if own is None:
+        cause = f"are {labels.GetDimension()}-D, and their image is {grid.ndim}-D"
+        raise InputError("The labels", cause, "Give labels that were drawn on that image")
+    array = sitk.GetArrayViewFromImage(labels).reshape(own.shape)
+    if own.matches(grid):
+        return grid.image(array)
+    blank = grid.image(np.zeros((1,) * grid.ndim, np.uint8))
+    geometry = blank.GetOrigin(), blank.GetSpacing(), blank.GetDirection()
+    return sitk.Resample(own.image(array), grid.shape[::-1], sitk.Transform(), sitk.sitkNearestNeighbor, *geometry)
+
+
+def with_ndim(own: Grid, other: Grid) -> Grid | None:
+    """`own` with as many axes as `other`, since programs store one slice as either 2-D or 3-D; None if neither is."""
+    if own.ndim == other.ndim:
+        return own
+    if (own if own.ndim == 3 else other).shape[0] != 1:
+        return None
+    if own.shape[-2:] == other.shape[-2:]:
+        return other  # A 2-D header cannot say where the slice lies.
+    in_plane = np.ix_([0, 1, 3], [1, 2, 3])
+    if own.ndim == 3:
+        matrix = own.matrix[in_plane]
+        return Grid(own.shape[1:], matrix) if np.linalg.det(matrix) else None
+    matrix = other.matrix.copy()
+    matrix[in_plane] = own.matrix
+    return Grid((1, *own.shape), matrix)
+
+
+def write_labels(
+    labels: sitk.Image, path: str | os.PathLike, structures: Mapping[int, Structure], record: dict[str, Any] | None
+) -> None:
+    """Write atomically. NRRD holds the names and the record in its header; other formats get `<path>.json`."""
+    kind, grid = output_format(path), Grid.of(labels)
+    array = as_labels(sitk.GetArrayViewFromImage(labels), str(path))
+    described = describe([*label_counts(array), *structures], structures)
+    image = grid.image(array)
+    if kind == ".seg.nrrd":
+        for key, value in segments.segment_fields(array, grid, described).items():
+            image.SetMetaData(key, value)
+        described = {}  # The segments' own fields say it, and follow the user's edits in Slicer.
+    if kind.endswith(".nrrd"):
+        image.SetMetaData(records.HEADER_KEY, records.encode(described, record))
+        write_image(image, path)
+    elif record is None and not structures and not records.sidecar(path).exists():
+        write_image(image, path)
+    else:
+        # The record lands last, so that it never vouches for voxels that are not there.
+        with atomic_path(records.sidecar(path)) as temporary:
+            temporary.write_text(records.encode(described, record, indent=1), encoding="ascii")
+            write_image(image, path)
+
+
+def unify(maps: Sequence[LabelMap]) -> tuple[list[sitk.Image], dict[int, Structure]]:
+    """The label maps, each on its own grid, with one value for one structure and one integer type."""
+    mappings, structures = match_structures([one.legend() for one in maps])
+    dtype = label_type(max(structures, default=0))
+    return [
+        Grid.of(one.image).image(relabel(sitk.GetArrayViewFromImage(one.image), mapping, dtype))
+        for one, mapping in zip(maps, mappings, strict=True)
+    ], structures

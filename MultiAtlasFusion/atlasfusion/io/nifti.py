@@ -1,0 +1,156 @@
+"""NIfTI and Analyze, where ITK falls short: it fills a truncated file up with zeros, and drops a sheared sform."""
+
+import gzip
+import math
+import struct
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, cast
+
+import numpy as np
+
+from atlasfusion.errors import InputError
+from atlasfusion.io.formats import extension, sibling, stem
+
+HEADER_BYTES = 348
+_TYPES = {2: "u1", 4: "i2", 8: "i4", 16: "f4", 64: "f8", 256: "i1", 512: "u2", 768: "u4", 1024: "i8", 1280: "u8"}
+_COMPONENTS = {32: 2, 1792: 2, 128: 3, 2304: 4}  # Complex and colour.
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # By unit code: metres and microns.
+_RAS_TO_LPS = np.array([[-1.0], [-1.0], [1.0]])
+_SFORM_CODE, _SFORM = 254, 280
+# ITK takes an sform only when it is orthogonal to 1e-4; anything near that is ours to handle.
+_SHEAR_TOLERANCE = 2e-5
+_CHUNK_BYTES = 2**24
+DAMAGE = (OSError, EOFError, zlib.error)
+
+
+def open_data(path: Path) -> BinaryIO:
+    """The file's content, unpacked if it is gzip, whatever its name says."""
+    with path.open("rb") as file:
+        packed = file.read(2) == b"\x1f\x8b"
+    return cast(BinaryIO, gzip.open(path)) if packed else path.open("rb")
+
+
+def truncated(path: object) -> InputError:
+    return InputError(path, "is truncated or damaged", "Copy or export the file again")
+
+
+def check_length(path: Path, expected: int) -> None:
+    """Refuse a file whose content is shorter than `expected` bytes. A whole gzip file states its length at its end."""
+    with path.open("rb") as file, open_data(path) as content:
+        if not isinstance(content, gzip.GzipFile):
+            length = path.stat().st_size
+        else:
+            file.seek(-4, 2)
+            if int.from_bytes(file.read(4), "little") == expected % 2**32:
+                return
+            length = content.seek(expected)
+    if length < expected:
+        raise truncated(path)
+
+
+def is_sheared(axes: np.ndarray) -> bool:
+    directions = axes / np.linalg.norm(axes, axis=0)
+    return bool(np.abs(directions.T @ directions - np.eye(len(axes))).max() > _SHEAR_TOLERANCE)
+
+
+@dataclass(frozen=True)
+class NiftiFile:
+    header_path: Path
+    data_path: Path
+    header: bytes
+    byte_order: str
+
+    @classmethod
+    def open(cls, path: Path) -> "NiftiFile":
+        header_path = data_path = path
+        if not extension(path).startswith(".nii"):
+            halves = [sibling(path, stem(path) + end, f"{stem(path)}{end}.gz") for end in (".hdr", ".img")]
+            if halves[0] is None or halves[1] is None:
+                raise InputError(path, "is one half of a .hdr and .img pair", "Put the other half beside it")
+            header_path, data_path = halves[0], halves[1]
+        with open_data(header_path) as file:
+            header = file.read(HEADER_BYTES)
+        for byte_order in "<>":
+            if header[:4] == struct.pack(f"{byte_order}i", 540):
+                raise InputError(path, "is NIfTI-2, which Slicer cannot read", "Save it as NIfTI-1 or NRRD")
+            if len(header) == HEADER_BYTES and header[:4] == struct.pack(f"{byte_order}i", HEADER_BYTES):
+                return cls(header_path, data_path, header, byte_order)
+        raise truncated(path)
+
+    def _field(self, layout: str, offset: int) -> tuple:
+        return struct.unpack_from(self.byte_order + layout, self.header, offset)
+
+    @property
+    def _is_analyze(self) -> bool:
+        return self.header[344:347] not in (b"n+1", b"ni1")
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        """Voxels along x, y, z and any further axes."""
+        count, *sizes = self._field("8h", 40)
+        if not 1 <= count <= 7 or min(sizes[: min(count, 2)]) < 1:
+            raise truncated(self.header_path)
+        return tuple(max(size, 1) for size in sizes[:count])
+
+    @property
+    def components(self) -> int:
+        return _COMPONENTS.get(self._field("h", 70)[0], 1)
+
+    @property
+    def _dtype(self) -> np.dtype:
+        code = self._field("h", 70)[0]
+        if code not in _TYPES:
+            raise InputError(self.header_path, f"has the unusual voxel type {code}", "Save it as integers or floats")
+        return np.dtype(self.byte_order + _TYPES[code])
+
+    @property
+    def _offset(self) -> int:
+        offset = self._field("f", 108)[0]
+        if not abs(offset) < 2**31:
+            raise truncated(self.header_path)
+        return max(int(offset), HEADER_BYTES + 4 if self.data_path == self.header_path else 0)
+
+    def check_complete(self) -> None:
+        check_length(self.data_path, self._offset + math.prod(self.size) * self._dtype.itemsize)
+
+    def voxels(self) -> np.ndarray:
+        """The values in file order, scaled as the header says."""
+        values = np.empty(math.prod(self.size), self._dtype)
+        buffer = values.view(np.uint8)
+        with open_data(self.data_path) as file:
+            file.seek(self._offset)
+            for start in range(0, buffer.size, _CHUNK_BYTES):
+                part = buffer[start : start + _CHUNK_BYTES]
+                if file.readinto(part) < part.size:  # type: ignore[attr-defined]
+                    raise truncated(self.data_path)
+            file.read(1)  # At its end gzip compares the checksum.
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        slope, intercept = self._field("2f", 112)
+        intercept = intercept if math.isfinite(intercept) else 0.0
+        if self._is_analyze or not math.isfinite(slope) or slope == 0 or (slope, intercept) == (1, 0):
+            return values
+        return values * np.float64(slope) + intercept
+
+    def sheared_sform(self) -> np.ndarray | None:
+        """The 3 × 4 matrix from (x, y, z, 1) to LPS millimetres, if it is sheared and is the scanner's geometry."""
+        qform_code, sform_code = self._field("2h", 252)
+        if self._is_analyze or sform_code <= 0:
+            return None
+        sform = np.reshape(self._field("12f", _SFORM), (3, 4))
+        if not np.isfinite(sform).all() or np.linalg.det(sform[:, :3]) == 0 or not is_sheared(sform[:, :3]):
+            return None
+        # An sform that leads elsewhere than the qform is a registration to a template. Slicer shows the qform then.
+        if qform_code > 0 and math.dist(sform[:, 3], self._field("3f", 268)) > np.abs(sform[:, :3]).max():
+            return None
+        return sform * _RAS_TO_LPS * _MILLIMETRES.get(self.header[123] & 7, 1.0)
+
+
+def set_sform(path: Path, matrix: np.ndarray) -> None:
+    """Put a sheared 3 × 4 matrix (LPS) into a file that ITK wrote. The qform stays its nearest rigid neighbour."""
+    with open_data(path) as file:
+        content = bytearray(file.read())
+    struct.pack_into("=h", content, _SFORM_CODE, 1)
+    struct.pack_into("=12f", content, _SFORM, *(matrix * _RAS_TO_LPS).ravel())
+    path.write_bytes(gzip.compress(content, 2, mtime=0) if path.suffix == ".gz" else content)

@@ -1,0 +1,190 @@
+"""Any scan or label file as an array on a grid, its values untouched. Every reader of images goes through here."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.errors import InputError
+from atlasfusion.grid import Grid
+from atlasfusion.io import nifti
+from atlasfusion.io.formats import extension, itk_reader
+from atlasfusion.io.itkfiles import detached_data, itk_can_spell, itk_reason, plainly_named, scratch_folder
+from atlasfusion.io.limits import MAX_VOXELS
+
+Source = str | os.PathLike | sitk.Image
+_GIPL_HEADER_BYTES = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A checked header, and the way to its voxels.
+
+    `subject` names it in messages. `layers` counts the values at each voxel: colours, time points or segment layers.
+    """
+
+    subject: str
+    grid: Grid
+    layers: int
+    header: Mapping[str, str]
+    files: tuple[Path, ...]
+    _read: Callable[[], np.ndarray]
+
+    def voxels(self) -> np.ndarray:
+        """Shape (layers, *grid.shape). Reads the file at each call."""
+        with _explained(self.subject):
+            return self._read().reshape(self.layers, *self.grid.shape)
+
+    def require_one_layer(self) -> "Volume":
+        if self.layers > 1:
+            cause = f"has {self.layers} values at each voxel, like a time series or a colour (RGB) image"
+            raise InputError(self.subject, cause, "Save the one frame or channel to use as a file of its own")
+        return self
+
+
+def subject_of(source: Source, name: str = "") -> str:
+    """What to call a source in a message: its path, or `name` for an image in memory."""
+    return str(source) if isinstance(source, str | os.PathLike) else name or "The image in memory"
+
+
+def open_volume(source: Source, name: str = "") -> Volume:
+    """Check a source as far as its header and length allow, without reading its voxels."""
+    subject = subject_of(source, name)
+    if isinstance(source, sitk.Image):
+        return _volume(subject, source, (), lambda: _layers_first(source))
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(name or "An image", f"is of type {type(source).__name__}", "Give a path or a SimpleITK image")
+    path = Path(source)
+    with _explained(subject):
+        if not path.exists():
+            raise InputError(path, "does not exist", "Check the path")
+        if path.is_dir() or extension(path) in ("", ".dcm"):
+            return _open_dicom(path)
+        if not path.is_file() or not path.stat().st_size:
+            raise InputError(path, "is empty", "Copy or export the file again")
+        return _open_nifti(path) if itk_reader(path) == "NiftiImageIO" else _open_with_itk(path, itk_reader(path))
+
+
+@contextmanager
+def _explained(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        cause = f"is truncated, damaged or not the image that its name says ({itk_reason(error)})"
+        raise InputError(subject, cause, "Copy or export the file again") from error
+    except nifti.DAMAGE as error:
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(subject, f"cannot be read ({error.strerror})", "Check its path and permissions") from error
+        raise nifti.truncated(subject) from error
+
+
+def _read_header(name: str, reader_name: str) -> sitk.ImageFileReader:
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO(reader_name)
+    reader.SetFileName(name)
+    reader.ReadImageInformation()
+    return reader
+
+
+def _open_with_itk(path: Path, reader_name: str) -> Volume:
+    def read() -> np.ndarray:
+        with plainly_named([path]) as (name,):
+            return _layers_first(sitk.ReadImage(name, imageIO=reader_name))
+
+    path.open("rb").close()  # ITK would report a missing permission as damage.
+    with plainly_named([path]) as (name,):
+        header = _read_header(name, reader_name)
+    volume = _volume(str(path), header, tuple(filter(None, (path, detached_data(path)))), read)
+    if reader_name == "GiplImageIO":  # Its reader does not notice when the file ends early.
+        voxel_bytes = sitk.Image([1, 1], header.GetPixelID()).GetSizeOfPixelComponent()
+        nifti.check_length(path, _GIPL_HEADER_BYTES + math.prod(header.GetSize()) * voxel_bytes)
+    return volume
+
+
+def _open_nifti(path: Path) -> Volume:
+    file = nifti.NiftiFile.open(path)
+    _check_size(path, file.size)
+    shape = file.size[:3][::-1]
+    if (sform := file.sheared_sform()) is not None:
+        axes = sform[: len(shape), : len(shape)]
+        grid = _grid(path, shape, axes, sform[: len(shape), 3])
+    else:  # ITK chooses between the qform and the sform, so that the scan lies where Slicer shows it.
+        grid = _grid_of(path, _nifti_header(file), len(shape))
+    if file.components == 1:
+        file.check_complete()
+    files = tuple(dict.fromkeys((file.header_path, file.data_path)))
+    return Volume(str(path), grid, math.prod(file.size[3:]) * file.components, {}, files, file.voxels)
+
+
+def _nifti_header(file: nifti.NiftiFile) -> sitk.ImageFileReader:
+    path = file.header_path
+    if path == file.data_path and itk_can_spell(path) and path.name.endswith(".nii.gz"):
+        return _read_header(str(path), "NiftiImageIO")
+    # Given x.nii, ITK may open x.nii.gz instead; alone in a folder, the header cannot be mistaken.
+    with scratch_folder() as folder:
+        copy = folder / ("header.nii" if path == file.data_path else "header.hdr")
+        copy.write_bytes(file.header + bytes(4))
+        return _read_header(str(copy), "NiftiImageIO")
+
+
+def _open_dicom(path: Path) -> Volume:
+    from atlasfusion.io import dicom
+
+    series = dicom.find_series(path)
+    if series.axes is None:
+        return _open_with_itk(series.files[0], "GDCMImageIO")
+    _check_size(path, series.shape)
+    grid = _grid(path, series.shape, series.axes, series.origin)
+    return Volume(str(path), grid, series.components, {}, series.files, series.voxels)
+
+
+def _volume(
+    subject: str, header: sitk.Image | sitk.ImageFileReader, files: tuple[Path, ...], read: Callable[[], np.ndarray]
+) -> Volume:
+    in_memory = isinstance(header, sitk.Image)
+    components = header.GetNumberOfComponentsPerPixel() if in_memory else header.GetNumberOfComponents()
+    if header.GetPixelID() in (sitk.sitkComplexFloat32, sitk.sitkComplexFloat64):
+        components = 2
+    size = header.GetSize()
+    _check_size(subject, (*size, components))
+    keys = [key for key in header.GetMetaDataKeys() if key.isascii() and key.startswith(("Segment", "AtlasFusion"))]
+    fields = {key: header.GetMetaData(key) for key in keys}
+    grid = _grid_of(subject, header, min(len(size), 3))
+    return Volume(subject, grid, math.prod(size[3:]) * components, fields, files, read)
+
+
+def _check_size(subject: object, size: Sequence[int]) -> None:
+    if len(size) < 2 or not math.prod(size):
+        raise InputError(subject, "holds no 2-D or 3-D image", "Export the image again")
+    if math.prod(size) > MAX_VOXELS:
+        cause = f"claims {math.prod(size):,} voxels, and the limit is {MAX_VOXELS:,}"
+        raise InputError(subject, cause, "If the header is right, crop or downsample the image; else export it again")
+
+
+def _grid_of(subject: object, header: sitk.Image | sitk.ImageFileReader, ndim: int) -> Grid:
+    """The grid of the first `ndim` axes."""
+    stored = header.GetDimension()
+    if ndim < 2 or stored < ndim:
+        raise InputError(subject, "holds no 2-D or 3-D image", "Export the image again")
+    axes = (np.reshape(header.GetDirection(), (stored, stored)) * header.GetSpacing())[:ndim, :ndim]
+    return _grid(subject, header.GetSize()[:ndim][::-1], axes, header.GetOrigin()[:ndim])
+
+
+def _grid(subject: object, shape: Sequence[int], axes: np.ndarray, origin: Sequence[float] | np.ndarray) -> Grid:
+    matrix = np.eye(len(shape) + 1)
+    matrix[:-1, :-1], matrix[:-1, -1] = axes[:, ::-1], origin
+    sound = np.abs(matrix).max() < 1e12 and np.linalg.norm(axes, axis=0).min() > 1e-12
+    if not sound or abs(np.linalg.det(axes / np.linalg.norm(axes, axis=0))) < 1e-3:
+        cause = "has an impossible voxel size, orientation or origin in its header"
+        raise InputError(subject, cause, "Export the image again")
+    return Grid(tuple(int(size) for size in shape), matrix)
+
+
+def _layers_first(image: sitk.Image) -> np.ndarray:
+    array = sitk.GetArrayFromImage(image)
+    return np.moveaxis(array, -1, 0) if array.ndim > image.GetDimension() else array
