@@ -35,6 +35,13 @@ def strides_of(shape: Sequence[int]) -> np.ndarray:
     return np.array([shape[1] * shape[2], shape[2], 1])
 
 
+def slabs(shape: Sequence[int]) -> list[Box]:
+    """The grid in runs of slices, for work on every voxel that must not hold them all."""
+    depth = max(2**20 // (shape[1] * shape[2]), 1)
+    rest = slice(0, shape[1]), slice(0, shape[2])
+    return [(slice(start, min(start + depth, shape[0])), *rest) for start in range(0, shape[0], depth)]
+
+
 def cube_offsets(radii: Sequence[int] | np.ndarray) -> np.ndarray:
     """Every (z, y, x) step within `radii`, one a row."""
     return np.indices(2 * np.array(radii) + 1).reshape(3, -1).T - radii

@@ -6,11 +6,9 @@ import numpy as np
 
 from atlasfusion.fusion.ballot import Block, cube_offsets, read_box, strides_of
 from atlasfusion.fusion.search import FLAT_VARIANCE, Matches, find_matches
-from atlasfusion.fusion.task import Outcome, Task, add_votes, renumber
+from atlasfusion.fusion.task import Outcome, Task, add_votes, parts, renumber
 from atlasfusion.grid import Box
 from atlasfusion.kernels import compiled
-
-_VALUES_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +42,7 @@ def patch(task: Task) -> Outcome:
         near, centres = _Surroundings.read(task, box, matches), block.positions(box)
         found = centres + near.shifts[matches.found[:, block.rows]]
         distances = np.empty(found.shape)
-        for part in _parts(found.shape[1], len(found) * len(near.steps)):
+        for part in parts(found.shape[1], len(found) * len(near.steps)):
             own = _z_scores(near.target[centres[part, None] + near.steps])
             theirs = _z_scores(_gather(near.images, found[:, part].T, near.steps))
             distances[:, part] = 2 - 2 * np.einsum("vp,vkp->kv", own, theirs) / len(near.steps)
@@ -98,7 +96,7 @@ def joint_weights(
 ) -> np.ndarray:
     """M⁻¹1, scaled to sum 1. `found`, `voting` and the result have shape (voxels, atlases)."""
     weights = np.empty(found.shape)
-    for part in _parts(len(centres), found.shape[1] * len(steps)):
+    for part in parts(len(centres), found.shape[1] * len(steps)):
         errors = _z_scores(_gather(images, found[part], steps), flat_variance)
         errors -= _z_scores(target[centres[part, None] + steps], flat_variance)[:, None]
         np.abs(errors, out=errors)
@@ -124,11 +122,6 @@ def spread_votes(
         heard = np.flatnonzero(rows >= 0)
         cells = columns.take(found[heard] + step) + rows[heard, None].astype(np.intp) * scores.shape[1]
         np.add.at(scores.ravel(), cells.ravel(), weights[heard].ravel())
-
-
-def _parts(count: int, values_each: int) -> list[slice]:
-    size = max(_VALUES_AT_ONCE // values_each, 1)
-    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def _gather(images: np.ndarray, found: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -17,8 +17,9 @@ NORMALISE = Parameter(
     "normalise", str, "percentile", "how intensities are put on one scale", choices=("percentile", "histogram", "none")
 )
 DECONVOLUTION = (
-    Parameter("deconvolve_alpha", float, None, "α of the blur to undo; give it with deconvolve_beta", 0.001, 10),
+    Parameter("deconvolve_alpha", float, None, "α of the blur to undo, in mm; give it with deconvolve_beta", 0.001, 10),
     Parameter("deconvolve_beta", float, None, "β of the blur to undo; give it with deconvolve_alpha", 0.001, 10),
+    Parameter("deconvolve_radius", int, 2, "extent of that blur, in voxels", 0, 8, per_axis=True),
 )
 _ON_LABELS = (UNDECIDED, *DECONVOLUTION)
 _ON_IMAGES = (NORMALISE, *_ON_LABELS)
@@ -64,6 +65,14 @@ _DECLARED = (
         needs_images=True,
     ),
     Method(
+        "patch",
+        "each atlas votes from its best-matching patch nearby",
+        "Like joint, for sharp detail: each voxel is decided alone, so the result is less smooth.",
+        "patches:patch",
+        (*_SEARCH, Parameter("sigma", float, 0.1, "scale of the patch distance", 0.0001, 100), *_ON_IMAGES),
+        needs_images=True,
+    ),
+    Method(
         "majority",
         "one vote an atlas",
         "For label maps without scans, and as the baseline. It shrinks thin and convex structures.",
@@ -71,11 +80,85 @@ _DECLARED = (
         (Parameter("partial_volume", bool, False, "split each vote trilinearly; needs transforms"), *_ON_LABELS),
     ),
     _weighted(
+        "global-msd",
+        "votes weighted by the mean squared difference of the whole images",
+        "For weak contrast, when some atlases fit much worse than others and all scans share a protocol.",
+        -1.0,
+    ),
+    _weighted(
+        "global-ncc",
+        "votes weighted by the correlation of the whole images",
+        "As global-msd, when brightness and contrast differ between scans.",
+        6.0,
+    ),
+    _weighted(
+        "global-mi",
+        "votes weighted by the mutual information of the whole images",
+        "As global-msd, when atlases and target come from different sequences or modalities.",
+        4.0,
+        _bins(32),
+    ),
+    _weighted(
         "local-msd",
         "votes weighted by the mean squared difference in a window",
         "For structures with strong contrast, such as ventricles, in scans of one protocol.",
         -1.0,
         *_WINDOW,
+    ),
+    _weighted(
+        "local-ncc",
+        "votes weighted by the correlation in a window",
+        "As local-msd, when brightness drifts across the scans.",
+        2.0,
+        *_WINDOW,
+    ),
+    _weighted(
+        "local-mi",
+        "votes weighted by the normalised mutual information in a window",
+        "As local-msd, when atlases and target come from different sequences or modalities.",
+        8.0,
+        *_WINDOW,
+        _bins(16),
+    ),
+    Method(
+        "gaussian",
+        "votes weighted by the intensity difference at the voxel",
+        "For clean scans with sharp edges, when time is short.",
+        "gaussian:gaussian",
+        (*_GAUSSIAN, *_ON_IMAGES),
+        needs_images=True,
+    ),
+    Method(
+        "gaussian-ic",
+        "gaussian, times how well the voxel's intensity suits each label",
+        "For structures that each have their own brightness. It over-segments where contrast is weak.",
+        "gaussian:gaussian_ic",
+        (*_GAUSSIAN, *_ON_IMAGES),
+        needs_images=True,
+    ),
+    Method(
+        "staple",
+        "STAPLE: estimates each atlas's confusion matrix together with the labels",
+        "For label maps of uneven quality, or to measure that quality. It tends to enlarge small structures.",
+        "staple:staple",
+        (Parameter("disputed_only", bool, False, "estimate from the disputed voxels alone"), *_ON_LABELS),
+    ),
+    Method(
+        "sba",
+        "shape-based averaging: the lowest mean signed distance wins",
+        "For few or poorly aligned label maps, when the shapes must stay smooth and in one piece.",
+        "shapes:sba",
+        (UNDECIDED,),
+        has_posteriors=False,
+    ),
+    Method(
+        "sbia",
+        "sba with distances taken on each atlas's own grid and interpolated",
+        "As sba, for atlases that are coarser than the target. It needs transforms, so only segment offers it.",
+        "shapes:sbia",
+        (UNDECIDED,),
+        needs_transforms=True,
+        has_posteriors=False,
     ),
 )
 METHODS: dict[str, Method] = {method.name: method for method in _DECLARED}
@@ -96,7 +179,7 @@ def resolve(method: str, settings: Mapping[str, Any]) -> dict[str, Any]:
         if name not in declared:
             raise InputError(key, f"{method} has no such parameter", _suggest(name, list(declared)))
         resolved[name] = declared[name].parse(value)
-    if len({resolved.get(parameter.name) is None for parameter in DECONVOLUTION}) > 1:
+    if (resolved.get("deconvolve_alpha") is None) != (resolved.get("deconvolve_beta") is None):
         raise InputError(method, "deconvolution has two parameters", "Give both deconvolve_alpha and deconvolve_beta")
     return resolved
 

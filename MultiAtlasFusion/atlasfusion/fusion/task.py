@@ -1,5 +1,6 @@
 """What a method is given, and what it gives back."""
 
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -42,9 +43,15 @@ class Task:
     jobs: int = 1
     searches: SearchCache | None = None
     progress: Progress = field(default_factory=Progress)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    @property
+    def intensities(self) -> Intensities:
+        with self._lock:  # Or each thread would measure the scales for itself.
+            return self._intensities
 
     @cached_property
-    def intensities(self) -> Intensities:
+    def _intensities(self) -> Intensities:
         images = [atlas.image for atlas in self.library.atlases if atlas.image is not None]
         assert self.library.target is not None
         return Intensities(self.library.target, images, self.ballot.reaches, self.settings["normalise"])
@@ -75,11 +82,22 @@ class Task:
     def each_block(self, stage: str, work: Callable[[Block], R]) -> Iterator[R]:
         return self.map(stage, lambda rows: work(self.ballot.block(rows)), self.ballot.block_rows())
 
-    def tally(self, score: Callable[[Block], tuple[np.ndarray, np.ndarray]]) -> sparse.csr_array:
+    def each_atlas(self, stage: str, work: Callable[[int], R]) -> Iterator[R]:
+        return self.map(stage, work, list(range(len(self.library.atlases))))
+
+    def tally(self, score: Callable[[Block], tuple[np.ndarray, np.ndarray]], stage: str = "Fusing") -> sparse.csr_array:
         """Posteriors from `score`, which gives a block's candidate codes and its scores (voxels × candidates)."""
         count = len(self.ballot.values)
-        parts = list(self.each_block("Fusing", lambda block: to_posteriors(*score(block), count)))
-        return sparse.vstack(parts, format="csr") if parts else sparse.csr_array((0, count), dtype=np.float32)
+        return self.stack(list(self.each_block(stage, lambda block: to_posteriors(*score(block), count))))
+
+    def stack(self, tables: list[sparse.csr_array]) -> sparse.csr_array:
+        return sparse.vstack(tables, format="csr") if tables else sparse.csr_array((0, len(self.ballot.values)))
+
+
+def parts(count: int, values_each: int, values_at_once: int = 2**17) -> list[slice]:
+    """`range(count)` in pieces, to bound the temporary arrays; by default they fit the processor's cache."""
+    size = max(values_at_once // values_each, 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def to_posteriors(codes: np.ndarray, scores: np.ndarray, count: int) -> sparse.csr_array:

@@ -16,11 +16,17 @@ class Window:
         self.steps = steps[inside]
         self.mask = inside.reshape(2 * radii + 1)
 
-    def means(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """The window's mean at flat `positions`, which lie at least `radii` from the edge of `values`."""
+    def means(self, terms: list[np.ndarray], counts: np.ndarray, positions: np.ndarray) -> list[np.ndarray]:
+        """Each term's mean over the voxels where `counts` is true, at flat `positions` at least `radii` from the edge."""
+        if counts.all():
+            return [self._mean(term, positions) for term in terms]
+        coverage = self._mean(counts.astype(float), positions).clip(min=0.5 / len(self.steps))
+        return [self._mean(term * counts, positions) / coverage for term in terms]
+
+    def _mean(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
         if self.mask.all():
             return ndimage.uniform_filter(values, self.mask.shape, np.float64).ravel()[positions]
         shape = [fft.next_fast_len(size, real=True) for size in values.shape]
-        spectrum = fft.rfftn(values.astype(np.float64), shape) * fft.rfftn(self.mask / len(self.steps), shape)
+        spectrum = fft.rfftn(values, shape) * fft.rfftn(self.mask / len(self.steps), shape)
         points = np.array(np.unravel_index(positions, values.shape)) + self.radii[:, None]
         return fft.irfftn(spectrum, shape)[tuple(points)]

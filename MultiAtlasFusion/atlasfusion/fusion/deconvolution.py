@@ -1,0 +1,59 @@
+"""Undo the blur that voting adds to each label's posterior (Wang and Yushkevich, CVPR 2012)."""
+
+import numpy as np
+from scipy import fft, sparse
+
+from atlasfusion.fusion.ballot import Block, cube_offsets, read_box
+from atlasfusion.fusion.native import spacing_of_volume
+from atlasfusion.fusion.task import Task
+
+_WIENER_NOISE = 0.2
+# The filter has no end; it is cut where what lies beyond sums to less than this.
+_NEGLIGIBLE = 1e-3
+
+
+def blur_kernel(radii: np.ndarray, spacing: np.ndarray, alpha: float, beta: float) -> np.ndarray:
+    """exp(-(‖y‖₁ / α)^β) with y in millimetres, over `radii` voxels to each side, scaled to sum 1."""
+    kernel = np.exp(-((np.abs(cube_offsets(radii) * spacing).sum(axis=1) / alpha) ** beta))
+    return (kernel / kernel.sum()).reshape(2 * radii + 1)
+
+
+def wiener_filter(kernel: np.ndarray) -> np.ndarray:
+    """The filter conj(H) / (|H|² + 0.2) in space, centred, with odd sides."""
+    radii = np.array(kernel.shape) // 2
+    halves = 7 * radii + 6 * (radii > 0)
+    spectrum = fft.rfftn(fft.ifftshift(np.pad(kernel, np.column_stack([halves - radii] * 2)))).real
+    response = fft.fftshift(fft.irfftn(spectrum / (spectrum**2 + _WIENER_NOISE), 2 * halves + 1))
+    box = []
+    for axis, half in enumerate(halves):
+        mass = np.abs(response).sum(axis=tuple(other for other in range(3) if other != axis))
+        spare = min(int(np.searchsorted(np.cumsum(mass), _NEGLIGIBLE / 6)), half)
+        box.append(slice(spare, len(mass) - spare))
+    return response[tuple(box)]
+
+
+def deconvolve(task: Task, table: sparse.csr_array) -> sparse.csr_array:
+    """New posteriors for the disputed voxels. Beyond the grid its edge repeats, so nothing wraps around."""
+    ballot, settings, row_map = task.ballot, task.settings, task.ballot.row_map()
+    radii, spacing = task.radii("deconvolve_radius"), spacing_of_volume(task.library.spacing)
+    response = wiener_filter(blur_kernel(radii, spacing, settings["deconvolve_alpha"], settings["deconvolve_beta"]))
+    margin = np.array(response.shape) // 2
+
+    def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        box = block.box(margin)
+        rows, settled = read_box(row_map, box), ballot.encode(read_box(ballot.settled, box))
+        disputed = np.flatnonzero(rows >= 0)
+        near = table[rows.take(disputed)].tocsc()
+        codes = np.flatnonzero(np.bincount(settled[rows < 0], minlength=table.shape[1]) + np.diff(near.indptr))
+        shape = [fft.next_fast_len(size, real=True) for size in rows.shape]
+        spectrum = fft.rfftn(response, shape)
+        points = tuple((block.points - [axis.start for axis in box] + margin).T)
+        scores = np.empty((len(block.points), len(codes)))
+        for column, code in enumerate(codes):
+            posterior = ((settled == code) & (rows < 0)).astype(float, order="C")
+            entries = slice(near.indptr[code], near.indptr[code + 1])
+            posterior.ravel()[disputed[near.indices[entries]]] = near.data[entries]
+            scores[:, column] = fft.irfftn(fft.rfftn(posterior, shape) * spectrum, shape)[points]
+        return codes, np.where(scores > _NEGLIGIBLE, scores, 0)
+
+    return task.tally(score, "Deconvolving")

@@ -1,0 +1,105 @@
+"""Exact signed distances to labels, in millimetres: negative inside."""
+
+import numpy as np
+from scipy import ndimage
+
+from atlasfusion.fusion.ballot import cube_offsets, strides_of
+from atlasfusion.grid import Box
+from atlasfusion.kernels import compiled
+
+# Most disputed voxels lie within a few voxels of a boundary, where looking around is quickest.
+_NEAREST_VOXELS = 250
+_LOOKING_RADIUS = 8
+# A query of a k-d tree costs about as much as this many voxels of a distance transform.
+_VOXELS_A_QUERY = 40
+
+
+def distance_to(goal: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Each voxel's distance to the nearest true voxel of the 3-D mask `goal`, which has some."""
+    kernel = compiled("shapes")
+    return kernel.distance_to(goal, spacing) if kernel else ndimage.distance_transform_edt(~goal, spacing)
+
+
+def diagonal(shape: tuple[int, ...], spacing: np.ndarray) -> float:
+    """Farther than any two voxels lie apart: the depth inside a label that fills its grid."""
+    return float(np.linalg.norm(np.array(shape) * spacing * (np.array(shape) > 1)))
+
+
+class Distances:
+    """Distances in one 3-D array of `codes`, at chosen voxels. Voxels that hold `unknown` are on neither side."""
+
+    def __init__(self, codes: np.ndarray, spacing: np.ndarray, unknown: int) -> None:
+        self._codes, self._spacing, self._unknown = codes, spacing, unknown
+        offsets = cube_offsets(np.minimum(np.array(codes.shape) - 1, _LOOKING_RADIUS))
+        lengths = np.linalg.norm(offsets * spacing, axis=1)
+        order = np.argsort(lengths, kind="stable")[1:_NEAREST_VOXELS]
+        order = order[lengths[order] <= _LOOKING_RADIUS * spacing.min()]
+        self._margin = np.abs(offsets[order]).max(axis=0, initial=0)
+        self._padded = np.pad(codes, np.column_stack([self._margin] * 2), constant_values=unknown)
+        self._steps, self._lengths = offsets[order] @ strides_of(self._padded.shape), lengths[order]
+
+    def signed(self, voxels: np.ndarray, labels: np.ndarray, boxes: list[Box | None]) -> np.ndarray:
+        """The distance of each voxel (a flat index) to its label; `boxes` holds each label's bounding box."""
+        points = np.array(np.unravel_index(voxels, self._codes.shape))
+        inside = self._codes.take(voxels) == labels
+        places = strides_of(self._padded.shape) @ (points + self._margin[:, None])
+        distances = np.empty(len(voxels))
+        for is_inside in (False, True):
+            side = np.flatnonzero(inside == is_inside)
+            distances[side] = self._look_around(places[side], labels[side].astype(self._codes.dtype), is_inside)
+            far = side[np.isinf(distances[side])]
+            for label in np.unique(labels[far]):
+                group, box = far[labels[far] == label], boxes[label]
+                assert box is not None
+                distances[group] = self._measure(points[:, group], label, box, is_inside)
+        return np.where(inside, -distances, distances)
+
+    def _look_around(self, places: np.ndarray, labels: np.ndarray, inside: bool) -> np.ndarray:
+        """Try the neighbours from near to far; infinite where none of them lies across the boundary."""
+        distances, pending = np.full(len(places), np.inf), np.arange(len(places))
+        padded, first = self._padded.ravel(), self._steps.min(initial=0)
+        places = places + first
+        for length in np.unique(self._lengths):
+            if not pending.size:
+                break
+            crossed = np.zeros(len(pending), bool)
+            for step in self._steps[self._lengths == length]:
+                seen = padded[step - first :].take(places)
+                crossed |= (seen != labels) & (seen != self._unknown) if inside else seen == labels
+            distances[pending[crossed]] = length
+            left = np.flatnonzero(~crossed)
+            pending, places, labels = pending[left], places[left], labels[left]
+        return distances
+
+    def _measure(self, points: np.ndarray, label: int, box: Box, inside: bool) -> np.ndarray:
+        """The label's box, one voxel wider, holds the nearest voxel across the boundary, unless part is unknown."""
+        starts = np.maximum([axis.start - 1 for axis in box], 0)
+        stops = np.minimum([axis.stop + 1 for axis in box], self._codes.shape)
+        if inside and (self._crop(starts, stops) == self._unknown).any():
+            starts, stops = np.zeros(3, int), np.array(self._codes.shape)
+        wide = np.minimum(starts, points.min(axis=1)), np.maximum(stops, points.max(axis=1) + 1)
+        many = points.shape[1] * _VOXELS_A_QUERY > np.prod(wide[1] - wide[0])
+        if many:
+            starts, stops = wide
+        codes, points = self._crop(starts, stops), points - starts[:, None]
+        goal = (codes != label) & (codes != self._unknown) if inside else codes == label
+        if not goal.any():
+            return np.full(points.shape[1], diagonal(self._codes.shape, self._spacing))
+        if many:
+            return distance_to(goal, self._spacing)[tuple(points)]
+        from scipy.spatial import KDTree
+
+        tree = KDTree(_surface(goal, exposed=not inside) * self._spacing, 32, compact_nodes=False, balanced_tree=False)
+        return tree.query(points.T * self._spacing)[0]
+
+    def _crop(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        return self._codes[tuple(map(slice, starts, stops))]
+
+
+def _surface(mask: np.ndarray, exposed: bool) -> np.ndarray:
+    """The (z, y, x) of the mask's voxels that have a face outside it; with `exposed`, the array's rim is outside."""
+    padded, interior = np.pad(mask, 1, constant_values=not exposed), mask.copy()
+    for axis in range(3):
+        for side in (slice(None, -2), slice(2, None)):
+            interior &= padded[tuple(side if other == axis else slice(1, -1) for other in range(3))]
+    return np.array(np.unravel_index(np.flatnonzero(mask ^ interior), mask.shape)).T

@@ -1,0 +1,85 @@
+"""Votes weighted by the intensity difference at the voxel (Asman and Landman, Proc. SPIE 8314, 2012)."""
+
+import numpy as np
+
+from atlasfusion.fusion.ballot import Block, slabs
+from atlasfusion.fusion.task import Outcome, Task, add_votes
+
+# The density is binned this finely, and its kernel is cut this many bandwidths out.
+_BINS_A_BANDWIDTH = 16
+_KERNEL_BANDWIDTHS = 8
+# For the density, normalised intensities are clipped to this range, so that one hot voxel cannot stretch the bins.
+_RANGE = (-4.0, 5.0)
+# Added to every density: where no label explains an intensity, the votes decide.
+_DENSITY_FLOOR = 1e-9
+
+
+def gaussian(task: Task) -> Outcome:
+    return Outcome(task.tally(lambda block: _score(task, block)))
+
+
+def gaussian_ic(task: Task) -> Outcome:
+    densities = _Densities(task)
+
+    def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        codes, scores = _score(task, block)
+        box = block.box()
+        rows, columns = np.nonzero(scores)
+        scores[rows, columns] *= densities.at(
+            codes[columns], task.intensities.target(box).take(block.positions(box)[rows])
+        )
+        return codes, scores
+
+    return Outcome(task.tally(score))
+
+
+def _score(task: Task, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    box, votes = block.box(), task.ballot.votes[:, block.rows]
+    positions = block.positions(box)
+    theirs = np.array([task.intensities.atlas(atlas, box).take(positions) for atlas in range(len(votes))], float)
+    squares = np.square(theirs - task.intensities.target(box).take(positions))
+    squares[votes == task.ballot.abstention] = np.inf
+    return add_votes(votes, np.exp((squares.min(axis=0) - squares) / (2 * task.settings["sigma"] ** 2)))
+
+
+class _Densities:
+    """p(intensity | label): a Gaussian kernel density over the label's N voxels in all atlases, of bandwidth N^(-1/3).
+
+    Each label has bins of its own width; they lie end to end in one array.
+    """
+
+    def __init__(self, task: Task) -> None:
+        ballot, boxes = task.ballot, slabs(task.ballot.shape)
+        counts = np.zeros(ballot.abstention + 1, np.int64)
+        for atlas in range(len(ballot.labels)):
+            for box in boxes:
+                counts += np.bincount(ballot.codes(atlas, box).ravel(), minlength=len(counts))
+        counts = counts.clip(min=1)
+        self._bins_a_unit, reach = _BINS_A_BANDWIDTH * np.cbrt(counts), _BINS_A_BANDWIDTH * _KERNEL_BANDWIDTHS
+        sizes = np.ceil((_RANGE[1] - _RANGE[0]) * self._bins_a_unit).astype(int) + 2 * reach
+        self._origins = np.cumsum(sizes) - sizes + reach - _RANGE[0] * self._bins_a_unit
+
+        def histogram_of(atlas: int) -> np.ndarray:
+            histogram = np.zeros(sizes.sum())
+            for box in boxes:
+                below, share = self._locate(
+                    ballot.codes(atlas, box).ravel(), task.intensities.atlas(atlas, box).ravel()
+                )
+                upper = np.bincount(below, share, len(histogram))
+                histogram += np.bincount(below, minlength=len(histogram)) - upper
+                histogram[1:] += upper[:-1]
+            return histogram
+
+        histogram = sum(task.each_atlas("Learning intensities", histogram_of), np.zeros(sizes.sum()))
+        kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / _BINS_A_BANDWIDTH) ** 2) / np.sqrt(2 * np.pi)
+        self._table = np.convolve(histogram, kernel, "same") * np.repeat(np.cbrt(counts) / counts, sizes)
+
+    def _locate(self, codes: np.ndarray, intensities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bin below each intensity, and the share that belongs to the next."""
+        places = self._bins_a_unit.take(codes) * intensities.clip(*_RANGE) + self._origins.take(codes)
+        below = places.astype(np.intp)
+        return below, places - below
+
+    def at(self, codes: np.ndarray, intensities: np.ndarray) -> np.ndarray:
+        below, share = self._locate(codes, intensities)
+        return self._table[below] * (1 - share) + self._table[below + 1] * share + _DENSITY_FLOOR

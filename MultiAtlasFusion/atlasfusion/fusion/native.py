@@ -1,0 +1,81 @@
+"""An atlas's labels on their own grid, read through the transform (Rohlfing and Maurer, IEEE TIP 16(1), 2007)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+
+from atlasfusion.fusion.ballot import as_volume, distinct, strides_of
+from atlasfusion.fusion.task import Task, parts
+
+
+@dataclass(frozen=True, eq=False)
+class LabelSource:
+    """`codes` are the ballot's; a label that no warped atlas holds has the code after `abstention`.
+
+    `coordinates` (axes × target voxels) leads from the target's grid into `codes`; None means that they are one grid.
+    """
+
+    codes: np.ndarray
+    spacing: np.ndarray
+    coordinates: np.ndarray | None
+
+    @classmethod
+    def warped(cls, task: Task, atlas: int) -> "LabelSource":
+        whole = tuple(slice(0, size) for size in task.ballot.shape)
+        return cls(task.ballot.codes(atlas, whole), spacing_of_volume(task.library.spacing), None)
+
+    @classmethod
+    def native(cls, task: Task, atlas: int) -> "LabelSource":
+        build, ballot = task.library.atlases[atlas].native, task.ballot
+        assert build is not None
+        native = build()
+        codes = ballot.encode(native.labels).astype(np.min_scalar_type(ballot.abstention + 1))
+        for lost in np.setdiff1d(distinct(native.labels), ballot.values):
+            codes[native.labels == lost] = ballot.abstention + 1
+        coordinates = native.coordinates.reshape(native.labels.ndim, -1)
+        return cls(as_volume(codes), spacing_of_volume(native.spacing), coordinates)
+
+    def points(self, voxels: np.ndarray) -> np.ndarray:
+        """The continuous (z, y, x) of target voxels in `codes`, one a column, moved inside where they lie beyond."""
+        if self.coordinates is None:
+            return np.array(np.unravel_index(voxels, self.codes.shape), float)
+        points = np.pad(self.coordinates[:, voxels].astype(float), ((3 - len(self.coordinates), 0), (0, 0)))
+        return points.clip(0, np.array(self.codes.shape)[:, None] - 1)
+
+    def corners(self, voxels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each corner of the cell around each voxel's point: its flat index and its trilinear weight."""
+        points, shape = self.points(voxels), np.array(self.codes.shape)
+        lower = np.minimum(points.astype(np.intp), np.maximum(shape - 2, 0)[:, None])
+        shares, first = (1 - (points - lower), points - lower), strides_of(self.codes.shape) @ lower
+        for z, y, x in product(*(range(min(size, 2)) for size in shape)):
+            yield first + strides_of(self.codes.shape) @ (z, y, x), shares[z][0] * shares[y][1] * shares[x][2]
+
+
+def spacing_of_volume(spacing: tuple[float, ...]) -> np.ndarray:
+    return np.array([max(spacing)] * (3 - len(spacing)) + list(spacing), float)
+
+
+def partial_votes(task: Task) -> sparse.csr_array:
+    """Each atlas's vote, split by trilinear weights and summed (rows of the ballot × codes)."""
+    ballot, count = task.ballot, len(task.ballot.values)
+    pieces = parts(len(ballot.voxels), 1)
+
+    def votes_of(atlas: int) -> list[sparse.csr_array]:
+        source, tables = LabelSource.native(task, atlas), []
+        for piece in pieces:
+            said = ballot.votes[atlas, piece]
+            indices, weights = map(np.array, zip(*source.corners(ballot.voxels[piece]), strict=True))
+            codes = source.codes.take(indices)
+            codes = np.where(codes < count, codes, said)
+            kept = (weights > 0) & (said != ballot.abstention)
+            cells = np.nonzero(kept)[1].astype(np.int32), codes[kept].astype(np.int32)
+            tables.append(sparse.csr_array((weights[kept], cells), (len(said), count)))
+        return tables
+
+    totals: list[sparse.csr_array] = []
+    for tables in task.each_atlas("Splitting votes", votes_of):
+        totals = [total + table for total, table in zip(totals, tables, strict=True)] if totals else tables
+    return task.stack(totals)
