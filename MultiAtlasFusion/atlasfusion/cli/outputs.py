@@ -38,14 +38,21 @@ def wants_posteriors(arguments: argparse.Namespace) -> bool:
 def check_outputs(arguments: argparse.Namespace, inputs: Iterable[Any]) -> None:
     """Refuse, before the long work, maps that could not be written or would replace an input or the result."""
     from atlasfusion.io.atomic import check_output
+    from atlasfusion.io.formats import output_format
 
     if arguments.posterior_of and not arguments.posteriors:
         raise InputError("--posterior-of", "there is no folder to write to", "Give --posteriors DIR as well")
     inputs = list(inputs)
-    if arguments.uncertainty:
-        check_output(arguments.uncertainty, inputs)
+    maps = [arguments.uncertainty] if arguments.uncertainty else []
     if arguments.posteriors:
-        check_output(_posterior_path(arguments.posteriors, 0), inputs)
+        check_output(arguments.posteriors, folder=True)
+        maps += [_posterior_path(arguments.posteriors, 0), *arguments.posteriors.glob("posterior_*.nrrd")]
+    for path in maps:
+        if output_format(path) == ".seg.nrrd":
+            raise InputError(path, "names a segmentation, and this map is none", "Use .nrrd or .nii.gz")
+        if path.resolve() == Path(arguments.output).resolve():
+            raise InputError(path, "is the output too", "Give the map a name of its own")
+        check_output(path, inputs)
 
 
 def save_maps(result: "Result", arguments: argparse.Namespace) -> None:

@@ -25,6 +25,13 @@ class Parameter:
     per_axis: bool = False
 
     @property
+    def default_text(self) -> str:
+        """The default as `--set` would take it."""
+        if self.default is None:
+            return "off"
+        return f"{self.default:g}" if self.type is float else str(self.default).lower()
+
+    @property
     def allowed(self) -> str:
         """The values that it takes, in words."""
         if self.choices:
@@ -69,7 +76,7 @@ class Parameter:
 class Method:
     """`implementation` is "module:function" within `atlasfusion.fusion`; see `task.Task` for what it is given.
 
-    `when` says when to pick the method; `details` is its formula and our choices, in Markdown, for the reference.
+    `when` says when to pick the method.
     """
 
     name: str
@@ -77,8 +84,16 @@ class Method:
     when: str
     implementation: str
     parameters: tuple[Parameter, ...]
-    details: str = ""
     needs_images: bool = False
     needs_transforms: bool = False
     needs_registration: bool = False
     has_posteriors: bool = True
+
+    @property
+    def needs(self) -> str:
+        """Its input, in words."""
+        if self.needs_registration:
+            return "scans and labels, before registration"
+        return (
+            "labels and transforms" if self.needs_transforms else "scans and labels" if self.needs_images else "labels"
+        )

@@ -21,6 +21,10 @@ DECONVOLUTION = (
     Parameter("deconvolve_beta", float, None, "β of the blur to undo; give it with deconvolve_alpha", 0.001, 10),
     Parameter("deconvolve_radius", int, 2, "extent of that blur, in voxels", 0, 8, per_axis=True),
 )
+GREY_LEVELS = Parameter("levels", int, 256, "grey levels into which the intensities are divided", 2, 4096)
+GREY_WINDOW = Parameter("window", int, 5, "odd number of levels around a level that count as inside it", 1, 255)
+JOBS = Parameter("jobs", int, None, "threads; all cores by default", 1, 1024)
+
 _ON_LABELS = (UNDECIDED, *DECONVOLUTION)
 _ON_IMAGES = (NORMALISE, *_ON_LABELS)
 

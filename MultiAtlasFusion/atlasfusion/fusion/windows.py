@@ -17,7 +17,7 @@ class Window:
         self.mask = inside.reshape(2 * radii + 1)
 
     def means(self, terms: list[np.ndarray], counts: np.ndarray, positions: np.ndarray) -> list[np.ndarray]:
-        """Each term's mean over the voxels where `counts` is true, at flat `positions` at least `radii` from the edge."""
+        """Each term's mean over the voxels that count, at flat `positions` at least `radii` from the edge."""
         if counts.all():
             return [self._mean(term, positions) for term in terms]
         coverage = self._mean(counts.astype(float), positions).clip(min=0.5 / len(self.steps))
