@@ -42,8 +42,10 @@ def is_hidden(path: Path) -> bool:
 
 
 def is_image_file(path: str | os.PathLike) -> bool:
-    """Whether a folder's listing should count it as a scan. An Analyze pair counts once, by its .hdr."""
-    return extension(path) not in ("", ".img", ".img.gz") and not is_hidden(Path(path)) and not Path(path).is_dir()
+    """Whether a folder's listing should count it as a scan. An Analyze pair counts once; a DICOM slice does not."""
+    return (
+        extension(path) not in ("", ".img", ".img.gz", ".dcm") and not is_hidden(Path(path)) and not Path(path).is_dir()
+    )
 
 
 def output_format(path: str | os.PathLike) -> str:

@@ -9,6 +9,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import SimpleITK as sitk
+
 from atlasfusion.errors import InputError
 from atlasfusion.io.formats import extension, sibling
 
@@ -93,6 +95,14 @@ def _link(path: Path, link: Path) -> Path:
     except OSError:  # Windows grants links to few users.
         shutil.copyfile(path, link)
     return link
+
+
+def read_header(name: str, reader_name: str) -> sitk.ImageFileReader:
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO(reader_name)
+    reader.SetFileName(name)
+    reader.ReadImageInformation()
+    return reader
 
 
 def itk_reason(error: Exception) -> str:

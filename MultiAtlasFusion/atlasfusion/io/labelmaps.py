@@ -15,9 +15,10 @@ from atlasfusion.io.atomic import atomic_path
 from atlasfusion.io.formats import output_format
 from atlasfusion.io.images import write_image
 from atlasfusion.io.matching import match_structures
+from atlasfusion.io.problems import Problem
 from atlasfusion.io.records import read_record
-from atlasfusion.io.values import SWAP_REMEDY, as_labels, label_counts, label_type, looks_like_scan, relabel
-from atlasfusion.io.volumes import Source, open_volume
+from atlasfusion.io.values import SWAP_REMEDY, as_labels, label_counts, label_type, relabel, roughness
+from atlasfusion.io.volumes import Source, Volume, open_volume
 from atlasfusion.structures import Structure, describe
 
 __all__ = ["LabelMap", "place_on", "read_labels", "read_record", "unify", "write_labels"]
@@ -29,7 +30,11 @@ class LabelMap:
 
     image: sitk.Image
     structures: dict[int, Structure] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [str(problem) for problem in self.problems]
 
     def legend(self) -> dict[int, Structure]:
         """A structure for each label that has voxels."""
@@ -38,17 +43,21 @@ class LabelMap:
 
 def read_labels(source: Source, name: str = "") -> LabelMap:
     """Labels of any format, in the smallest integer type. `name` stands in messages for an image in memory."""
-    volume = open_volume(source, name)
+    return labels_of(open_volume(source, name))
+
+
+def labels_of(volume: Volume) -> LabelMap:
     if segments.has_segments(volume.header):
         listed = segments.parse_segments(volume.header, volume.layers, volume.subject)
         grid = segments.segmentation_grid(volume.header, volume.grid, volume.subject)
         if listed:
-            labels, warnings = segments.flatten(volume.voxels(), listed, volume.subject)
-            return LabelMap(grid.image(labels), {one.structure.label: one.structure for one in listed}, warnings)
+            labels, problems = segments.flatten(volume.voxels(), listed, volume.subject)
+            return LabelMap(grid.image(labels), {one.structure.label: one.structure for one in listed}, problems)
     labels = as_labels(volume.require_one_layer().voxels()[0], volume.subject)
     structures = records.stored_with(volume)[0]
-    if not structures and looks_like_scan(labels):
-        raise InputError(volume.subject, "looks like a scan, not like labels", SWAP_REMEDY)
+    if not structures and roughness(labels) > 0.6 and len(label_counts(labels)) > 40:
+        warning = Problem(volume.subject, "looks like a scan, not like labels", SWAP_REMEDY)
+        return LabelMap(volume.grid.image(labels), {}, [warning])
     return LabelMap(volume.grid.image(labels), structures)
 
 

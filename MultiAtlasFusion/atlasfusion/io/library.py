@@ -1,53 +1,228 @@
-"""An atlas library."""
+"""An atlas library: finding its pairs, checking them, and giving their structures shared values."""
 
-import hashlib
-from dataclasses import dataclass
+import difflib
+import os
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-import SimpleITK as sitk
+from atlasfusion.errors import InputError
+from atlasfusion.io.atlas import Atlas
+from atlasfusion.io.formats import stem
+from atlasfusion.io.inspection import Inspected, inspect_pair
+from atlasfusion.io.labeltables import read_label_table
+from atlasfusion.io.layouts import find_pairs
+from atlasfusion.io.limits import MAX_ATLASES, MAX_STRUCTURES
+from atlasfusion.io.matching import is_placeholder, match_structures
+from atlasfusion.io.naming import find_label_table
+from atlasfusion.io.pairlists import Pair, read_pair_list
+from atlasfusion.io.problems import Problem, listing, raise_if_fatal
+from atlasfusion.io.volumes import Source, subject_of
+from atlasfusion.structures import Structure
 
-from atlasfusion.grid import Grid
-from atlasfusion.io.images import Source, is_image_file, read_image, stem
-from atlasfusion.io.labelmaps import place_on, read_labels
-from atlasfusion.structures import Structure, describe
-
-
-@dataclass(frozen=True, eq=False)
-class Atlas:
-    name: str
-    image: Source
-    labels: Source
-
-    def load(self) -> tuple[sitk.Image, sitk.Image]:
-        image = read_image(self.image)
-        return image, place_on(read_labels(self.labels).image, Grid.of(image))
-
-    @property
-    def files(self) -> tuple[Path, ...]:
-        return tuple(Path(one) for one in (self.image, self.labels) if not isinstance(one, sitk.Image))
-
-    @property
-    def fingerprint(self) -> str:
-        return hashlib.sha256(b"".join(sitk.GetArrayFromImage(one).tobytes() for one in self.load())).hexdigest()
+__all__ = ["Atlas", "Library", "LibrarySource", "open_library", "survey"]
 
 
 @dataclass(frozen=True, eq=False)
 class Library:
+    """`root` is the folder where trained data may be kept; None for a list of pairs that is not a file."""
+
     atlases: list[Atlas]
     structures: dict[int, Structure]
     root: Path | None
     warnings: list[str]
 
 
-def open_library(source: Any, *, names: Any = None, trust_image_geometry: bool = False, exclude: Any = ()) -> Library:
-    if isinstance(source, Library):
+LibrarySource = str | os.PathLike | Iterable[Sequence[Source]] | Library
+
+
+def open_library(
+    source: LibrarySource,
+    *,
+    names: str | os.PathLike | None = None,
+    trust_image_geometry: bool = False,
+    exclude: Collection[str] = (),
+) -> Library:
+    """Open a folder, a CSV of pairs, or (image, labels) pairs; raise one error with every fatal problem.
+
+    `names` is a label table. `exclude` names atlases to leave out, sound or not.
+    """
+    if isinstance(source, Library) and names is None and not exclude:
         return source
-    root = Path(source) if isinstance(source, str | Path) else None
-    if root:
-        scans = sorted(filter(is_image_file, (root / "images").iterdir()))
-        atlases = [Atlas(stem(path), path, root / "labels" / path.name) for path in scans]
-    else:
-        atlases = [Atlas(f"atlas {number}", *pair) for number, pair in enumerate(source, 1)]
-    atlases = [atlas for atlas in atlases if atlas.name not in exclude]
-    return Library(atlases, describe([v for one in atlases for v in read_labels(one.labels).legend()], {}), root, [])
+    library, problems = survey(source, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude)
+    raise_if_fatal(problems, _subject(source))
+    return library
+
+
+def survey(
+    source: LibrarySource,
+    *,
+    names: str | os.PathLike | None = None,
+    trust_image_geometry: bool = False,
+    exclude: Collection[str] = (),
+) -> tuple[Library, list[Problem]]:
+    """The usable part of a library, and its problems."""
+    subject = _subject(source)
+    path = Path(source).absolute() if isinstance(source, str | os.PathLike) else None
+    root = path if path is None or os.path.isdir(path) else path.parent  # noqa: PTH112  Path's own one can raise.
+    known: dict[int, Structure] = {}
+    if isinstance(source, Library):
+        root, known = source.root, source.structures
+        trust_image_geometry |= any(atlas.takes_image_geometry for atlas in source.atlases)
+    try:
+        pairs, problems = _pairs(source, path)
+        pairs, problems = _without(_named(pairs), problems, [exclude] if isinstance(exclude, str) else exclude)
+    except InputError as error:
+        return Library([], {}, root, []), [Problem.of(error)]
+
+    usable = [found for pair in pairs if (found := inspect_pair(pair, trust_image_geometry, problems))]
+    if not usable and not any(problem.fatal for problem in problems):
+        problems.append(_no_atlas(subject, problems))
+    problems += _odd_dimensions(usable)
+    known = _label_table(names, root, path, usable, problems) or known
+    atlases, structures = _share_values(usable, known, subject, problems)
+    problems += _missing_structures(atlases, structures, subject)
+    return Library(atlases, structures, root, [str(problem) for problem in problems if not problem.fatal]), problems
+
+
+def _subject(source: LibrarySource) -> str:
+    return str(source) if isinstance(source, str | os.PathLike) else "The library"
+
+
+def _pairs(source: LibrarySource, path: Path | None) -> tuple[list[Pair], list[Problem]]:
+    if isinstance(source, Library):
+        return [Pair(atlas.image, atlas.labels, atlas.name) for atlas in source.atlases], []
+    if path is not None:
+        try:
+            return find_pairs(path) if path.is_dir() else read_pair_list(path)
+        except OSError as error:
+            cause = f"cannot be read ({error.strerror})"
+            raise InputError(error.filename or path, cause, "Check its path and permissions") from error
+    entries = list(source) if isinstance(source, Iterable) else [source]
+    if not all(isinstance(entry, tuple | list) and len(entry) == 2 for entry in entries):
+        raise InputError("The library", "is not a list of (image, labels) pairs", "Give such a list, or a folder")
+    return [Pair(*(_absolute(one) for one in entry)) for entry in entries], []  # type: ignore[arg-type, union-attr]
+
+
+def _absolute(source: Source) -> Source:
+    return Path(source).absolute() if isinstance(source, str | os.PathLike) else source
+
+
+def _named(pairs: list[Pair]) -> list[Pair]:
+    """Names that differ, even to a file system that ignores letter case. Scans of one name go by their folders."""
+    if len(pairs) > MAX_ATLASES:
+        raise InputError("The library", f"has {len(pairs):,} atlases, and the limit is {MAX_ATLASES:,}", "Use fewer")
+    stems = Counter(stem(pair.image) for pair in pairs if isinstance(pair.image, Path))
+    taken: set[str] = set()
+    named = []
+    for number, pair in enumerate(pairs, 1):
+        wanted = pair.name or f"atlas_{number}"
+        if not pair.name and isinstance(pair.image, Path):
+            wanted = (
+                stem(pair.image) if stems[stem(pair.image)] == 1 else f"{pair.image.parent.name}_{stem(pair.image)}"
+            )
+        name, copy = wanted, 1
+        while name.casefold() in taken:
+            copy += 1
+            name = f"{wanted}_{copy}"
+        taken.add(name.casefold())
+        named.append(replace(pair, name=name))
+    return named
+
+
+def _without(pairs: list[Pair], problems: list[Problem], exclude: Collection[str]) -> tuple[list[Pair], list[Problem]]:
+    names = [pair.name for pair in pairs] + [problem.atlas for problem in problems if problem.atlas]
+    excluded = {name if name in names else stem(name) for name in exclude}
+    for name in sorted(excluded.difference(names)):
+        nearest = difflib.get_close_matches(name, names) or names
+        raise InputError(name, "is not an atlas of the library", f"Exclude one such as {listing(nearest, 3)}")
+    return [one for one in pairs if one.name not in excluded], [one for one in problems if one.atlas not in excluded]
+
+
+def _no_atlas(subject: str, problems: list[Problem]) -> Problem:
+    unused = f" (left out: {listing([Path(problem.file).name for problem in problems], 3)})" if problems else ""
+    remedy = "Put scans into images/ and their labels, under the same names, into labels/, or give a CSV of pairs"
+    return Problem(subject, f"holds no atlas, that is, no scan with labels{unused}", remedy, True)
+
+
+def _odd_dimensions(usable: list[Inspected]) -> list[Problem]:
+    counts = Counter(one.grid.ndim for one in usable)
+    usual = 3 if counts[3] >= counts[2] else 2
+    cause, remedy = f"is {5 - usual}-D, and the other atlases are {usual}-D", "Move it out of the library"
+    odd = [one.pair for one in usable if one.grid.ndim != usual]
+    return [Problem(subject_of(pair.image, pair.name), cause, remedy, True, pair.name) for pair in odd]
+
+
+def _label_table(
+    names: str | os.PathLike | None,
+    root: Path | None,
+    path: Path | None,
+    usable: list[Inspected],
+    problems: list[Problem],
+) -> dict[int, Structure]:
+    unnamed = {value for one in usable for value, structure in one.legend.items() if is_placeholder(structure)}
+    try:
+        if names is not None:
+            table = read_label_table(names)
+        elif not (root and path and unnamed and (table := find_label_table(root, unnamed, problems, path))):
+            return {}
+    except InputError as error:
+        problems.append(Problem.of(error))
+        return {}
+    problems += table.problems
+    if lacking := sorted(unnamed - table.structures.keys()):
+        problems.append(Problem(str(table.path), f"has no name for the labels {listing(lacking)}", "Add them", False))
+    return table.structures
+
+
+def _share_values(
+    usable: list[Inspected], known: dict[int, Structure], subject: str, problems: list[Problem]
+) -> tuple[list[Atlas], dict[int, Structure]]:
+    mappings, structures = match_structures([one.named | one.legend for one in usable], known)
+    mappings = [{value: shared[value] for value in one.legend} for one, shared in zip(usable, mappings, strict=True)]
+    used = {value for mapping in mappings for value in mapping.values()}
+    structures = {
+        value: known.get(value, one) if is_placeholder(one) else one
+        for value, one in structures.items()
+        if value in used
+    }
+    if len(structures) > MAX_STRUCTURES:
+        cause = f"has {len(structures):,} structures, and the limit is {MAX_STRUCTURES:,}"
+        problems.append(Problem(subject, cause, "Give one structure the same value in every atlas", True))
+    plain = [one.pair.name for one in usable if not one.named]
+    if plain and not known and any(old != new for mapping in mappings for old, new in mapping.items()):
+        cause = f"has segmentations that disagree on label values, and label maps without names ({listing(plain)})"
+        problems.append(Problem(subject, cause, "Say what the label maps' values stand for, with --names", True))
+    largest = max(structures, default=0)
+    atlases = [
+        Atlas(
+            one.pair.name,
+            one.pair.image,
+            one.pair.labels,
+            one.files,
+            one.grid,
+            values,
+            largest,
+            one.takes_image_geometry,
+        )
+        for one, values in zip(usable, mappings, strict=True)
+    ]
+    return atlases, structures
+
+
+def _missing_structures(atlases: list[Atlas], structures: dict[int, Structure], subject: str) -> list[Problem]:
+    """One warning for each set of atlases that lack the same structures."""
+    present = [set(atlas.values.values()) for atlas in atlases]
+    lacking: dict[tuple[str, ...], list[str]] = {}
+    for value, structure in structures.items():
+        if without := tuple(atlas.name for atlas, own in zip(atlases, present, strict=True) if value not in own):
+            lacking.setdefault(without, []).append(f'"{structure.name}"')
+    remedy = "Those atlases vote against it wherever they reach. Label it there, or check its name and value"
+    causes = [
+        f"has {listing(missing)} in only {len(atlases) - len(names)} of {len(atlases)} atlases, not in {listing(names)}"
+        for names, missing in lacking.items()
+    ]
+    if rest := [name for missing in list(lacking.values())[10:] for name in missing]:
+        causes[10:] = [f"has {listing(rest)} in only some atlases"]
+    return [Problem(subject, cause, remedy, False) for cause in causes]

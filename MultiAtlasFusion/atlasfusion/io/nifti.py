@@ -3,15 +3,14 @@
 import gzip
 import math
 import struct
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, cast
 
 import numpy as np
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.formats import extension, sibling, stem
+from atlasfusion.io.lengths import check_length, open_data, truncated
 
 HEADER_BYTES = 348
 _TYPES = {2: "u1", 4: "i2", 8: "i4", 16: "f4", 64: "f8", 256: "i1", 512: "u2", 768: "u4", 1024: "i8", 1280: "u8"}
@@ -22,32 +21,6 @@ _SFORM_CODE, _SFORM = 254, 280
 # ITK takes an sform only when it is orthogonal to 1e-4; anything near that is ours to handle.
 _SHEAR_TOLERANCE = 2e-5
 _CHUNK_BYTES = 2**24
-DAMAGE = (OSError, EOFError, zlib.error)
-
-
-def open_data(path: Path) -> BinaryIO:
-    """The file's content, unpacked if it is gzip, whatever its name says."""
-    with path.open("rb") as file:
-        packed = file.read(2) == b"\x1f\x8b"
-    return cast(BinaryIO, gzip.open(path)) if packed else path.open("rb")
-
-
-def truncated(path: object) -> InputError:
-    return InputError(path, "is truncated or damaged", "Copy or export the file again")
-
-
-def check_length(path: Path, expected: int) -> None:
-    """Refuse a file whose content is shorter than `expected` bytes. A whole gzip file states its length at its end."""
-    with path.open("rb") as file, open_data(path) as content:
-        if not isinstance(content, gzip.GzipFile):
-            length = path.stat().st_size
-        else:
-            file.seek(-4, 2)
-            if int.from_bytes(file.read(4), "little") == expected % 2**32:
-                return
-            length = content.seek(expected)
-    if length < expected:
-        raise truncated(path)
 
 
 def is_sheared(axes: np.ndarray) -> bool:

@@ -11,6 +11,7 @@ from scipy import ndimage
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io.limits import MAX_LABEL_VALUE, MAX_STRUCTURES
+from atlasfusion.io.problems import Problem, listing
 from atlasfusion.io.values import as_labels, label_counts, label_type, relabel
 from atlasfusion.structures import Structure
 
@@ -92,7 +93,7 @@ def segmentation_grid(header: Mapping[str, str], grid: Grid, subject: str) -> Gr
     return Grid(grid.shape, matrix)
 
 
-def flatten(layers: np.ndarray, segments: list[Segment], subject: str) -> tuple[np.ndarray, list[str]]:
+def flatten(layers: np.ndarray, segments: list[Segment], subject: str) -> tuple[np.ndarray, list[Problem]]:
     """One label map, and a warning if segments overlap. The smaller one wins, so that a part survives in its whole."""
     dtype = label_type(max((segment.structure.label for segment in segments), default=0))
     planes, sizes, warnings = [], {0: np.iinfo(np.int32).max}, []
@@ -104,7 +105,8 @@ def flatten(layers: np.ndarray, segments: list[Segment], subject: str) -> tuple[
             if segment.layer == number:
                 mapping |= dict.fromkeys([segment.value] if segment.value else present, segment.structure.label)
         if stray := sorted(present.keys() - mapping.keys()):
-            warnings.append(f"{subject}: no segment has the values {stray[:10]}, so they are left out, as in Slicer.")
+            cause = f"has voxels of no segment (values {listing(stray)}), which are left out as in Slicer"
+            warnings.append(Problem(subject, cause, _REMEDY))
         for value, label in mapping.items():
             sizes[label] = sizes.get(label, 0) + present.get(value, 0)
         planes.append(relabel(layer, mapping, dtype))
@@ -123,9 +125,9 @@ def flatten(layers: np.ndarray, segments: list[Segment], subject: str) -> tuple[
             losses[pair] = losses.get(pair, 0) + int(count)
     if losses:
         worst = sorted(losses, key=losses.__getitem__, reverse=True)
-        listed = [f'"{names[winner]}" takes {losses[winner, loser]} of "{names[loser]}"' for winner, loser in worst[:5]]
-        more = f", and {len(worst) - 5} more" if len(worst) > 5 else ""
-        warnings.append(f"{subject}: segments overlap, and the smaller one gets the voxels: {', '.join(listed)}{more}.")
+        listed = [f'"{names[winner]}" takes {losses[winner, loser]} of "{names[loser]}"' for winner, loser in worst]
+        cause = f"has segments that overlap, and the smaller one gets the voxels: {listing(listed)}"
+        warnings.append(Problem(subject, cause, "To settle it otherwise, subtract one from the other in Slicer"))
     return flat, warnings
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from atlasfusion.errors import InputError
 from atlasfusion.io.atomic import write_text
 from atlasfusion.io.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
+from atlasfusion.io.problems import Problem
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -36,7 +37,7 @@ class Row:
         return self.cells[column] if column is not None and column < len(self.cells) else ""
 
 
-def read_text(path: str | os.PathLike) -> str:
+def read_text(path: str | os.PathLike, warnings: list[Problem] | None = None) -> str:
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_TABLE_BYTES + 1)
@@ -46,10 +47,10 @@ def read_text(path: str | os.PathLike) -> str:
     if len(content) > MAX_TABLE_BYTES:
         cause = f"is larger than {MAX_TABLE_BYTES // 2**20} MB, the limit for a table"
         raise InputError(path, cause, "Check that it is the right file")
-    return decode_text(content, path)
+    return decode_text(content, path, warnings)
 
 
-def decode_text(content: bytes, subject: object) -> str:
+def decode_text(content: bytes, subject: object, warnings: list[Problem] | None = None) -> str:
     """UTF-8, UTF-16 or UTF-32; anything else is taken as the Western Windows code page. Lines end in a line feed."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(subject, "is a spreadsheet or an archive, not text", SAVE_REMEDY)
@@ -60,6 +61,11 @@ def decode_text(content: bytes, subject: object) -> str:
         text = content.decode(encoding)
     except UnicodeDecodeError:
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        if warnings is not None:
+            lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if not line.isascii()]
+            for number, line in lines[:1]:
+                cause = f'is not UTF-8, and read as Windows-1252 line {number} says "{line[:60]}"'
+                warnings.append(Problem(str(subject), cause, "If that is wrong, save it as UTF-8"))
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(subject, "is not a text file", SAVE_REMEDY)

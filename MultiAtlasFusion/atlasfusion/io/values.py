@@ -48,11 +48,10 @@ def as_labels(array: np.ndarray, subject: str) -> np.ndarray:
     return (np.rint(array) if array.dtype.kind == "f" else array).astype(label_type(int(whole[-1])), copy=False)
 
 
-def looks_like_scan(labels: np.ndarray) -> bool:
-    """Whether whole numbers are intensities: many values, and most voxels differ from their neighbour."""
+def roughness(labels: np.ndarray) -> float:
+    """The share of labelled voxels that differ from the one before: low for labels, near 1 for intensities."""
     flat = labels.ravel()
-    changes = np.count_nonzero((flat[1:] != flat[:-1]) & (flat[1:] != 0))
-    return changes > max(0.6 * np.count_nonzero(flat), 200) and len(count_values(flat)[0]) > 40
+    return np.count_nonzero((flat[1:] != flat[:-1]) & (flat[1:] != 0)) / max(np.count_nonzero(flat), 1)
 
 
 def relabel(labels: np.ndarray, mapping: Mapping[int, int], dtype: np.dtype | None = None) -> np.ndarray:

@@ -12,13 +12,13 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
-from atlasfusion.io import nifti
+from atlasfusion.io import dicom, nifti
 from atlasfusion.io.formats import extension, itk_reader
-from atlasfusion.io.itkfiles import detached_data, itk_can_spell, itk_reason, plainly_named, scratch_folder
+from atlasfusion.io.itkfiles import detached_data, itk_can_spell, itk_reason, plainly_named, read_header, scratch_folder
+from atlasfusion.io.lengths import DAMAGE, check_complete, truncated
 from atlasfusion.io.limits import MAX_VOXELS
 
 Source = str | os.PathLike | sitk.Image
-_GIPL_HEADER_BYTES = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,18 +77,10 @@ def _explained(subject: str) -> Iterator[None]:
     except RuntimeError as error:
         cause = f"is truncated, damaged or not the image that its name says ({itk_reason(error)})"
         raise InputError(subject, cause, "Copy or export the file again") from error
-    except nifti.DAMAGE as error:
+    except DAMAGE as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(subject, f"cannot be read ({error.strerror})", "Check its path and permissions") from error
-        raise nifti.truncated(subject) from error
-
-
-def _read_header(name: str, reader_name: str) -> sitk.ImageFileReader:
-    reader = sitk.ImageFileReader()
-    reader.SetImageIO(reader_name)
-    reader.SetFileName(name)
-    reader.ReadImageInformation()
-    return reader
+        raise truncated(subject) from error
 
 
 def _open_with_itk(path: Path, reader_name: str) -> Volume:
@@ -98,11 +90,10 @@ def _open_with_itk(path: Path, reader_name: str) -> Volume:
 
     path.open("rb").close()  # ITK would report a missing permission as damage.
     with plainly_named([path]) as (name,):
-        header = _read_header(name, reader_name)
+        header = read_header(name, reader_name)
     volume = _volume(str(path), header, tuple(filter(None, (path, detached_data(path)))), read)
-    if reader_name == "GiplImageIO":  # Its reader does not notice when the file ends early.
-        voxel_bytes = sitk.Image([1, 1], header.GetPixelID()).GetSizeOfPixelComponent()
-        nifti.check_length(path, _GIPL_HEADER_BYTES + math.prod(header.GetSize()) * voxel_bytes)
+    component_bytes = sitk.Image([1, 1], header.GetPixelID()).GetSizeOfPixelComponent()
+    check_complete(path, math.prod(header.GetSize()) * header.GetNumberOfComponents() * component_bytes)
     return volume
 
 
@@ -124,20 +115,18 @@ def _open_nifti(path: Path) -> Volume:
 def _nifti_header(file: nifti.NiftiFile) -> sitk.ImageFileReader:
     path = file.header_path
     if path == file.data_path and itk_can_spell(path) and path.name.endswith(".nii.gz"):
-        return _read_header(str(path), "NiftiImageIO")
+        return read_header(str(path), "NiftiImageIO")
     # Given x.nii, ITK may open x.nii.gz instead; alone in a folder, the header cannot be mistaken.
     with scratch_folder() as folder:
         copy = folder / ("header.nii" if path == file.data_path else "header.hdr")
         copy.write_bytes(file.header + bytes(4))
-        return _read_header(str(copy), "NiftiImageIO")
+        return read_header(str(copy), "NiftiImageIO")
 
 
 def _open_dicom(path: Path) -> Volume:
-    from atlasfusion.io import dicom
-
     series = dicom.find_series(path)
     if series.axes is None:
-        return _open_with_itk(series.files[0], "GDCMImageIO")
+        return _open_with_itk(series.files[0], dicom.READER)
     _check_size(path, series.shape)
     grid = _grid(path, series.shape, series.axes, series.origin)
     return Volume(str(path), grid, series.components, {}, series.files, series.voxels)

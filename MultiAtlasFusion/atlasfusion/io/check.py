@@ -1,0 +1,73 @@
+"""Every problem of a library at once: the checks of each run, and those that need the scans' voxels."""
+
+import hashlib
+import os
+
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.errors import InputError
+from atlasfusion.io.images import read_image
+from atlasfusion.io.library import Atlas, Library, LibrarySource, survey
+from atlasfusion.io.problems import Problem
+from atlasfusion.io.volumes import subject_of
+from atlasfusion.progress import Listener, Progress
+
+_ODD_SCALE = 8  # Microns or metres taken for millimetres are off by far more; fields of view differ by less.
+
+
+def check(
+    library: LibrarySource,
+    *,
+    names: str | os.PathLike | None = None,
+    trust_image_geometry: bool = False,
+    progress: Listener | None = None,
+) -> list[Problem]:
+    """The problems of a folder, a CSV of pairs, or (image, labels) pairs, the fatal ones first.
+
+    Each has a `file`, a `cause`, a `remedy`, the `atlas` it concerns, and is `fatal` if it would spoil a run.
+    """
+    return examine(library, names, trust_image_geometry, progress)[1]
+
+
+def examine(
+    source: LibrarySource,
+    names: str | os.PathLike | None,
+    trust_image_geometry: bool,
+    progress: Listener | None,
+) -> tuple[Library, list[Problem]]:
+    library, problems = survey(source, names=names, trust_image_geometry=trust_image_geometry)
+    seen: dict[bytes, str] = {}
+    reports = (_read_scan(atlas, seen) for atlas in library.atlases)
+    for found in Progress(progress).track("Reading the scans", reports, [atlas.name for atlas in library.atlases]):
+        problems += found
+    problems += _odd_scales(library.atlases)
+    return library, sorted(problems, key=lambda problem: not problem.fatal)
+
+
+def _warning(atlas: Atlas, cause: str, remedy: str) -> Problem:
+    return Problem(subject_of(atlas.image, f"The scan of {atlas.name}"), cause, remedy, False, atlas.name)
+
+
+def _read_scan(atlas: Atlas, seen: dict[bytes, str]) -> list[Problem]:
+    try:
+        values = sitk.GetArrayFromImage(read_image(atlas.image, f"The scan of {atlas.name}"))
+    except InputError as error:
+        return [Problem.of(error, atlas.name)]
+    if values.min() == values.max():
+        return [_warning(atlas, "is blank, so it cannot be registered", "Export the scan again")]
+    twin = seen.setdefault(hashlib.sha256(values.data).digest(), atlas.name)
+    if twin != atlas.name:
+        cause = f"has the same voxels as the scan of {twin}, so it votes twice and flatters validation"
+        return [_warning(atlas, cause, "Keep one of the two")]
+    return []
+
+
+def _odd_scales(atlases: list[Atlas]) -> list[Problem]:
+    extents = [float((atlas.grid.spacing * atlas.grid.shape).max()) for atlas in atlases]
+    usual = sorted(extents)[len(extents) // 2] if extents else 0
+    return [
+        _warning(atlas, f"is {extent:.3g} mm wide, and most are about {usual:.3g} mm", "Check its voxel size and unit")
+        for atlas, extent in zip(atlases, extents, strict=True)
+        if abs(np.log(extent / usual)) > np.log(_ODD_SCALE)
+    ]
