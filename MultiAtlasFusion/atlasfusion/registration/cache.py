@@ -1,0 +1,120 @@
+"""Finished registrations on disk, keyed by the content of both scans and by the settings."""
+
+import hashlib
+import os
+import re
+import time
+import zipfile
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from atlasfusion import __version__
+from atlasfusion.errors import InputError
+from atlasfusion.folders import user_cache_folder
+from atlasfusion.io.atomic import atomic_path, check_output
+from atlasfusion.registration.scratch import sweep
+
+_FORMAT_VERSION = 1
+_DEFAULT_GIGABYTES = 5.0
+_ENTRY = re.compile(r"[0-9a-f]{40}\.npz")
+_ABANDONED_SECONDS = 600
+
+
+def digest(*parts: object) -> str:
+    """A key for arrays, by their content, and for settings, by their `repr`."""
+    hashed = hashlib.sha256(f"{__version__} {_FORMAT_VERSION}".encode())
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            hashed.update(f"{part.dtype}{part.shape}".encode())
+            hashed.update(np.ascontiguousarray(part).data)
+        else:
+            hashed.update(ascii(part).encode())
+    return hashed.hexdigest()[:40]
+
+
+@dataclass(frozen=True)
+class Cache:
+    """Safe for several runs at once. It only ever deletes files that it named, so any folder will do."""
+
+    folder: Path
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike[str] | None = None) -> "Cache":
+        """The cache in `folder` or the user's own, cleared of what killed runs left behind."""
+        cache = cls(Path(folder).absolute() if folder else user_cache_folder())
+        try:
+            check_output(cache.folder, folder=True)
+        except InputError as error:
+            raise InputError(cache.folder, f"the cache {error.cause}", "Give another folder with --cache") from error
+        _limit_bytes()
+        sweep(cache.scratch)
+        return cache
+
+    @property
+    def scratch(self) -> Path:
+        return self.folder / "elastix-scratch"
+
+    def load(self, key: str) -> dict[str, np.ndarray] | None:
+        """None if the entry is missing or damaged; the archive's checksums tell."""
+        try:
+            with self._path(key).open("rb") as file, zipfile.ZipFile(file) as archive:
+                if archive.testzip() is not None or archive.comment != _seal(key, archive):
+                    return None
+                arrays = {name: np.lib.format.read_array(archive.open(name)) for name in archive.namelist()}
+        except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+            return None
+        with suppress(OSError):
+            os.utime(self._path(key))
+        return arrays
+
+    def store(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
+        """A full disk costs only the entry."""
+        with suppress(OSError), atomic_path(self._path(key)) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+            for name, array in arrays.items():
+                with archive.open(name, "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            archive.comment = _seal(key, archive)
+
+    def entries(self) -> list[tuple[float, int, Path]]:
+        """The last use, size and path of each entry, the oldest first."""
+        found = []
+        for path in (self.folder / "registrations").glob("*.npz"):
+            with suppress(OSError):
+                status = path.stat()
+                if _ENTRY.fullmatch(path.name):
+                    found.append((status.st_mtime, status.st_size, path))
+                elif path.name.startswith(".partial-") and time.time() - status.st_mtime > _ABANDONED_SECONDS:
+                    path.unlink()
+        return sorted(found)
+
+    def trim(self, limit_bytes: float | None = None) -> None:
+        """Delete the entries that were unused for longest, down to the limit."""
+        entries = self.entries()
+        excess = sum(size for _, size, _ in entries) - (_limit_bytes() if limit_bytes is None else limit_bytes)
+        for _, size, path in entries:
+            if excess <= 0:
+                break
+            with suppress(OSError):
+                path.unlink()
+            excess -= size
+
+    def _path(self, key: str) -> Path:
+        return self.folder / "registrations" / f"{key}.npz"
+
+
+def _seal(key: str, archive: zipfile.ZipFile) -> bytes:
+    """Ties the archive to its key and its members, which the checksums do not cover."""
+    return " ".join([key, *archive.namelist()]).encode()
+
+
+def _limit_bytes() -> float:
+    text = os.environ.get("ATLASFUSION_CACHE_GB") or _DEFAULT_GIGABYTES
+    try:
+        return float(text) * 1e9
+    except ValueError as error:
+        raise InputError("ATLASFUSION_CACHE_GB", f"{text!r} is not a number", "Give gigabytes, such as 2.5") from error

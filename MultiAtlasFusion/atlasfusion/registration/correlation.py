@@ -1,0 +1,53 @@
+"""Local normalised correlation, and how to change the moving image so that it grows."""
+
+import numpy as np
+
+from atlasfusion.registration.filters import box_window, convolve
+from atlasfusion.registration.volume import Volume, mean_spacing
+
+_FLAT_VARIANCE = np.float32(1e-5)  # On intensities from 0 to 1; well above float32's rounding of the sums.
+
+
+class LocalCorrelation:
+    """Pearson's correlation with `fixed` in a window around each voxel. Negative values count as zero."""
+
+    def __init__(self, fixed: Volume, radius: int = 2) -> None:
+        radii = np.clip(np.rint(radius * mean_spacing(fixed.grid) / fixed.grid.spacing), 1, radius).astype(int)
+        self.window = box_window(np.minimum(radii, np.array(fixed.grid.shape) - 1))
+        self.fixed = fixed.values
+        self.mean, square = convolve(np.stack([self.fixed, self.fixed * self.fixed]), self.window)
+        self.variance = np.maximum(square - self.mean * self.mean, 0) + _FLAT_VARIANCE
+
+    def similarity(self, moving: np.ndarray, counted: np.ndarray) -> float:
+        """The mean correlation over the `counted` voxels, leaving out those where both images are flat."""
+        _, variance, covariance = self._moments(moving)
+        counted = counted & (np.maximum(variance, self.variance) > 3 * _FLAT_VARIANCE)
+        return float((covariance / np.sqrt(variance * self.variance))[counted].mean()) if counted.any() else 0.0
+
+    def slope_and_curvature(self, moving: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Half the derivative of the summed squared correlation by each moving value, and a Gauss-Newton curvature."""
+        mean, variance, covariance = self._moments(moving)
+        terms = np.empty((3, *moving.shape), np.float32)
+        gain = covariance / variance
+        np.divide(gain, self.variance, out=terms[0])
+        terms[0] *= counted
+        np.multiply(terms[0], gain, out=terms[1])
+        np.subtract(terms[1] * mean, terms[0] * self.mean, out=terms[2])
+        of_fixed, of_moving, slope = convolve(terms, self.window)
+        slope += of_fixed * self.fixed - of_moving * moving
+        slope *= counted
+        of_moving *= counted
+        return slope, of_moving
+
+    def _moments(self, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        products = np.empty((3, *moving.shape), np.float32)
+        products[0] = moving
+        np.multiply(moving, moving, out=products[1])
+        np.multiply(moving, self.fixed, out=products[2])
+        mean, variance, covariance = convolve(products, self.window)
+        variance -= mean * mean
+        np.abs(variance, out=variance)
+        variance += _FLAT_VARIANCE
+        covariance -= mean * self.mean
+        covariance *= covariance > 0
+        return mean, variance, covariance

@@ -1,0 +1,79 @@
+"""Dense refinement on local correlation, from coarse to fine.
+
+Each step is a smoothed Gauss-Newton update, short enough to be invertible, and steps are composed
+rather than added, so the warp does not fold.
+"""
+
+import numpy as np
+
+from atlasfusion.parallel import stop_if_abandoned
+from atlasfusion.registration.correlation import LocalCorrelation
+from atlasfusion.registration.filters import convolve, gaussian_window, gradient
+from atlasfusion.registration.presets import Refinement
+from atlasfusion.registration.volume import Volume, extended_axes, mean_spacing
+from atlasfusion.registration.warp import Warp, compose, jacobian_determinant
+
+_LONGEST_STEP_VOXELS = 1.0
+_FEWEST_VOXELS_ACROSS = 14
+_LEAST_JACOBIAN = 0.1
+_UNFOLDING_ROUNDS = 20
+
+
+def refine(target: Volume, atlas: Volume, start: Warp, settings: Refinement) -> Warp:
+    """Deform `atlas` onto `target`, which is cropped to where it matters."""
+    finest = mean_spacing(target.grid) * settings.finest_shrink
+    atlas_scale = abs(np.linalg.det(start.affine)) ** (1 / len(extended_axes(target.grid)))
+    warp = start
+    for level, steps in enumerate(settings.steps, 1):
+        millimetres = finest * 2 ** (len(settings.steps) - level)
+        fixed = target.coarser(millimetres)
+        across = fixed.values.size ** (1 / len(extended_axes(fixed.grid)))
+        if level == len(settings.steps) or across >= _FEWEST_VOXELS_ACROSS:
+            sharp = fixed is target and millimetres * atlas_scale < 1.6 * mean_spacing(atlas.grid)
+            moving = atlas if sharp else atlas.coarser(millimetres * atlas_scale)
+            warp = _refine_level(fixed, moving, warp, steps, settings)
+    return warp
+
+
+def _refine_level(fixed: Volume, moving: Volume, start: Warp, steps: int, settings: Refinement) -> Warp:
+    grid = fixed.grid
+    correlation = LocalCorrelation(fixed, settings.radius)
+    # Smoothing and steps are round in millimetres, so thick slices get less of both in voxels.
+    fineness = np.where(np.array(grid.shape) > 1, mean_spacing(grid) / grid.spacing, 0)
+    update_window = gaussian_window(settings.update_sigma * fineness)
+    field_window = gaussian_window(settings.field_sigma * fineness)
+    metric = (fineness**2).astype(np.float32)[:, None, None, None]
+
+    displacement = start.displacement_on(grid)
+    forces = np.empty((4, *grid.shape), np.float32)
+    velocity = np.zeros_like(displacement)
+    for _ in range(steps):
+        stop_if_abandoned()
+        moved, reached = moving.seen_from(grid, start.affine, displacement)
+        slope, curvature = correlation.slope_and_curvature(moved, reached)
+        slopes = gradient(moved)
+        direction = slopes * metric
+        np.multiply(direction, slope, out=forces[:3])
+        slopes *= direction
+        np.multiply(slopes[0] + slopes[1] + slopes[2], curvature, out=forces[3])
+        smooth = convolve(forces, update_window)
+        update, stiffness = smooth[:3], smooth[3]
+        stiffness += np.float32(settings.damping * 0.1)
+        update *= np.float32(settings.rate) / stiffness
+        update += velocity
+        update /= np.maximum(np.sqrt((update * update).sum(axis=0)) / np.float32(_LONGEST_STEP_VOXELS), 1)
+        velocity = update * np.float32(settings.momentum)
+        displacement = convolve(compose(displacement, update), field_window)
+    return Warp(start.affine, grid, _unfold(displacement))
+
+
+def _unfold(displacement: np.ndarray) -> np.ndarray:
+    """Smooth the field just where the steps have squeezed a voxel to almost nothing."""
+    window = gaussian_window([1.0] * 3)
+    for _ in range(_UNFOLDING_ROUNDS):
+        squeezed = jacobian_determinant(displacement) < _LEAST_JACOBIAN
+        if not squeezed.any():
+            break
+        share = np.minimum(convolve(squeezed, window) * np.float32(12), 1)
+        displacement += share * (convolve(displacement, window) - displacement)
+    return displacement

@@ -1,0 +1,111 @@
+"""Judging each registration: by itself, and against what the other atlases reached on the same target."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlasfusion.grid import Box, Grid
+from atlasfusion.registration.outcomes import Match
+from atlasfusion.registration.sampling import inside, positions_of
+
+_WITNESSES = 8
+_COMPARED_VOXELS = 100_000
+_MOST_FOLDED = 0.02
+# Shares of what the better atlases reach: below the first is worth a second attempt, below the second is a failure.
+_SIMILARITY_SHARES = (0.8, 0.6)
+_AGREEMENT_SHARES = (0.75, 0.55)
+# What even the better atlases must reach for the result to be trusted.
+_POOR_SIMILARITY, _POOR_EDGE_SIMILARITY, _POOR_AGREEMENT = 0.55, 0.3, 0.6
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`agreement` is the Dice of the warped labels with the best other atlases'; None if there is nothing to compare."""
+
+    similarity: float
+    agreement: float | None
+    doubtful: bool
+    fault: str
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """`similarity` and `agreement` are what the better atlases reach."""
+
+    verdicts: dict[str, Verdict]
+    similarity: float
+    agreement: float | None
+    poor: bool
+
+    @property
+    def has_consensus(self) -> bool:
+        return self.agreement is not None and self.agreement >= _POOR_AGREEMENT
+
+
+def judge(matches: Mapping[str, Match], target: Grid, same_modality: bool) -> Judgement:
+    agreements = _agreements(matches, target)
+    known = [agreement for agreement in agreements.values() if agreement is not None]
+    usual_similarity = float(np.percentile([match.similarity for match in matches.values()] or [0], 75))
+    usual_agreement = float(np.percentile(known, 75)) if known else None
+    poor = usual_similarity < (_POOR_SIMILARITY if same_modality else _POOR_EDGE_SIMILARITY)
+    poor |= usual_agreement is not None and usual_agreement < _POOR_AGREEMENT
+
+    verdicts = {}
+    for name, match in matches.items():
+        agreement = agreements[name]
+        unlike = [match.similarity < share * usual_similarity for share in _SIMILARITY_SHARES]
+        apart = [agreement is not None and agreement < share * (usual_agreement or 0) for share in _AGREEMENT_SHARES]
+        fault = ""
+        if match.folded > _MOST_FOLDED:
+            fault = f"its deformation folds in {match.folded:.0%} of the region"
+        elif apart[1] or (apart[0] and unlike[0]):
+            fault = f"its labels disagree with the other atlases' (Dice {agreement:.2f} against {usual_agreement:.2f})"
+        elif unlike[1]:
+            fault = f"it matches the target poorly (correlation {match.similarity:.2f} against {usual_similarity:.2f})"
+        verdicts[name] = Verdict(match.similarity, agreement, bool(fault or poor or unlike[0] or apart[0]), fault)
+    return Judgement(verdicts, usual_similarity, usual_agreement, poor)
+
+
+def union(boxes: list[Box]) -> Box:
+    return tuple(slice(min(a.start for a in axis), max(a.stop for a in axis)) for axis in zip(*boxes, strict=True))
+
+
+def _agreements(matches: Mapping[str, Match], target: Grid) -> dict[str, float | None]:
+    """Each atlas's mean Dice with the nearer half of the best-matching others, so that failures do not drag it down."""
+    if not matches:
+        return {}
+    box = union([match.box for match in matches.values()])
+    typical = np.median([match.labels.size for match in matches.values()])
+    stride = max(1, int((typical / _COMPARED_VOXELS) ** (1 / 3)))
+    thinning = target.crop(box).matrix @ np.diag([stride, stride, stride, 1])
+    labels, reach = {}, {}
+    for name, match in matches.items():
+        thinned = match.labels_in(box)[::stride, ::stride, ::stride]
+        to_atlas = np.linalg.inv(match.atlas_grid.matrix) @ match.warp.affine @ thinning
+        labels[name], reach[name] = (
+            thinned.ravel(),
+            inside(match.atlas_grid.shape, positions_of(to_atlas, thinned.shape)),
+        )
+    labelled = np.flatnonzero(sum(one != 0 for one in labels.values()))
+    labels = {name: one[labelled] for name, one in labels.items()}
+    reach = {name: one.ravel()[labelled] for name, one in reach.items()}
+
+    def dice(first: str, second: str) -> float | None:
+        """Over the structures that both have, and where both reach."""
+        ours, theirs = matches[first].values, matches[second].values
+        if np.array_equal(ours, theirs):
+            mine, yours = labels[first] != 0, labels[second] != 0
+        else:
+            mine, yours = np.isin(labels[first], theirs) & (labels[first] != 0), np.isin(labels[second], ours)
+        if not (mine.any() and yours.any()):
+            return None
+        total = np.count_nonzero(mine & reach[second]) + np.count_nonzero(yours & reach[first])
+        return min(1.0, 2 * np.count_nonzero(mine & (labels[first] == labels[second])) / total) if total else None
+
+    witnesses = sorted(matches, key=lambda name: (-matches[name].similarity, name))[:_WITNESSES]
+    agreements: dict[str, float | None] = {}
+    for name in matches:
+        scores = sorted(score for other in witnesses if other != name and (score := dice(name, other)) is not None)
+        agreements[name] = float(np.mean(scores[len(scores) // 2 :])) if scores else None
+    return agreements

@@ -1,0 +1,69 @@
+"""The text format of elastix's parameter files: one `(Name value ...)` a line."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from atlasfusion.errors import InputError
+from atlasfusion.registration.presets import ParameterFiles, Preset
+
+Value = str | int | float | bool
+Parameters = Mapping[str, Value | Sequence[Value]]
+
+_ENTRY = re.compile(r'\(\s*(\w+)\s+((?:"[^"]*"|[^"()])*)\)\s*(?://.*)?')
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_LARGEST_BYTES = 1_000_000
+
+
+def format_parameters(parameters: Parameters) -> str:
+    def spell(value: Value) -> str:
+        if isinstance(value, bool):
+            return f'"{str(value).lower()}"'
+        return f'"{value}"' if isinstance(value, str) else str(value)
+
+    return "".join(
+        f"({name} {' '.join(map(spell, [values] if isinstance(values, Value) else values))})\n"
+        for name, values in parameters.items()
+    )
+
+
+def parse_parameters(text: str, file: object) -> dict[str, list[Value]]:
+    parameters: dict[str, list[Value]] = {}
+    for number, line in enumerate(map(str.strip, text.splitlines()), 1):
+        if not line or line.startswith("//"):
+            continue
+        if not (entry := _ENTRY.fullmatch(line)):
+            raise InputError(
+                file, f"line {number} is not an elastix parameter", 'Write it as (Name 1) or (Name "text")'
+            )
+        parameters[entry[1]] = [_number(bare) if bare else quoted for quoted, bare in _WORD.findall(entry[2])]
+    return parameters
+
+
+def preset_from_files(paths: Sequence[str | os.PathLike[str]]) -> Preset:
+    """A preset that runs the user's files, from a rigid first placement."""
+    texts = []
+    for path in map(Path, paths):
+        try:
+            with path.open("rb") as file:
+                content = file.read(_LARGEST_BYTES)
+        except OSError as error:
+            raise InputError(path, f"cannot be read: {error.strerror}", "Give an elastix parameter file") from error
+        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        parameters = parse_parameters(content.decode(encoding, errors="replace"), path)
+        for name in ("Transform", "Metric", "Optimizer"):
+            if name not in parameters:
+                raise InputError(path, f"names no {name}", "Give an elastix parameter file for registration")
+        texts.append(format_parameters(parameters))
+    files = ParameterFiles(tuple(Path(path).name for path in paths), tuple(texts))
+    return Preset(" + ".join(files.names), "the user's own parameter files", "rigid", files, same_modality=False)
+
+
+def _number(word: str) -> Value:
+    for kind in (int, float):
+        try:
+            return kind(word)
+        except ValueError:
+            continue
+    return word

@@ -1,0 +1,195 @@
+"""The work for one atlas, as tasks for a pool. Each looks in the cache first."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlasfusion.errors import InputError
+from atlasfusion.grid import Box, bounding_box, transform_points
+from atlasfusion.io.library import Atlas
+from atlasfusion.registration.cache import Cache, digest
+from atlasfusion.registration.correlation import LocalCorrelation
+from atlasfusion.registration.dense import refine
+from atlasfusion.registration.elastix import Elastix, ElastixError, find_elastix
+from atlasfusion.registration.filters import box_window, convolve
+from atlasfusion.registration.itk_stages import Pair, deformation_by_elastix
+from atlasfusion.registration.outcomes import Failure, Match, Placement
+from atlasfusion.registration.placement import Placer
+from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.presets import BSpline, ParameterFiles, Preset, Refinement
+from atlasfusion.registration.sampling import inside, interpolate, interpolate_labels
+from atlasfusion.registration.starts import rigid_part
+from atlasfusion.registration.target import Target
+from atlasfusion.registration.volume import Volume, box_around, extended_axes, mean_spacing, spacing_for
+from atlasfusion.registration.warp import Warp, jacobian_determinant
+
+_MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06  # The refined region reaches past the labels by the larger of the two.
+_JUDGED_VOXELS = 150_000
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`start` is a known affine from the target's world to the atlas's, which only needs polishing.
+
+    A `second_attempt` starts in other ways, near `hint` in the target if there is one.
+    """
+
+    target: Target
+    atlas: Atlas
+    preset: Preset
+    cache: Cache
+    start: np.ndarray | None = None
+    second_attempt: bool = False
+    hint: np.ndarray | None = None
+
+    def load(self) -> PreparedAtlas:
+        atlas = PreparedAtlas.of(*self.atlas.load())
+        ours, theirs = len(extended_axes(atlas.grid)), len(extended_axes(self.target.grid))
+        if ours != theirs:
+            cause = f"is {theirs}-D, but the atlas {self.atlas.name} is {ours}-D"
+            raise InputError(
+                self.target.name, cause, "Give a target and atlases of one kind: all slices or all volumes"
+            )
+        return atlas
+
+
+def place(job: Job) -> Placement | Failure:
+    """The affine stage."""
+    preset, polish_only = job.preset, job.start is not None and job.preset.linear == "correlation"
+    elastix = None if polish_only or preset.linear == "header" else find_elastix()
+    how = (preset.linear, preset.same_modality, elastix and elastix.version, job.second_attempt)
+    key = digest("place", job.target.key, job.atlas.fingerprint, how, job.start, job.hint)
+    if cached := job.cache.load(key):
+        return Placement.from_arrays(cached)
+    atlas = job.load()
+    if not atlas.labels.any():
+        return Failure("its label map is empty")
+    if preset.linear != "header" and not atlas.volume.values.any():
+        return Failure("its image is blank")
+
+    placer = Placer(atlas, job.target.volume.crop(_searched_box(job.target, atlas)), preset.same_modality)
+    setback = ""
+    if preset.linear == "header":
+        transform = np.eye(4)
+    elif job.start is not None and polish_only:
+        transform = placer.polish(np.linalg.inv(job.start))
+    else:
+        guess = placer.second_guess(job.hint) if job.second_attempt else placer.first_guess()
+        try:
+            transform = _affine_stage(placer, guess, job, elastix)
+        except ElastixError as error:
+            transform, setback = _affine_stage(placer, guess, job, None), str(error)
+    is_target = np.array_equal(atlas.image, job.target.image)
+    centre = transform_points(transform, atlas.centre)
+    placement = Placement(np.linalg.inv(transform), placer.similarity(transform), centre, is_target, setback)
+    if not setback:
+        job.cache.store(key, placement.to_arrays())
+    return placement
+
+
+def deform(item: tuple[Job, Placement]) -> Match | Failure:
+    """The preset's deformation, in the neighbourhood of the atlas's labels."""
+    job, placement = item
+    elastix = find_elastix() if job.preset.needs_elastix else None
+    how = (job.preset.deformation, job.preset.same_modality, elastix and elastix.version)
+    key = digest("deform", job.target.key, job.atlas.fingerprint, how, placement.affine)
+    if cached := job.cache.load(key):
+        return Match.from_arrays(cached)
+    atlas, target = job.load(), job.target
+    margin = max(_MARGIN_VOXELS * mean_spacing(target.grid), _MARGIN_SHARE * atlas.size)
+    if job.preset.linear == "rigid":
+        margin *= 3
+    outline = transform_points(np.linalg.inv(placement.affine), atlas.outline)
+    allowed = target.volume.crop(target.near_region(margin))
+    box = box_around(allowed.grid, outline, np.maximum(margin, 2 * target.grid.spacing))
+    if box is None:
+        return Failure("its labels fall outside the target")
+    try:
+        warp = _deformation(allowed.crop(box), atlas, Warp(placement.affine), job, elastix)
+    except ElastixError as error:
+        return Failure(str(error))
+    match = describe(target, atlas, warp, job.preset.same_modality)
+    if isinstance(match, Match):
+        job.cache.store(key, match.to_arrays())
+    return match
+
+
+def describe(target: Target, atlas: PreparedAtlas, warp: Warp, same_modality: bool = True) -> Match | Failure:
+    """Warp the labels, and measure how well the registration went."""
+    folded, travel = 0.0, 0.0
+    if warp.grid is not None and warp.displacement is not None:
+        if not (np.abs(warp.displacement) < np.finfo(np.float16).max).all():
+            return Failure("its deformation is not finite")
+        folded = float((jacobian_determinant(warp.displacement) <= 0).mean())
+        travel = np.abs(warp.displacement).max(axis=(1, 2, 3)) @ np.abs(
+            (np.linalg.inv(target.grid.matrix) @ warp.grid.matrix)[:3, :3].T
+        )
+        # Half precision halves memory and cache, and is good to a few thousandths of a voxel.
+        warp = Warp(warp.affine, warp.grid, warp.displacement.astype(np.float16))
+    corners = atlas.grid.crop(atlas.surroundings(0)).corners()
+    reach = box_around(target.grid, transform_points(np.linalg.inv(warp.affine), corners), travel * target.grid.spacing)
+    if reach is None:
+        return Failure("its labels fall outside the target")
+    positions = warp.positions(target.grid.crop(reach), atlas.grid)
+    labels = interpolate_labels(atlas.labels, positions) * inside(atlas.grid.shape, positions)
+    if target.region is not None:
+        labels *= _indicator(target.grid.shape, target.near_region(_MARGIN_VOXELS * target.grid.spacing))[reach]
+    tight = bounding_box(labels, 2)
+    if tight is None:
+        return Failure("its labels fall outside the target")
+    box = tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(reach, tight, strict=True))
+    positions, labels = positions[:, *tight], labels[tight].copy()
+
+    fixed = target.volume.crop(box)
+    moved = Volume(interpolate(atlas.volume.values, positions), fixed.grid)
+    around = (convolve(labels != 0, box_window([2] * 3)) > 0) & inside(atlas.grid.shape, positions)
+    if not same_modality:
+        fixed, moved = fixed.edges(), moved.edges()
+    # Judged a little blurred and at a bounded size, so that noise does not pass for a poor match.
+    millimetres = max(spacing_for(fixed.grid, _JUDGED_VOXELS), 1.3 * mean_spacing(fixed.grid))
+    counted = Volume(around.astype(np.float32), fixed.grid).coarser(millimetres).values > 0.5
+    similarity = LocalCorrelation(fixed.coarser(millimetres)).similarity(moved.coarser(millimetres).values, counted)
+    return Match(warp, atlas.grid, box, labels, atlas.label_values, similarity, folded)
+
+
+def resample(item: tuple[Job, Warp, Box]) -> tuple[np.ndarray, np.ndarray]:
+    """The atlas's intensities in a box of the target, and where it reaches."""
+    job, warp, box = item
+    atlas = job.load()
+    positions = warp.positions(job.target.grid.crop(box), atlas.grid)
+    return interpolate(atlas.image, positions), inside(atlas.grid.shape, positions)
+
+
+def _indicator(shape: tuple[int, ...], box: Box) -> np.ndarray:
+    mask = np.zeros(shape, bool)
+    mask[box] = True
+    return mask
+
+
+def _searched_box(target: Target, atlas: PreparedAtlas) -> Box:
+    """A region smaller than the anatomy still needs all of it, and some surroundings, to be recognised."""
+    if target.region is None:
+        return target.whole
+    sides = np.array([axis.stop - axis.start for axis in target.region]) * target.grid.spacing
+    anatomy = np.ptp(target.grid.to_index(atlas.outline), axis=0) * target.grid.spacing
+    return target.near_region(np.maximum(anatomy - sides, 0) + 0.3 * atlas.size)
+
+
+def _affine_stage(placer: Placer, guess: np.ndarray, job: Job, elastix: Elastix | None) -> np.ndarray:
+    if job.preset.linear == "rigid":
+        return rigid_part(guess, placer.atlas.centre)
+    if job.preset.linear == "information" and elastix:
+        return placer.by_information(guess, elastix, job.cache.scratch)
+    return placer.polish(placer.by_correlation(guess, elastix, job.cache.scratch))
+
+
+def _deformation(region: Volume, atlas: PreparedAtlas, start: Warp, job: Job, elastix: Elastix | None) -> Warp:
+    how = job.preset.deformation
+    if isinstance(how, Refinement):
+        return refine(region, atlas.volume, start, how)
+    if isinstance(how, BSpline | ParameterFiles):
+        if elastix is None:
+            raise ElastixError("elastix is not installed where the task ran")
+        pair = Pair.of(region, atlas.volume, start.affine)
+        return Warp(start.affine, region.grid, deformation_by_elastix(pair, how, elastix, job.cache.scratch))
+    return start
