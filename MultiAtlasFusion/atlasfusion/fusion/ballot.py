@@ -130,6 +130,16 @@ class Ballot:
         rows.ravel()[self.voxels] = np.arange(len(self.voxels), dtype=np.int32)
         return rows
 
+    def neighbours(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The 3×3×3 neighbourhoods within the grid, as flat indices, and which of `voxels` each belongs to."""
+        z, y, x = (
+            np.stack([along > 0, np.ones(len(along), bool), along < size - 1])
+            for along, size in zip(np.unravel_index(voxels, self.shape), self.shape, strict=True)
+        )
+        inside = (z[:, None, None] & y[:, None] & x).reshape(27, -1)
+        around = (cube_offsets([1, 1, 1]) @ strides_of(self.shape))[:, None] + voxels
+        return around[inside], np.broadcast_to(np.arange(len(voxels)), inside.shape)[inside]
+
     def block_rows(self) -> list[slice]:
         return [slice(int(start), int(stop)) for start, stop in zip(self._bounds[:-1], self._bounds[1:], strict=True)]
 

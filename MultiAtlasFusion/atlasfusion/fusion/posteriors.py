@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from atlasfusion.fusion.ballot import Ballot, cube_offsets
+from atlasfusion.fusion.ballot import Ballot
 
 # Scores closer than this, relative to the best, differ by rounding alone.
 TIE_TOLERANCE = 1e-6
-_ROWS_AT_ONCE = 200_000
+_ROWS_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +81,9 @@ def keep_best(rows: np.ndarray, codes: np.ndarray, scores: np.ndarray) -> tuple[
 def _sum_around(
     table: sparse.csr_array, ballot: Ballot, row_map: np.ndarray, rows: np.ndarray, codes: np.ndarray
 ) -> np.ndarray:
-    centres = np.array(np.unravel_index(ballot.voxels[rows], ballot.shape))
-    total = np.zeros(len(rows))
-    for step in cube_offsets([1, 1, 1]):
-        points = centres + step[:, None]
-        inside = ((points >= 0) & (points < np.array(ballot.shape)[:, None])).all(axis=0)
-        voxels = np.ravel_multi_index(tuple(points), ballot.shape, mode="clip")
-        neighbours = row_map.ravel()[voxels]
-        stored = np.asarray(table[neighbours.clip(min=0), codes]).ravel()
-        total += inside * np.where(neighbours < 0, ballot.settled.ravel()[voxels] == ballot.values[codes], stored)
-    return total
+    voxels, owners = ballot.neighbours(ballot.voxels[rows])
+    neighbours, codes = row_map.take(voxels), codes[owners]
+    scores = (ballot.settled.take(voxels) == ballot.values[codes]).astype(float)
+    disputed = np.flatnonzero(neighbours >= 0)
+    scores[disputed] = np.asarray(table[neighbours[disputed], codes[disputed]]).ravel()
+    return np.bincount(owners, scores, len(rows))

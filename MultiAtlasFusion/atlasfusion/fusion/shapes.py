@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage, sparse
 
-from atlasfusion.fusion.ballot import cube_offsets
 from atlasfusion.fusion.distances import Distances
 from atlasfusion.fusion.native import LabelSource, partial_votes
 from atlasfusion.fusion.posteriors import run_starts
@@ -79,11 +78,8 @@ class _Averager:
         return means <= np.minimum.reduceat(means, run_starts(rows))[rows] + self._tolerance
 
     def _sum_around(self, voxels: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        shape, count = np.array(self.task.ballot.shape), len(self.task.ballot.values)
-        points = np.array(np.unravel_index(voxels, shape)).T[:, None] + cube_offsets(np.minimum(shape - 1, 1))
-        owners, steps = np.nonzero(((points >= 0) & (points < shape)).all(axis=2))
-        keys = np.ravel_multi_index(tuple(points[owners, steps].T), shape) * count + codes[owners]
-        keys, inverse = np.unique(keys, return_inverse=True)
+        (around, owners), count = self.task.ballot.neighbours(voxels), len(self.task.ballot.values)
+        keys, inverse = np.unique(around * count + codes[owners], return_inverse=True)
         means = self._mean_distances(*np.divmod(keys, count))
         return np.bincount(owners, np.where(np.isinf(means), 0, means)[inverse], len(voxels))
 

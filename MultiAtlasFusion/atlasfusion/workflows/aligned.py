@@ -78,8 +78,8 @@ def _describe(grid: Grid) -> str:
     return f"{size} voxels of {spacing} mm, from {origin} to {far}"
 
 
-def voxels_on(image: sitk.Image, grid: Grid) -> np.ndarray:
-    return sitk.GetArrayFromImage(image if Grid.of(image).matches(grid) else place_on(image, grid))
+def on_grid(image: sitk.Image, grid: Grid) -> sitk.Image:
+    return image if Grid.of(image).matches(grid) else place_on(image, grid)
 
 
 def read_scan(source: Source, volume: Volume, grid: Grid) -> np.ndarray:
@@ -88,4 +88,4 @@ def read_scan(source: Source, volume: Volume, grid: Grid) -> np.ndarray:
         view = sitk.GetArrayViewFromImage(source)
         if view.shape == grid.shape and view.dtype.itemsize <= 4 and np.isfinite(view).all():
             return view
-    return voxels_on(read_image(source, volume.subject), grid)
+    return sitk.GetArrayFromImage(on_grid(read_image(source, volume.subject), grid))

@@ -20,7 +20,7 @@ from atlasfusion.parallel import available_cores
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.result import Result, make_record
 from atlasfusion.structures import Structure, describe
-from atlasfusion.workflows.aligned import list_sources, name_sources, read_scan, shared_grid, voxels_on
+from atlasfusion.workflows.aligned import list_sources, name_sources, on_grid, read_scan, shared_grid
 
 
 def fuse(
@@ -56,7 +56,8 @@ def fuse(
     scan_volumes = [open_volume(scan, f"image {place}" if place else "the target") for place, scan in enumerate(scans)]
     grid = shared_grid([*scan_volumes, *map(open_volume, sources, names)])
 
-    arrays, structures = _read_label_maps(sources, names, grid, reporter)
+    maps, structures = _read_label_maps(sources, names, grid, reporter)
+    arrays = [sitk.GetArrayViewFromImage(one) for one in maps]  # Valid while `maps` lives.
     kept = _check_contents(arrays, names, structures, reporter)
     intensities: Sequence[np.ndarray | None] = [None] * (len(sources) + 1)
     if METHODS[method].needs_images:
@@ -129,12 +130,12 @@ def _read_scans(sources: list[Source], volumes: list[Volume], grid: Grid, report
 
 def _read_label_maps(
     sources: list[Source], names: list[str], grid: Grid, reporter: Progress
-) -> tuple[list[np.ndarray], dict[int, Structure]]:
+) -> tuple[list[sitk.Image], dict[int, Structure]]:
     maps = list(reporter.track("Reading labels", map(read_labels, sources, names), names))
     for warning in (warning for one in maps for warning in one.warnings):
         reporter.warn(warning)
     images, structures = unify(maps) if any(one.structures for one in maps) else ([one.image for one in maps], {})
-    return [voxels_on(image, grid) for image in images], structures
+    return [on_grid(image, grid) for image in images], structures
 
 
 def _check_contents(
