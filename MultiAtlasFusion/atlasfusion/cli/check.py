@@ -12,12 +12,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--trust-image-geometry", action="store_true", help="lay labels of their scan's size on it voxel for voxel"
     )
+    parser.add_argument("--exclude", metavar="ATLAS", action="append", default=[], help="leave this atlas out")
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
-    from atlasfusion.io.check import examine
+    from atlasfusion.io.check import with_scan_problems
+    from atlasfusion.io.library import survey
 
-    library, problems = examine(arguments.library, arguments.names, arguments.trust_image_geometry, console.listen)
+    library, problems = survey(
+        arguments.library,
+        names=arguments.names,
+        trust_image_geometry=arguments.trust_image_geometry,
+        exclude=arguments.exclude,
+    )
+    problems = with_scan_problems(library, problems, console.listen)
     structures, fatal = library.structures.values(), sum(problem.fatal for problem in problems)
     data = {
         "atlases": [{"name": one.name, "image": str(one.image), "labels": str(one.labels)} for one in library.atlases],

@@ -13,7 +13,7 @@ from atlasfusion.grid import Grid, bounding_box
 from atlasfusion.io.labelmaps import LabelMap, place_on, read_labels, with_ndim
 from atlasfusion.io.limits import MAX_VOXELS
 from atlasfusion.io.matching import is_placeholder, match_structures
-from atlasfusion.io.values import label_counts, relabel
+from atlasfusion.io.values import label_boxes, label_counts, relabel
 from atlasfusion.io.volumes import Source, subject_of
 from atlasfusion.structures import Structure, describe
 
@@ -115,7 +115,7 @@ def _common_grid(segmentation: sitk.Image, reference: sitk.Image, subject: str) 
 
 
 def _rows(found: np.ndarray, true: np.ndarray, grid: Grid, structures: Mapping[int, Structure]) -> list[dict[str, Any]]:
-    boxes = measures.label_boxes(found), measures.label_boxes(true)
+    boxes = label_boxes(found), label_boxes(true)
     rows = []
     for label, dice in measures.dice_by_label(found, true).items():
         masks = [

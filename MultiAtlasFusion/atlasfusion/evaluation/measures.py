@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from atlasfusion.grid import Box, bounding_box
-from atlasfusion.io.values import label_counts, relabel
+from atlasfusion.io.values import label_counts
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,6 @@ def dice_by_label(first: np.ndarray, second: np.ndarray) -> dict[int, float]:
 def recognition_rate(first: np.ndarray, second: np.ndarray) -> float:
     """The share of voxels, background included, with the same label in both."""
     return int(np.count_nonzero(first == second)) / first.size
-
-
-def label_boxes(labels: np.ndarray) -> dict[int, Box]:
-    """The bounding box of each label, from one pass whatever the values."""
-    present = list(label_counts(labels))
-    numbered = relabel(labels, {label: number for number, label in enumerate(present, 1)})
-    return dict(zip(present, ndimage.find_objects(numbered), strict=True))
 
 
 def count_regions(mask: np.ndarray) -> int:

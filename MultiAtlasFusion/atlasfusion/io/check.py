@@ -27,22 +27,17 @@ def check(
 
     Each has a `file`, a `cause`, a `remedy`, the `atlas` it concerns, and is `fatal` if it would spoil a run.
     """
-    return examine(library, names, trust_image_geometry, progress)[1]
+    return with_scan_problems(*survey(library, names=names, trust_image_geometry=trust_image_geometry), progress)
 
 
-def examine(
-    source: LibrarySource,
-    names: str | os.PathLike | None,
-    trust_image_geometry: bool,
-    progress: Listener | None,
-) -> tuple[Library, list[Problem]]:
-    library, problems = survey(source, names=names, trust_image_geometry=trust_image_geometry)
+def with_scan_problems(library: Library, surveyed: list[Problem], progress: Listener | None) -> list[Problem]:
+    problems = list(surveyed)
     seen: dict[bytes, str] = {}
     reports = (_read_scan(atlas, seen) for atlas in library.atlases)
     for found in Progress(progress).track("Reading the scans", reports, [atlas.name for atlas in library.atlases]):
         problems += found
     problems += _odd_scales(library.atlases)
-    return library, sorted(problems, key=lambda problem: not problem.fatal)
+    return sorted(problems, key=lambda problem: not problem.fatal)
 
 
 def _warning(atlas: Atlas, cause: str, remedy: str) -> Problem:

@@ -12,9 +12,9 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
+from atlasfusion.io.damage import truncated
 from atlasfusion.io.formats import extension, is_hidden
 from atlasfusion.io.itkfiles import plainly_named, read_header
-from atlasfusion.io.lengths import truncated
 
 READER = "GDCMImageIO"
 _SERIES, _DESCRIPTION, _SYNTAX_BYTES = "0020|000e", "0008|103e", 1024

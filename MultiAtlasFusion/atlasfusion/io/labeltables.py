@@ -82,13 +82,15 @@ def parse_label_table(text: str, path: Path) -> LabelTable:
 
 def _is_spaced(lines: list[str]) -> bool:
     spaced = sum(bool(re.match(r"\d+ +[^\s,;|]", line)) for line in lines)
-    return spaced > sum(bool(re.search(r'^"?[\d.]+"? *[,;|\t]|[,;|\t] *"?\d+"?$', line)) for line in lines)
+    return spaced > sum(bool(re.search(r'^"?[\d.]+"? *[,;|\t]|[,;|\t] *"?[\d.]+"?$', line)) for line in lines)
 
 
 def _spaced_entries(lines: list[tuple[int, str]], path: Path) -> Iterator[_Entry]:
     rows = [(f"line {number}", line, line.split("#")[0].split()) for number, line in lines if line[0].isdigit()]
     snap = any(_ITK_SNAP.fullmatch(line) for _, line, _ in rows)
     colored = 2 * sum(len(words) > 4 and all(word.isdigit() for word in words[-3:]) for *_, words in rows) >= len(rows)
+    while (snap or colored) and rows and not any(word.isdigit() for word in rows[-1][2][1:]):
+        rows.pop()  # A closing note that starts with a number.
     for place, line, words in rows:
         if snap:
             if not (match := _ITK_SNAP.fullmatch(line)):
@@ -119,6 +121,8 @@ def _delimited_entries(rows: list[Row], path: Path, warnings: list[Problem]) -> 
             color = [row.cell(columns[channel]) for channel in _CHANNELS] if "red" in columns else []
             if code := re.fullmatch(r"#?([0-9a-f]{6})([0-9a-f]{2})?", row.cell(columns.get("hex")).lower()):
                 color = [str(channel) for channel in bytes.fromhex(code[1])]
+            if color and not header:  # A colour table with tabs for spaces.
+                name = name.replace("_", " ")
             if header and len(row.cells) > len(header):
                 cause = f"line {row.line} has more cells than the header"
                 raise InputError(path, cause, "Put a name that holds the delimiter in quotes, or title every column")

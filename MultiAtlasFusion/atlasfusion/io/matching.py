@@ -68,7 +68,7 @@ def match_structures(
         structures[value] = replace(model, label=value)
         for number, member in group.members.items():
             mappings[number][member.label] = value
-    for legend, mapping in zip(legends, mappings[1:], strict=True):
+    for legend, mapping in sorted(zip(legends, mappings[1:], strict=True), key=lambda pair: _sort_key(pair[0])):
         taken = set(mapping.values())
         for value in sorted(legend.keys() - mapping.keys()):
             mapping[value] = next(free) if value in taken else value

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from atlasfusion.errors import InputError
+from atlasfusion.io.damage import check_length, open_data, truncated
 from atlasfusion.io.formats import extension, sibling, stem
-from atlasfusion.io.lengths import check_length, open_data, truncated
 
 HEADER_BYTES = 348
 _TYPES = {2: "u1", 4: "i2", 8: "i4", 16: "f4", 64: "f8", 256: "i1", 512: "u2", 768: "u4", 1024: "i8", 1280: "u8"}

@@ -6,13 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io.limits import MAX_LABEL_VALUE, MAX_STRUCTURES
 from atlasfusion.io.problems import Problem, listing
-from atlasfusion.io.values import as_labels, label_counts, label_type, relabel
+from atlasfusion.io.values import as_labels, label_boxes, label_counts, label_type, relabel
 from atlasfusion.structures import Structure
 
 _REMEDY = "Open it in Slicer and save it again"
@@ -144,9 +143,9 @@ def segment_fields(labels: np.ndarray, grid: Grid, structures: Mapping[int, Stru
         "Segmentation_ConversionParameters": f"Reference image geometry|{geometry}|The grid of the segmented scan.&",
         "Segmentation_ReferenceImageExtentOffset": "0 0 0",
     }
-    numbered = relabel(labels, {label: number for number, label in enumerate(structures, 1)})
-    boxes = ndimage.find_objects(numbered, len(structures)) if structures else []
-    for index, (structure, box) in enumerate(zip(structures.values(), boxes, strict=True)):
+    boxes = label_boxes(labels)
+    for index, structure in enumerate(structures.values()):
+        box = boxes.get(structure.label)
         axes = (*box[::-1], slice(0, 1))[:3] if box else (slice(0, 0),) * 3
         terminology = _one_field(structure.terminology).replace("|", "/")
         segment = {

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from atlasfusion.errors import InputError
+from atlasfusion.grid import Box
 from atlasfusion.io.limits import MAX_LABEL_VALUE, MAX_STRUCTURES
 
 _ROUNDING = 1e-3
@@ -31,6 +32,8 @@ def label_type(largest: int) -> np.dtype:
 
 def as_labels(array: np.ndarray, subject: str) -> np.ndarray:
     """`array` in the smallest integer type that holds it; refused unless its values can be labels. NaN counts as 0."""
+    if array.dtype.kind in "iu" and array.min() >= 0 and (largest := int(array.max())) <= MAX_STRUCTURES:
+        return array.astype(label_type(largest), copy=False)
     if array.dtype.kind == "f" and np.isnan(array).any():
         array = np.where(np.isnan(array), 0, array)
     values = count_values(array)[0].astype(np.float64)
@@ -51,7 +54,17 @@ def as_labels(array: np.ndarray, subject: str) -> np.ndarray:
 def roughness(labels: np.ndarray) -> float:
     """The share of labelled voxels that differ from the one before: low for labels, near 1 for intensities."""
     flat = labels.ravel()
-    return np.count_nonzero((flat[1:] != flat[:-1]) & (flat[1:] != 0)) / max(np.count_nonzero(flat), 1)
+    labelled = flat != 0
+    return float(np.count_nonzero((flat[1:] != flat[:-1]) & labelled[1:]) / max(np.count_nonzero(labelled), 1))
+
+
+def label_boxes(labels: np.ndarray) -> dict[int, Box]:
+    """The bounding box of each label, from one pass whatever the values."""
+    from scipy import ndimage  # Slow to import, and reading needs none of it.
+
+    present = list(label_counts(labels))
+    numbered = relabel(labels, {label: number for number, label in enumerate(present, 1)})
+    return dict(zip(present, ndimage.find_objects(numbered), strict=True))
 
 
 def relabel(labels: np.ndarray, mapping: Mapping[int, int], dtype: np.dtype | None = None) -> np.ndarray:
@@ -62,6 +75,6 @@ def relabel(labels: np.ndarray, mapping: Mapping[int, int], dtype: np.dtype | No
     if labels.dtype in (np.uint8, np.uint16):
         table = np.zeros(2**16, dtype)
         table[old[old < 2**16]] = new[old < 2**16]
-        return table[labels]
+        return table.take(labels)
     position = np.searchsorted(old, labels).clip(max=len(old) - 1)
     return np.where(old[position] == labels, new[position], 0).astype(dtype, copy=False)

@@ -13,9 +13,9 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io import dicom, nifti
+from atlasfusion.io.damage import DAMAGE, check_complete, check_intact, truncated
 from atlasfusion.io.formats import extension, itk_reader
 from atlasfusion.io.itkfiles import detached_data, itk_can_spell, itk_reason, plainly_named, read_header, scratch_folder
-from atlasfusion.io.lengths import DAMAGE, check_complete, truncated
 from atlasfusion.io.limits import MAX_VOXELS
 
 Source = str | os.PathLike | sitk.Image
@@ -85,10 +85,11 @@ def _explained(subject: str) -> Iterator[None]:
 
 def _open_with_itk(path: Path, reader_name: str) -> Volume:
     def read() -> np.ndarray:
+        check_intact(path)
         with plainly_named([path]) as (name,):
             return _layers_first(sitk.ReadImage(name, imageIO=reader_name))
 
-    path.open("rb").close()  # ITK would report a missing permission as damage.
+    check_complete(path, 0)  # A cut header would otherwise pass for a strange one.
     with plainly_named([path]) as (name,):
         header = read_header(name, reader_name)
     volume = _volume(str(path), header, tuple(filter(None, (path, detached_data(path)))), read)

@@ -1,0 +1,186 @@
+import gzip
+import os
+import sys
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+
+from atlasfusion.errors import InputError
+from atlasfusion.grid import Grid
+from atlasfusion.io.images import FORMATS, is_image_file, read_grid, read_image, stem, write_image
+from Engine.io.samples import TILTED, image_of, read_sform, save, scan, voxels, write_nifti
+
+SQUARE = np.diag([-1.0, -1.2, 2.0, 1.0])[:3]
+AXIAL = np.eye(3).ravel()
+
+
+@pytest.mark.parametrize("case", [str.lower, str.upper, str.title])
+@pytest.mark.parametrize("suffix", ["nrrd", "nhdr", "nii", "nii.gz", "mha", "mhd", "hdr", "gipl", "gipl.gz"])
+def test_every_format_reads_in_any_letter_case_and_folder(tmp_path, suffix, case):
+    image = image_of(scan(), direction=AXIAL) if "gipl" in suffix else image_of(scan())
+    save(image, tmp_path / "plain" / f"x.{suffix}")
+    for path in list((tmp_path / "plain").iterdir()):
+        path.rename(path.with_name(case(path.name)))
+    path = (tmp_path / "plain").rename(tmp_path / "Jörg 图像") / case(f"x.{suffix}")
+    read = read_image(path)
+    assert read.GetPixelID() == sitk.sitkFloat32
+    assert np.array_equal(voxels(read), scan())
+    assert Grid.of(read).matches(Grid.of(image)) and read_grid(path).matches(Grid.of(image))
+    assert is_image_file(path) and stem(path) == case("x")
+
+
+def test_analyze_reads_as_in_itk_from_either_half(tmp_path):
+    path = save(scan(), tmp_path / "x.hdr")
+    path.write_bytes(path.read_bytes()[:344] + bytes(4))
+    for half in ("x.hdr", "x.img"):
+        read = read_image(tmp_path / half)
+        assert np.array_equal(voxels(read), scan()) and Grid.of(read).matches(Grid.of(sitk.ReadImage(path)))
+
+
+@pytest.mark.parametrize(("header", "data"), [("x.hdr", "x.img"), ("x.mhd", "x.raw"), ("x.nhdr", "x.raw")])
+def test_a_header_without_all_its_data_is_refused(tmp_path, header, data):
+    save(scan(), tmp_path / header)
+    os.truncate(tmp_path / data, 1000)
+    with pytest.raises(InputError, match="truncated"):
+        read_grid(tmp_path / header)
+    (tmp_path / data).unlink()
+    with pytest.raises(InputError, match="beside it"):
+        read_grid(tmp_path / header)
+
+
+def test_a_nifti_is_not_mistaken_for_its_compressed_namesake(tmp_path):
+    write_nifti(tmp_path / "x.nii", scan(1), SQUARE)
+    write_nifti(tmp_path / "x.nii.gz", scan(2), 2 * SQUARE)
+    for name, seed in (("x.nii", 1), ("x.nii.gz", 2)):
+        read = read_image(tmp_path / name)
+        assert np.array_equal(voxels(read), scan(seed)) and read.GetSpacing()[0] == seed
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_nifti_scaling_and_byte_order_agree_with_itk(tmp_path, order):
+    path = write_nifti(tmp_path / "x.nii.gz", scan(), SQUARE, order=order, slope=0.5, intercept=-1024)
+    assert np.array_equal(voxels(read_image(path)), scan() * 0.5 - 1024)
+    assert np.array_equal(voxels(read_image(path)), voxels(sitk.ReadImage(path)))
+
+
+def test_gzip_in_several_members_is_whole(tmp_path):
+    content = write_nifti(tmp_path / "x.nii", scan(), SQUARE).read_bytes()
+    (tmp_path / "y.nii.gz").write_bytes(gzip.compress(content[:900]) + gzip.compress(content[900:]))
+    assert np.array_equal(voxels(read_image(tmp_path / "y.nii.gz")), scan())
+
+
+@pytest.mark.parametrize("qform_origin", [None, (12, 20, -7)])
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_a_sheared_sform_survives_reading_and_writing(tmp_path, suffix, qform_origin, capfd):
+    image = read_image(write_nifti(tmp_path / "x.nii.gz", scan(), TILTED, qform_origin=qform_origin))
+    expected = TILTED @ [11, 9, 7, 1] * [-1, -1, 1]
+    assert image.TransformIndexToPhysicalPoint((11, 9, 7)) == pytest.approx(expected, abs=1e-4)
+    write_image(image, tmp_path / f"y{suffix}")
+    assert read_grid(tmp_path / f"y{suffix}").matches(Grid.of(image))
+    if "nii" in suffix:
+        assert read_sform(tmp_path / f"y{suffix}") == pytest.approx(TILTED, abs=1e-5)
+    assert capfd.readouterr().err == ""
+
+
+def test_an_sform_into_a_template_gives_way_to_the_qform_as_in_slicer(tmp_path):
+    path = write_nifti(tmp_path / "x.nii.gz", scan(), TILTED, qform_origin=(90, 100, -60))
+    assert read_image(path).GetOrigin() == pytest.approx((-90, -100, -60))
+
+
+@pytest.mark.parametrize("suffix", ["nii.gz", "nrrd", "mha"])
+def test_a_fourth_axis_is_dropped_only_if_it_has_one_frame(tmp_path, suffix):
+    read = read_image(save(sitk.JoinSeries([image_of(scan())]), tmp_path / f"one.{suffix}"))
+    assert np.array_equal(voxels(read), scan()) and Grid.of(read).matches(Grid.of(image_of(scan())))
+    with pytest.raises(InputError, match=r"three\..* has 3 values at each voxel, like a time series"):
+        read_image(save(sitk.JoinSeries([image_of(scan())] * 3), tmp_path / f"three.{suffix}"))
+    with pytest.raises(InputError, match=r"rgb\..*RGB"):
+        read_image(save(sitk.Compose([image_of(scan().astype(np.uint8))] * 3), tmp_path / f"rgb.{suffix}"))
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("shape", [(10, 12), (1, 10, 12)])
+def test_one_slice_keeps_its_number_of_axes(tmp_path, shape, suffix):
+    write_image(sitk.GetImageFromArray(scan()[0].reshape(shape)), tmp_path / f"x{suffix}")
+    assert np.array_equal(voxels(read_image(tmp_path / f"x{suffix}")), scan()[0].reshape(shape))
+
+
+@pytest.mark.parametrize(("darkest", "background"), [(5, 0), (-1000, -1000)])
+def test_nan_becomes_the_background(darkest, background):
+    image = sitk.GetImageFromArray(np.array([[np.nan, darkest, 70], [np.inf, -np.inf, 1e300]]))
+    assert voxels(read_image(image)).tolist() == [[background, darkest, 70], [70, background, 70]]
+    assert np.isnan(voxels(image)[0, 0])
+
+
+@pytest.mark.parametrize("kept", [0.0, 0.02, 0.6, 0.97])
+@pytest.mark.parametrize("compress", [False, True])
+@pytest.mark.parametrize("suffix", ["nrrd", "nii", "nii.gz", "mha", "gipl", "gipl.gz"])
+def test_a_truncated_file_is_refused_before_its_voxels_are_read(tmp_path, suffix, compress, kept):
+    path = save(scan(), tmp_path / f"cut.{suffix}", compress)
+    os.truncate(path, int(path.stat().st_size * kept))
+    with pytest.raises(InputError, match=r"cut\..*(truncated|empty)"):
+        read_grid(path)
+
+
+@pytest.mark.parametrize("suffix", ["nrrd", "nii.gz", "mha", "gipl.gz"])
+def test_damage_inside_a_compressed_file_is_refused(tmp_path, suffix):
+    path = save(scan(), tmp_path / f"x.{suffix}", compress=True)
+    content = bytearray(path.read_bytes())
+    content[-300] ^= 0x55
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        read_image(path)
+
+
+@pytest.mark.parametrize(("side", "cause"), [(100_000, "1,000,000,000,000,000 voxels"), (1200, "truncated")])
+@pytest.mark.parametrize(
+    ("name", "header"),
+    [
+        ("x.nrrd", "NRRD0004\ntype: double\ndimension: 3\nsizes: {0} {0} {0}\nendian: little\nencoding: raw\n\n0000"),
+        ("x.mha", "NDims = 3\nDimSize = {0} {0} {0}\nElementType = MET_DOUBLE\nElementDataFile = LOCAL\n0000"),
+    ],
+)
+def test_a_huge_header_is_refused_without_reading_on(tmp_path, name, header, side, cause):
+    (tmp_path / name).write_text(header.format(side))
+    with pytest.raises(InputError, match=cause):
+        read_grid(tmp_path / name)
+
+
+def test_a_huge_nifti_header_is_refused(tmp_path):
+    with pytest.raises(InputError, match="the limit is 2,147,483,648"):
+        read_grid(write_nifti(tmp_path / "x.nii.gz", scan(), SQUARE, shape=(30_000,) * 3))
+
+
+def test_what_is_no_image_is_refused_by_name(tmp_path):
+    for name in ("notes.txt", "notes.nrrd", "notes.nii.gz", "notes.dcm"):
+        (tmp_path / name).write_text("Not an image.")
+    for source in (*tmp_path.iterdir(), tmp_path / "missing.nii"):
+        with pytest.raises(InputError, match=source.name):
+            read_image(source)
+    with pytest.raises(InputError, match="The target: is of type ndarray"):
+        read_image(scan(), "The target")
+
+
+def test_paths_that_itk_cannot_spell_work(tmp_path, monkeypatch):
+    monkeypatch.setattr("atlasfusion.io.itkfiles.sys", type("Windows", (), {"platform": "win32"}))
+    for suffix in FORMATS:
+        write_image(image_of(scan()), tmp_path / "图像" / f"ö{suffix}")
+        assert np.array_equal(voxels(read_image(tmp_path / "图像" / f"ö{suffix}")), scan())
+
+
+if sys.platform == "linux":  # The others allow only Unicode in names.
+
+    def test_a_name_in_another_encoding_works(tmp_path):
+        path = tmp_path / os.fsdecode(b"J\xf6rg") / "x.nrrd"
+        write_image(image_of(scan()), path)
+        assert np.array_equal(voxels(read_image(path)), scan())
+
+
+def test_real_scans_read_as_in_itk(data):
+    names = "files/itksnap/MRIcrop-orig.gipl.gz", "files/slicerio/CTChest4.nrrd"
+    for path in (
+        *(data / name for name in names),
+        *(min((data / n / "atlases/images").iterdir()) for n in ("mouse", "hippocampus")),
+    ):
+        ours, theirs = read_image(path), sitk.ReadImage(path, sitk.sitkFloat32)
+        assert np.array_equal(voxels(ours), voxels(theirs)) and Grid.of(ours).matches(Grid.of(theirs))
