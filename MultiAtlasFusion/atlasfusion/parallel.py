@@ -7,17 +7,24 @@ lock, and threads share the images and leave no process behind.
 
 import os
 import threading
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Protocol, TypeVar
+
+from atlasfusion.errors import InputError
+from atlasfusion.progress import Progress
 
 T = TypeVar("T")
 R = TypeVar("R")
 
+_MOST_JOBS = 1024
 _worker = threading.local()
 
 
 class Pool(Protocol):
+    """`jobs` is the number of threads for work on this machine, also when the tasks go to a cluster."""
+
     jobs: int
 
     def map(self, task: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
@@ -33,7 +40,7 @@ class LocalPool:
             yield from map(task, items)
             return
         abandoned = threading.Event()
-        executor = ThreadPoolExecutor(self.jobs, initializer=setattr, initargs=(_worker, "abandoned", abandoned))
+        executor = ThreadPoolExecutor(self.jobs, initializer=abandon_when, initargs=(abandoned.is_set,))
         try:
             yield from executor.map(task, items)
         finally:
@@ -41,10 +48,35 @@ class LocalPool:
             executor.shutdown(cancel_futures=True)
 
 
+@contextmanager
+def open_pool(jobs: int | str | None, scheduler: str | None = None, progress: Progress | None = None) -> Iterator[Pool]:
+    """Threads on this machine (one a core by default), or the workers of the Dask scheduler at that address."""
+    threads = _parse_jobs(jobs)
+    if scheduler is None:
+        yield LocalPool(threads)
+        return
+    from atlasfusion.cluster import connect
+
+    with connect(scheduler, threads, progress or Progress()) as pool:
+        yield pool
+
+
+def _parse_jobs(jobs: int | str | None) -> int:
+    if jobs is None:
+        return available_cores()
+    if not str(jobs).strip().isdecimal() or not 1 <= int(jobs) <= _MOST_JOBS:
+        raise InputError(f"jobs={jobs}", "this value is not allowed", f"Give a whole number from 1 to {_MOST_JOBS}")
+    return int(jobs)
+
+
+def abandon_when(is_abandoned: Callable[[], bool]) -> None:
+    """Say how this thread can tell that nobody waits for its task any more."""
+    _worker.is_abandoned = is_abandoned
+
+
 def stop_if_abandoned() -> None:
     """Long tasks call this often, so that they end soon after an interrupt or another task's error."""
-    abandoned = getattr(_worker, "abandoned", None)
-    if abandoned is not None and abandoned.is_set():
+    if hasattr(_worker, "is_abandoned") and _worker.is_abandoned():
         raise CancelledError
 
 
@@ -52,3 +84,9 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def keep_libraries_to_one_thread() -> None:
+    """Call before numpy and SimpleITK load. Tasks run side by side; library threads would fight them for the cores."""
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"):
+        os.environ.setdefault(variable, "1")

@@ -14,6 +14,7 @@ from typing import NoReturn
 from atlasfusion import __version__
 from atlasfusion.cli.console import Console
 from atlasfusion.errors import ExplainedError, InputError
+from atlasfusion.parallel import keep_libraries_to_one_thread
 
 # Each is a module of this package with `add_arguments(parser)` and `run(arguments, console) -> exit code`.
 COMMANDS = {
@@ -57,9 +58,7 @@ def build_parser(commands: Sequence[str] = tuple(COMMANDS)) -> argparse.Argument
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     console = Console(as_json="--json" in words)
-    # The engine runs its own tasks side by side; library thread pools would only fight them for the cores.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"):
-        os.environ.setdefault(variable, "1")
+    keep_libraries_to_one_thread()
     try:
         arguments = build_parser([word for word in words if word in COMMANDS][:1]).parse_args(words or ["--help"])
         _interrupt_on_request(arguments.watch_stdin)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from atlasfusion.cli import outputs
 from atlasfusion.cli.console import Console
+from atlasfusion.cli.resources import add_resource_arguments
 from atlasfusion.cli.tables import structure_table
-from atlasfusion.fusion.table import JOBS
 from atlasfusion.registration.presets import PRESETS
 
 if TYPE_CHECKING:
@@ -32,8 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--best", metavar="N", help="keep only the N atlases that match best after the affine stage")
     add("--region", type=Path, metavar="MASK", help="segment only where this image is not zero")
     add("--export", type=Path, metavar="DIR", help="also write the warped atlases and their transforms")
-    add("--cache", type=Path, metavar="DIR", help="keep registrations here instead of in the user's cache")
-    add("--jobs", metavar="N", help=JOBS.help)
+    add_resource_arguments(parser)
 
     add = parser.add_argument_group("library").add_argument
     add("--exclude", action="append", default=[], metavar="ATLAS", help="leave out the atlas of this name")
@@ -46,11 +45,12 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     from atlasfusion.io.formats import output_format
     from atlasfusion.io.labelmaps import read_labels
     from atlasfusion.io.library import open_library
+    from atlasfusion.parallel import open_pool
     from atlasfusion.progress import Progress
-    from atlasfusion.workflows.segment import Plan, local_pool, segment_target
+    from atlasfusion.workflows.segment import Plan, segment_target
 
     (target,) = arguments.targets
-    progress, pool = Progress(console.listen), local_pool(arguments.jobs)
+    progress = Progress(console.listen)
     output_format(arguments.output)
     progress.report("Checking the library")
     library = open_library(
@@ -73,7 +73,8 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     outputs.check_outputs(arguments, inputs)
     reference = read_labels(arguments.reference) if arguments.reference else None
 
-    result = segment_target(target, plan, pool, progress, region=arguments.region, export=arguments.export)
+    with open_pool(arguments.jobs, arguments.scheduler, progress) as pool:
+        result = segment_target(target, plan, pool, progress, region=arguments.region, export=arguments.export)
     result.save(arguments.output)
     outputs.save_maps(result, arguments)
     show_result(result, reference, arguments.output, console)
