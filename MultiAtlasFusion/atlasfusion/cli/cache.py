@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, console: Console) -> int:
     from atlasfusion.registration.cache import Cache
 
-    cache = Cache.open(arguments.cache)
+    cache = Cache.at(arguments.cache)  # Not `open`: a full disk is the very time to clear it.
     if arguments.clear:
         cache.trim(0)
     sizes = [size for _, size, _ in cache.entries()]

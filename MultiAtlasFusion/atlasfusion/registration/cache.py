@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-import time
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -17,12 +17,11 @@ from atlasfusion import __version__
 from atlasfusion.errors import InputError
 from atlasfusion.folders import user_cache_folder
 from atlasfusion.io.atomic import atomic_path, check_output
-from atlasfusion.registration.scratch import sweep
+from atlasfusion.leftovers import sweep_partials
 
 _FORMAT_VERSION = 1
 _DEFAULT_GIGABYTES = 5.0
 _ENTRY = re.compile(r"[0-9a-f]{40}\.npz")
-_ABANDONED_SECONDS = 600
 
 
 def digest(*parts: object) -> str:
@@ -44,15 +43,23 @@ class Cache:
     folder: Path
 
     @classmethod
-    def open(cls, folder: str | os.PathLike[str] | None = None) -> "Cache":
+    def at(cls, folder: str | os.PathLike[str] | None = None) -> "Cache":
         """The cache in `folder` or the user's own, cleared of what killed runs left behind."""
-        cache = cls(Path(folder).absolute() if folder else user_cache_folder())
+        cache = cls(Path(folder or user_cache_folder()).absolute())
+        for place in (cache.scratch, cache._store, Path(tempfile.gettempdir())):
+            sweep_partials(place)
+        return cache
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike[str] | None = None) -> "Cache":
+        """As `at`, but refuses a cache that a run could not write to."""
+        cache = cls.at(folder)
         try:
             check_output(cache.folder, folder=True)
         except InputError as error:
-            raise InputError(cache.folder, f"the cache {error.cause}", "Give another folder with --cache") from error
+            remedy = "Free some space (atlasfusion cache --clear), or give another folder with --cache"
+            raise InputError(cache.folder, f"the cache {error.cause}", remedy) from error
         _limit_bytes()
-        sweep(cache.scratch)
         return cache
 
     @property
@@ -83,13 +90,11 @@ class Cache:
     def entries(self) -> list[tuple[float, int, Path]]:
         """The last use, size and path of each entry, the oldest first."""
         found = []
-        for path in (self.folder / "registrations").glob("*.npz"):
+        for path in self._store.glob("*.npz"):
             with suppress(OSError):
-                status = path.stat()
                 if _ENTRY.fullmatch(path.name):
+                    status = path.stat()
                     found.append((status.st_mtime, status.st_size, path))
-                elif path.name.startswith(".partial-") and time.time() - status.st_mtime > _ABANDONED_SECONDS:
-                    path.unlink()
         return sorted(found)
 
     def trim(self, limit_bytes: float | None = None) -> None:
@@ -103,8 +108,12 @@ class Cache:
                 path.unlink()
             excess -= size
 
+    @property
+    def _store(self) -> Path:
+        return self.folder / "registrations"
+
     def _path(self, key: str) -> Path:
-        return self.folder / "registrations" / f"{key}.npz"
+        return self._store / f"{key}.npz"
 
 
 def _seal(key: str, archive: zipfile.ZipFile) -> bytes:
@@ -114,7 +123,7 @@ def _seal(key: str, archive: zipfile.ZipFile) -> bytes:
 
 def _limit_bytes() -> float:
     text = os.environ.get("ATLASFUSION_CACHE_GB") or _DEFAULT_GIGABYTES
-    try:
-        return float(text) * 1e9
-    except ValueError as error:
-        raise InputError("ATLASFUSION_CACHE_GB", f"{text!r} is not a number", "Give gigabytes, such as 2.5") from error
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text) * 1e9
+    raise InputError("ATLASFUSION_CACHE_GB", f"{text!r} is not a size", "Give gigabytes, such as 2.5")

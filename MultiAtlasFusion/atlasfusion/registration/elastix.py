@@ -4,22 +4,31 @@ import json
 import os
 import shutil
 import subprocess
-import sys
-import time
+import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 from atlasfusion.errors import InputError
+from atlasfusion.guardian import APART, end_process, guarded
 from atlasfusion.parallel import stop_if_abandoned
 
 _POLL_SECONDS = 0.1
-_SILENT_SECONDS = 120
+_SILENT_SECONDS = 120.0
+
+# Programs whose last run hung. They get a tenth of the patience, or a broken one would cost it for every atlas.
+_hanging: set[str] = set()
+_describing = threading.Lock()
 
 
 class ElastixError(Exception):
     """elastix crashed, hung or refused. The message is the reason."""
+
+
+class _KilledError(ElastixError):
+    """A signal ended it, which may have come from outside."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +49,8 @@ def find_elastix() -> Elastix | None:
     found = shutil.which(named or "elastix")
     if named and not found:
         raise InputError(named, "ATLASFUSION_ELASTIX names no program", "Correct that variable, or unset it")
-    return _describe(Path(found).absolute()) if found else None
+    with _describing:
+        return _describe(Path(found).absolute()) if found else None
 
 
 @cache
@@ -53,8 +63,15 @@ def _describe(program: Path) -> Elastix:
 
 
 def _run(command: list[str], folder: Path | None) -> str:
-    """Its output comes through a pipe, so that elastix ends at its next line if this process is killed."""
-    environment = os.environ | json.loads(os.environ.get("ATLASFUSION_ELASTIX_ENV") or "{}")
+    """A second try after a kill gives the same result as an undisturbed run, which no fallback would."""
+    with suppress(_KilledError):
+        return _run_once(command, folder)
+    return _run_once(command, folder)
+
+
+def _run_once(command: list[str], folder: Path | None) -> str:
+    # The C locale, since parameter files have decimal points wherever the user lives.
+    environment, patience = os.environ | _own_variables() | {"LC_ALL": "C"}, _patience()
     try:
         process = subprocess.Popen(
             command,
@@ -63,32 +80,53 @@ def _run(command: list[str], folder: Path | None) -> str:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
-            creationflags=subprocess.CREATE_NO_WINDOW if sys.platform == "win32" else 0,
+            **APART,
         )
     except OSError as error:
         raise ElastixError(f"{command[0]} does not start: {error.strerror}") from error
     with process:
         try:
-            output = _wait(process, folder).decode(errors="replace")
+            with guarded(process.pid):
+                output = _wait(process, folder, patience / 10 if command[0] in _hanging else patience)
         finally:
-            process.kill()
+            if process.returncode is None:
+                end_process(process.pid)
+    if output is None:
+        _hanging.add(command[0])
+        raise ElastixError("elastix stopped responding")
+    _hanging.discard(command[0])
     if process.returncode:
         lines = [line.strip() for line in output.splitlines() if "ERROR" in line or "Description:" in line]
-        raise ElastixError(f"elastix ended with code {process.returncode}" + (f": {lines[0]}" if lines else ""))
+        reason = f"elastix ended with code {process.returncode}" + (f": {lines[0]}" if lines else "")
+        raise (_KilledError if process.returncode < 0 else ElastixError)(reason)
     return output
 
 
-def _wait(process: "subprocess.Popen[bytes]", folder: Path | None) -> bytes:
-    """A long registration is fine while elastix keeps writing its log; one that falls silent has hung."""
-    patience = float(os.environ.get("ATLASFUSION_ELASTIX_TIMEOUT") or _SILENT_SECONDS)
-    written, deadline = 0, time.monotonic() + patience
-    while True:
+def _wait(process: "subprocess.Popen[bytes]", folder: Path | None, patience: float) -> str | None:
+    """Its output, or None if it hangs. A long registration is fine while elastix keeps writing its log."""
+    written, silent_polls = 0, 0
+    while silent_polls * _POLL_SECONDS < patience:  # Not by the clock, which runs on while a laptop sleeps.
         try:
-            return process.communicate(timeout=_POLL_SECONDS)[0]
+            return process.communicate(timeout=_POLL_SECONDS)[0].decode(errors="replace")
         except subprocess.TimeoutExpired:
             stop_if_abandoned()
         size = sum(log.stat().st_size for log in folder.glob("*.log")) if folder else 0
-        if size != written:
-            written, deadline = size, time.monotonic() + patience
-        if time.monotonic() > deadline:
-            raise ElastixError(f"elastix did nothing for {patience:g} seconds")
+        written, silent_polls = size, silent_polls + 1 if size == written else 0
+    return None
+
+
+def _patience() -> float:
+    text = os.environ.get("ATLASFUSION_ELASTIX_TIMEOUT") or _SILENT_SECONDS
+    with suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise InputError("ATLASFUSION_ELASTIX_TIMEOUT", f"{text!r} is not a positive number", "Give seconds, such as 600")
+
+
+def _own_variables() -> dict[str, str]:
+    with suppress(ValueError):
+        variables = json.loads(os.environ.get("ATLASFUSION_ELASTIX_ENV") or "{}")
+        if isinstance(variables, dict) and all(isinstance(value, str) for value in variables.values()):
+            return variables
+    remedy = 'Write it like {"LD_LIBRARY_PATH": "/opt/elastix/lib"}'
+    raise InputError("ATLASFUSION_ELASTIX_ENV", "is not a JSON object of texts", remedy)

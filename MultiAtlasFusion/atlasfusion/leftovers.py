@@ -1,0 +1,84 @@
+"""Temporary files and folders carry their process in their name, so that a later run can clear up after a killed one."""
+
+import hashlib
+import os
+import platform
+import re
+import shutil
+import sys
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+from atlasfusion.guardian import guarded
+
+_OURS = re.compile(r"(?:\.partial|atlasfusion)-(?P<machine>[0-9a-f]{8})-(?P<pid>\d{1,9})-[0-9a-f]{12}(?:\.[\w.]+)?")
+_STALE_SECONDS = 24 * 3600  # For a process that cannot be asked, because it ran on another machine.
+
+
+def partial_name() -> str:
+    """A new name for a file that is still being written. An extension may follow."""
+    return f".partial-{_signature()}"
+
+
+@contextmanager
+def private_folder(parent: Path | None = None) -> Iterator[Path]:
+    """A folder in `parent`, or in the system's temporary folder, that goes even if this process is killed."""
+    folder = Path(parent or tempfile.gettempdir()).absolute() / f"atlasfusion-{_signature()}"
+    with guarded(str(folder)):
+        try:
+            folder.mkdir(0o700, parents=True)
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def sweep_partials(folder: Path) -> None:
+    """Delete the partial files and private folders that dead processes left directly in `folder`."""
+    with suppress(OSError):
+        for path in folder.iterdir():
+            if named := _OURS.fullmatch(path.name):
+                with suppress(OSError):
+                    dead = named["machine"] == _machine() and not _is_running(int(named["pid"]))
+                    if dead or time.time() - path.stat().st_mtime > _STALE_SECONDS:
+                        _delete(path)
+
+
+def _delete(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink()
+
+
+def _signature() -> str:
+    return f"{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:12]}"
+
+
+@cache
+def _machine() -> str:
+    """Where this process's id holds: containers on one host each count their own."""
+    name = platform.node()
+    with suppress(OSError):
+        name += str(Path("/proc/self/ns/pid").readlink())
+    return hashlib.sha256(os.fsencode(name)).hexdigest()[:8]
+
+
+def _is_running(pid: int) -> bool:
+    try:
+        if sys.platform == "win32":  # There, os.kill would end it.
+            import _winapi
+
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, pid)
+            try:
+                return _winapi.WaitForSingleObject(handle, 0) == _winapi.WAIT_TIMEOUT
+            finally:
+                _winapi.CloseHandle(handle)
+        os.kill(pid, 0)
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return True
