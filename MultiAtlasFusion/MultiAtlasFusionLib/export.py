@@ -1,0 +1,147 @@
+"""Nodes as files for the engine, placed where the user sees them. The nodes stay as they are."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import slicer
+import vtk
+from slicer.i18n import tr as _
+
+from atlasfusion.errors import InputError
+from atlasfusion.structures import Structure
+from MultiAtlasFusionLib.request import Node
+
+RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+IJK_TO_KJI = np.eye(4)[[2, 1, 0, 3]]
+
+_LABELMAP = "Binary labelmap"
+# A label map gets one of these when nobody has chosen a table, so their names mean nothing.
+_GENERIC_COLORS = (
+    "vtkMRMLColorTableNodeFileGenericColors.txt",
+    "vtkMRMLColorTableNodeFileGenericAnatomyColors.txt",
+    "vtkMRMLColorTableNodeLabels",
+)
+_REGION_VOXELS = 32
+
+
+def writeScan(volume: Node, path: Path) -> None:
+    _writeImage(_worldImage(volume, areLabels=False), path)
+
+
+def writeLabels(labels: Node, path: Path) -> None:
+    """Write a segmentation or a label map as a .seg.nrrd, with its names, colours and terminology."""
+    if labels.IsA("vtkMRMLSegmentationNode"):
+        _writeSegmentation(labels, path)
+        return
+    from atlasfusion.io.labelmaps import read_labels, write_labels
+
+    labelMap = read_labels(_worldImage(labels, areLabels=True), labels.GetName())
+    write_labels(labelMap.image, path, _structuresOfColorTable(labels, list(labelMap.legend())), None)
+
+
+def writeRegion(roi: Node, path: Path) -> None:
+    """Write a markups ROI as a mask that has the ROI's own axes."""
+    size = np.array(roi.GetSize())
+    if not size.all():
+        raise InputError(roi.GetName(), _("the region has no size"), _("Place it in a slice view, or choose None"))
+    voxelToBox = np.diag([*size / _REGION_VOXELS, 1.0])
+    voxelToBox[:3, 3] = -size / 2 - size / _REGION_VOXELS / 2
+    mask = np.pad(np.ones((_REGION_VOXELS,) * 3, np.uint8), 1)
+    _writeImage(_image(mask, slicer.util.arrayFromVTKMatrix(roi.GetObjectToWorldMatrix()) @ voxelToBox), path)
+
+
+def _worldImage(volume: Node, areLabels: bool) -> Any:
+    data = volume.GetImageData()
+    if data is None or data.GetPointData().GetScalars() is None or not data.GetNumberOfPoints():
+        raise InputError(volume.GetName(), _("it has no voxels"), _("Choose another volume"))
+    if data.GetNumberOfScalarComponents() > 1 or volume.IsA("vtkMRMLTensorVolumeNode"):
+        cause = _("it has several values at each voxel, like a time series or a colour (RGB) image")
+        raise InputError(volume.GetName(), cause, _("Convert the one frame or channel to use to a scalar volume"))
+    # The copy's class decides how a warping transform interpolates.
+    copy = slicer.vtkMRMLLabelMapVolumeNode() if areLabels else slicer.vtkMRMLScalarVolumeNode()
+    copy.CopyOrientation(volume)
+    shared = vtk.vtkImageData()
+    shared.ShallowCopy(data)
+    copy.SetAndObserveImageData(shared)
+    ijkToRas = vtk.vtkMatrix4x4()
+    transform = volume.GetParentTransformNode()
+    if transform is None or transform.IsTransformToWorldLinear():
+        _moveToWorld(copy, transform)
+    else:
+        _warpToWorld(copy, volume)
+    copy.GetIJKToRASMatrix(ijkToRas)
+    return _image(slicer.util.arrayFromVolume(copy), slicer.util.arrayFromVTKMatrix(ijkToRas))
+
+
+def _warpToWorld(copy: Node, volume: Node) -> None:
+    """Slicer sizes a warped volume by its bounds under its parent transform, so the copy needs one, and a scene."""
+    scene = slicer.vtkMRMLScene()
+    transform = scene.AddNewNodeByClass("vtkMRMLTransformNode")
+    fromWorld = vtk.vtkGeneralTransform()
+    volume.GetParentTransformNode().GetTransformFromWorld(fromWorld)
+    transform.SetAndObserveTransformFromParent(fromWorld)
+    scene.AddNode(copy).SetAndObserveTransformNodeID(transform.GetID())
+    copy.HardenTransform()
+    scene.RemoveNode(copy)
+
+
+def _moveToWorld(copy: Node, transform: Node) -> None:
+    if transform is None:
+        return
+    if transform.IsTransformToWorldLinear():
+        matrix = vtk.vtkMatrix4x4()
+        transform.GetMatrixTransformToWorld(matrix)
+        copy.ApplyTransformMatrix(matrix)
+    else:
+        toWorld = vtk.vtkGeneralTransform()
+        transform.GetTransformToWorld(toWorld)
+        copy.ApplyTransform(toWorld)
+
+
+def _writeSegmentation(node: Node, path: Path) -> None:
+    # Slicer merges a segmentation's layers, and renumbers its segments, when it writes them.
+    copy = slicer.vtkMRMLSegmentationNode()
+    segmentation = copy.GetSegmentation()
+    segmentation.DeepCopy(node.GetSegmentation())
+    if segmentation.GetNumberOfSegments() and not segmentation.CreateRepresentation(_LABELMAP):
+        remedy = _("Create its binary labelmap in the Segmentations module")
+        raise InputError(node.GetName(), _("it cannot be converted to voxels"), remedy)
+    segmentation.SetSourceRepresentationName(_LABELMAP)
+    segmentation.InvalidateNonSourceRepresentations()
+    _moveToWorld(copy, node.GetParentTransformNode())
+    storage = slicer.vtkMRMLSegmentationStorageNode()
+    storage.SetFileName(str(path))
+    if not storage.WriteData(copy):
+        raise _notWritten(path)
+
+
+def _structuresOfColorTable(labelMap: Node, values: list[int]) -> dict[int, Structure]:
+    display = labelMap.GetDisplayNode() if labelMap.IsA("vtkMRMLLabelMapVolumeNode") else None
+    colors = display.GetColorNode() if display else None
+    if colors is None or not colors.IsA("vtkMRMLColorTableNode") or colors.GetID() in _GENERIC_COLORS:
+        return {}
+    structures = {}
+    for value in values:
+        if value < colors.GetNumberOfColors() and colors.GetColorDefined(value) and colors.GetColorName(value):
+            rgba = [0.0] * 4
+            colors.GetColor(value, rgba)
+            terminology = colors.GetTerminologyAsString(value) if colors.GetTerminologyType(value) else ""
+            structures[value] = Structure(value, colors.GetColorName(value), (rgba[0], rgba[1], rgba[2]), terminology)
+    return structures
+
+
+def _image(array: np.ndarray, ijkToRas: np.ndarray) -> Any:
+    from atlasfusion.grid import Grid
+
+    return Grid(array.shape, RAS_TO_LPS @ ijkToRas @ IJK_TO_KJI).image(array)
+
+
+def _writeImage(image: Any, path: Path) -> None:
+    from atlasfusion.io.images import write_image
+
+    write_image(image, path)
+
+
+def _notWritten(path: Path) -> InputError:
+    return InputError(path, _("it could not be written"), _("Free some space, or choose another folder"))

@@ -1,0 +1,63 @@
+"""Optional packages, in a private folder that only the child process sees."""
+
+import platform
+import shutil
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import slicer
+from slicer.i18n import tr as _
+
+from atlasfusion.errors import RunError
+from atlasfusion.progress import Event
+from MultiAtlasFusionLib.child import runPython
+from MultiAtlasFusionLib.job import Steps
+
+PACKAGES = {"numba": "numba", "scikit-learn": "sklearn", "matplotlib": "matplotlib"}
+
+
+def extrasFolder() -> Path:
+    """Several versions of Slicer share the settings folder, and each needs extras that fit it."""
+    name = f"extras-{sys.implementation.cache_tag}-{platform.machine()}-numpy-{version('numpy')}"
+    return Path(slicer.app.slicerUserSettingsFilePath).parent / "MultiAtlasFusion" / name
+
+
+def install(scratch: Path, wheels: Path | None) -> Steps:
+    """Install beside the final folder, and move there only what imports."""
+    folder = extrasFolder()
+    unfinished = folder.with_name(folder.name + "-unfinished")
+    shutil.rmtree(unfinished, ignore_errors=True)
+    unfinished.mkdir(parents=True)
+
+    # The folder gets its own numpy and scipy: Slicer's versions, or older ones where numba needs them (macOS).
+    constraints = scratch / "constraints.txt"
+    constraints.write_text("".join(f"{name}<={version(name)}\n" for name in ("numpy", "scipy")), encoding="utf-8")
+    pip = ["-m", "pip", "install", "--only-binary=:all:", "--no-input", "--disable-pip-version-check", "--retries=1"]
+    pip += [f"--target={unfinished}", f"--constraint={constraints}", *PACKAGES]
+    if wheels:
+        pip += ["--no-index", f"--find-links={wheels}"]
+    try:
+        yield {"event": "progress", "stage": _("Installing extras"), "item": "", "done": 0, "total": 0}
+        exitCode, output = yield from runPython(pip, scratch, _logEvent, directory=scratch)
+        yield _logEvent(output.strip())
+        if exitCode:
+            remedy = _("Check the network and the log. Everything that needs no extras works as before")
+            raise RunError(_("Extras"), _("pip could not install them"), remedy)
+        imports = ["-c", "import " + ", ".join(PACKAGES.values())]
+        exitCode, output = yield from runPython(imports, scratch, _logEvent, directory=unfinished)
+        if exitCode:
+            remedy = _("See the log. Everything that needs no extras works as before")
+            raise RunError(_("Extras"), _("they do not load in this version of Slicer, and were removed"), remedy)
+        if folder.exists():
+            # Windows refuses this while a run uses the folder; deleting in place would leave half of it.
+            folder.rename(unfinished / "replaced")
+            shutil.rmtree(unfinished / "replaced", ignore_errors=True)
+        unfinished.rename(folder)
+    finally:
+        shutil.rmtree(unfinished, ignore_errors=True)
+    return str(folder)
+
+
+def _logEvent(text: str) -> Event:
+    return {"event": "log", "message": text}

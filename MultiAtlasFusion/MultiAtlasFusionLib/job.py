@@ -1,0 +1,136 @@
+"""Long work that leaves Slicer responsive without a thread, since Python threads stall while Qt idles.
+
+The work is a generator. It yields an event to report it, or None to hand control back to the application.
+"""
+
+import time
+from collections.abc import Callable, Generator
+from functools import cache
+from typing import Any
+
+import qt
+import slicer
+
+from atlasfusion.progress import Event, Listener
+
+Steps = Generator[Event | None, None, Any]
+
+_POLL_MILLISECONDS = 30
+_active: list["Job"] = []
+
+
+class Cancelled(Exception):
+    """Thrown into the work when its job is cancelled, and raised by `Job.wait`."""
+
+
+class Job:
+    """`state` goes from "running", perhaps through "cancelling", to "done", "failed" or "cancelled".
+
+    A job that is done has a `result`, one that failed an `error`. `warnings` grows as it runs.
+    """
+
+    def __init__(
+        self,
+        steps: Steps,
+        onProgress: Listener | None = None,
+        onFinished: Callable[["Job"], None] | None = None,
+        endsWithScene: bool = True,
+    ) -> None:
+        self.state = "running"
+        self.result: Any = None
+        self.error: Exception | None = None
+        self.warnings: list[str] = []
+        self._steps, self._onProgress, self._onFinished = steps, onProgress, onFinished
+        self._advancing = self._cancelDelivered = False
+        self._scene, self._observer = slicer.mrmlScene, None
+        if endsWithScene:
+            self._observer = self._scene.AddObserver(self._scene.StartCloseEvent, lambda *_: self.cancel())
+        _active.append(self)
+        _timer().start()
+
+    @property
+    def active(self) -> bool:
+        return self.state in ("running", "cancelling")
+
+    def cancel(self) -> None:
+        """Ask the job to stop. It ends within two seconds, and adds no node."""
+        if self.state == "running":
+            self.state = "cancelling"
+
+    def wait(self) -> Any:
+        """Keep the application responsive until the job ends; return its result or raise its error."""
+        try:
+            while self.active:
+                slicer.app.processEvents()
+                self._advance()
+                time.sleep(_POLL_MILLISECONDS / 1000)
+        finally:
+            self.cancel()
+        if self.state == "cancelled":
+            raise Cancelled
+        if self.error:
+            raise self.error
+        return self.result
+
+    def _advance(self) -> None:
+        # A callback or a scene observer may process events, and so call this again.
+        if self._advancing or not self.active:
+            return
+        self._advancing = True
+        try:
+            while event := self._nextEvent():
+                if event["event"] == "warning" and event["message"] not in self.warnings:
+                    self.warnings.append(event["message"])
+                if self._onProgress:
+                    self._onProgress(event)
+        finally:
+            self._advancing = False
+        if not self.active:
+            _active.remove(self)
+            if self._observer is not None:
+                self._scene.RemoveObserver(self._observer)
+            if self._onFinished:
+                self._onFinished(self)
+
+    def _nextEvent(self) -> Event | None:
+        try:
+            if self.state == "cancelling" and not self._cancelDelivered:
+                self._cancelDelivered = True
+                return self._steps.throw(Cancelled())
+            return next(self._steps)
+        except StopIteration as stop:
+            self.state, self.result = "done", stop.value
+        except Cancelled:
+            self.state = "cancelled"
+        except Exception as error:
+            self.state, self.error = "failed", error
+        return None
+
+
+def stop(jobs: list[Job]) -> None:
+    """Cancel the jobs and see them to their end, silently and without the event loop, which may be gone."""
+    jobs = list(jobs)
+    for job in jobs:
+        job._onProgress = job._onFinished = None
+        job.cancel()
+    while pending := [job for job in jobs if job.active and not job._advancing]:
+        for job in pending:
+            job._advance()
+        time.sleep(_POLL_MILLISECONDS / 1000)
+
+
+@cache
+def _timer() -> Any:
+    # One timer for all jobs: a job's own would be destroyed with the job, in the middle of its signal.
+    timer = qt.QTimer()
+    timer.interval = _POLL_MILLISECONDS
+    timer.connect("timeout()", _advanceAll)
+    slicer.app.connect("aboutToQuit()", lambda: stop(_active))
+    return timer
+
+
+def _advanceAll() -> None:
+    for job in list(_active):
+        job._advance()
+    if not _active:
+        _timer().stop()

@@ -1,0 +1,108 @@
+"""The steps of checking, extending, training and validating a library."""
+
+import contextlib
+import re
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from slicer.i18n import tr as _
+
+from atlasfusion.errors import InputError
+from MultiAtlasFusionLib.job import Steps
+from MultiAtlasFusionLib.request import Atlases, Node, Options
+from MultiAtlasFusionLib.workspace import Workspace
+
+_NOT_IN_FILE_NAMES = re.compile(r'[<>:"/\\|?*\x00-\x1f.]+')
+_WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+
+
+def check(workspace: Workspace, atlases: Atlases, options: Options) -> Steps:
+    library = yield from workspace.library(atlases)
+    return (yield from workspace.engine("check", library, *options.libraryArguments()))
+
+
+def train(workspace: Workspace, library: Path, options: Options) -> Steps:
+    return (yield from workspace.engine("train", library, *options.libraryArguments(), *options.jobArguments()))
+
+
+def validate(
+    workspace: Workspace, library: Path, output: Path, methods: Sequence[str], groups: Path | None, options: Options
+) -> Steps:
+    arguments = ["validate", library, "-o", output, *options.libraryArguments(), *options.jobArguments()]
+    arguments += [f"--groups={groups}"] if groups else []
+    arguments += ["--methods", *methods] if methods else []
+    return (yield from workspace.engine(*arguments))
+
+
+def addAtlas(workspace: Workspace, scan: Node, labels: Node, library: Path, name: str) -> Steps:
+    """Save the pair in the library's own layout, and take it back unless the library then reads it as an atlas."""
+    from atlasfusion.io.atomic import atomic_path, check_output
+
+    if library.is_file():
+        raise InputError(library, _("this is a list of atlases, not a folder"), _("Choose a folder"))
+    check_output(library, folder=True)
+    sources = workspace.scan(scan), workspace.labels(labels)
+    present = []
+    if library.exists():
+        with contextlib.suppress(InputError):  # A folder without atlases becomes a library now.
+            present = (yield from workspace.engine("check", library))["atlases"]
+    destinations = _freePlaces(library, present, name)
+    created = {place for path in destinations for place in (path, *path.parents) if not place.exists()}
+    try:
+        for source, destination in zip(sources, destinations, strict=True):
+            with atomic_path(destination) as temporary:
+                shutil.copyfile(source, temporary)
+        found = yield from workspace.engine("check", library)
+        added = _requireSound(found, destinations, scan.GetName())
+        created.clear()
+    finally:
+        for place in sorted(created, reverse=True):
+            with contextlib.suppress(OSError):
+                place.rmdir() if place.is_dir() else place.unlink()
+    for problem in found["problems"]:
+        if problem["atlas"] == added:
+            yield {"event": "warning", "message": describeProblem(problem)}
+    return added
+
+
+def describeProblem(problem: dict[str, Any]) -> str:
+    """The sentence that the command line prints."""
+    return str(InputError(problem["file"], problem["cause"], problem["remedy"]))
+
+
+def _freePlaces(library: Path, present: list[dict[str, str]], name: str) -> tuple[Path, Path]:
+    base = _NOT_IN_FILE_NAMES.sub("_", name).strip(" _")[:80] or "atlas"
+    base += "_" if _WINDOWS_DEVICES.fullmatch(base) else ""
+    taken = {atlas["name"].casefold() for atlas in present}
+    name, number = base, 1
+    while name.casefold() in taken or any(path.exists() for path in _places(library, present, name)):
+        number += 1
+        name = f"{base}-{number}"
+    return _places(library, present, name)
+
+
+def _places(library: Path, present: list[dict[str, str]], name: str) -> tuple[Path, Path]:
+    """Where the scan and the labels of a new atlas go, judged by the first atlas."""
+    scans, labels, channel = library / "images", library / "labels", ""
+    if present:
+        scans, labels = Path(present[0]["image"]).parent, Path(present[0]["labels"]).parent
+        channel = "_0000" if "_0000." in Path(present[0]["image"]).name else ""
+        areShared = scans != labels and labels.parent == library
+        if not areShared and labels != library:  # A folder for each subject.
+            scans = labels = library / name
+    return scans / f"{name}{channel}.nrrd", labels / f"{name}.seg.nrrd"
+
+
+def _requireSound(found: dict[str, Any], files: tuple[Path, Path], subject: str) -> str:
+    """The name of the atlas that `files` have become."""
+    added = next((atlas["name"] for atlas in found["atlases"] if files[0].samefile(atlas["image"])), None)
+    for problem in found["problems"]:
+        isOurs = problem["atlas"] == added if added else Path(problem["file"]) in files
+        if isOurs and (problem["fatal"] or not added):
+            raise InputError(subject, problem["cause"], problem["remedy"])
+    if added is None:
+        cause = _("the library's layout has no place for it")
+        raise InputError(subject, cause, _("Choose an empty folder, or one with images and labels folders"))
+    return added

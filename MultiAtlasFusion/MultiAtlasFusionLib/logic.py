@@ -1,0 +1,204 @@
+"""The module's work, for the panel and for scripts."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from slicer.i18n import tr as _
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
+
+from atlasfusion.errors import InputError
+from atlasfusion.progress import Listener
+from MultiAtlasFusionLib import extras, libraries, overlays, segmenting
+from MultiAtlasFusionLib.job import Job, Steps
+from MultiAtlasFusionLib.request import (
+    AtlasesLike,
+    Node,
+    Options,
+    Request,
+    absolute,
+    asAtlases,
+    requireLabels,
+    requireNode,
+    requireScan,
+)
+from MultiAtlasFusionLib.results import TABLE
+from MultiAtlasFusionLib.sample import Sample, loadSample
+from MultiAtlasFusionLib.settings import Settings
+from MultiAtlasFusionLib.workspace import inWorkspace
+
+PathLike = str | os.PathLike
+OnProgress = Listener | None
+OnFinished = Callable[[Job], None] | None
+
+
+class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
+    """Nodes in, nodes out. Needs no panel and no main window.
+
+    `atlases` is the path of a library, or a list of (volume, label map or segmentation) pairs.
+
+    `options` are `registration` (a preset's name, or the ID of one of SlicerElastix's), `best`, `jobs`, `exclude`
+    (names of atlases), `names` (a label table) and `trustImageGeometry`. Any other keyword is a parameter of the method.
+
+    A long method blocks, and returns its result or raises `atlasfusion.InputError` or `atlasfusion.RunError`.
+    Given `onFinished`, it returns a `Job` at once, and later calls `onFinished(job)`.
+    `onProgress(event)` receives progress, warnings and log lines either way.
+    """
+
+    def segment(
+        self,
+        target: Node,
+        atlases: AtlasesLike,
+        method: str = "auto",
+        *,
+        reference: Node = None,
+        region: Node = None,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+        **options: Any,
+    ) -> Any:
+        """A segmentation node for the volume `target`. With a `reference`, its table has Dice and distances.
+
+        `region` is a markups ROI, outside which nothing is segmented.
+        """
+        request = _request(target, atlases, Options.of(method, options), reference, region)
+        return _run(segmenting.segment, (request, reference), onProgress, onFinished)
+
+    def compareMethods(
+        self,
+        target: Node,
+        atlases: AtlasesLike,
+        methods: Sequence[str],
+        *,
+        reference: Node = None,
+        region: Node = None,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+        **options: Any,
+    ) -> Any:
+        """Register once and fuse with each method. The result has `segmentations` (by method), `table` and `chart`."""
+        methods = _asList(methods)
+        if not methods:
+            raise InputError(_("The methods"), _("there are none"), _("Name at least one"))
+        request = _request(target, atlases, Options.of(methods[0], options), reference, region)
+        return _run(segmenting.compareMethods, (request, methods, reference), onProgress, onFinished)
+
+    def segmentFolder(
+        self,
+        targets: PathLike,
+        atlases: AtlasesLike,
+        output: PathLike,
+        method: str = "auto",
+        *,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+        **options: Any,
+    ) -> Any:
+        """Segment every scan of a folder into the folder `output`. The result says how each went, under "targets"."""
+        if not absolute(targets).is_dir():
+            raise InputError(targets, _("there is no such folder"), _("Choose a folder of scans"))
+        atlases = asAtlases(atlases)
+        arguments = absolute(targets), atlases, absolute(output), Options.of(method, options)
+        return _run(segmenting.segmentFolder, arguments, onProgress, onFinished, isinstance(atlases, list))
+
+    def evaluate(
+        self, segmentation: Node, reference: Node, *, onProgress: OnProgress = None, onFinished: OnFinished = None
+    ) -> Any:
+        """A table node of Dice, distances and volumes. Structures are matched by terminology or name, else by value."""
+        return _run(
+            segmenting.evaluate, (requireLabels(segmentation), requireLabels(reference)), onProgress, onFinished
+        )
+
+    def tableOf(self, segmentation: Node) -> Node:
+        """The table node of a result, or of its latest evaluation; None if it has none."""
+        return requireLabels(segmentation).GetNodeReference(TABLE)
+
+    def showOverlay(
+        self,
+        result: Node,
+        kind: str,
+        item: str | int | None = None,
+        *,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+    ) -> Any:
+        """Show and return a node for "uncertainty", "disagreement", "posterior" (of a structure) or "atlas" (by name)."""
+        return _run(overlays.overlay, (requireLabels(result), kind, item), onProgress, onFinished)
+
+    def check(
+        self, atlases: AtlasesLike, *, onProgress: OnProgress = None, onFinished: OnFinished = None, **options: Any
+    ) -> Any:
+        """A dictionary of the "atlases", their "structures" and their "problems"."""
+        arguments = asAtlases(atlases), Options.ofLibrary(options)
+        return _run(libraries.check, arguments, onProgress, onFinished)
+
+    def addToLibrary(
+        self,
+        scan: Node,
+        labels: Node,
+        library: PathLike,
+        name: str | None = None,
+        *,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+    ) -> Any:
+        """Save a scan and its labels as a new atlas, and return its name. The folder may be new; nothing is replaced."""
+        arguments = requireScan(scan), requireLabels(labels), absolute(library), name or scan.GetName()
+        return _run(libraries.addAtlas, arguments, onProgress, onFinished)
+
+    def train(
+        self, library: PathLike, *, onProgress: OnProgress = None, onFinished: OnFinished = None, **options: Any
+    ) -> Any:
+        """Tune a library on its own atlases, for the method "auto". The result has a "summary" in sentences."""
+        arguments = absolute(library), Options.ofLibrary(options)
+        return _run(libraries.train, arguments, onProgress, onFinished, endsWithScene=False)
+
+    def validate(
+        self,
+        library: PathLike,
+        output: PathLike,
+        methods: Sequence[str] = (),
+        *,
+        groups: PathLike | None = None,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+        **options: Any,
+    ) -> Any:
+        """Segment each atlas from the others. The result has the path of the "report" in `output`, and a "summary"."""
+        paths = absolute(library), absolute(output)
+        arguments = *paths, _asList(methods), absolute(groups) if groups else None, Options.ofLibrary(options)
+        return _run(libraries.validate, arguments, onProgress, onFinished, endsWithScene=False)
+
+    def loadSampleData(self) -> Sample:
+        """Make the synthetic cohort and fill in the panel. The result has `target`, `reference`, `library`, `targets`."""
+        return loadSample(Settings(self.getParameterNode()))
+
+    def installExtras(
+        self, wheels: PathLike | None = None, *, onProgress: OnProgress = None, onFinished: OnFinished = None
+    ) -> Any:
+        """Install the optional packages from the Python Package Index, or from a folder of `wheels`; return where."""
+        source = absolute(wheels) if wheels else None
+        return _run(lambda space: extras.install(space.folder, source), (), onProgress, onFinished, endsWithScene=False)
+
+
+def _request(target: Node, atlases: AtlasesLike, options: Options, reference: Node, region: Node) -> Request:
+    if reference is not None:
+        requireLabels(reference)
+    if region is not None:
+        requireNode(region, _("a region"), "vtkMRMLMarkupsROINode")
+    return Request(requireScan(target), asAtlases(atlases), options, region)
+
+
+def _asList(methods: Sequence[str]) -> list[str]:
+    return [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
+
+
+def _run(
+    work: Callable[..., Steps],
+    arguments: tuple,
+    onProgress: OnProgress,
+    onFinished: OnFinished,
+    endsWithScene: bool = True,
+) -> Any:
+    job = Job(inWorkspace(lambda workspace: work(workspace, *arguments)), onProgress, onFinished, endsWithScene)
+    return job if onFinished else job.wait()

@@ -1,0 +1,242 @@
+"""The list of atlases, from a folder or from the scene, with each one's problems on its row."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import ctk
+import qt
+from slicer.i18n import tr as _
+
+from MultiAtlasFusionLib import job
+from MultiAtlasFusionLib.libraries import describeProblem
+from MultiAtlasFusionLib.panel import widgets
+from MultiAtlasFusionLib.request import AtlasesLike, atlasNames
+from MultiAtlasFusionLib.settings import Pair
+
+if TYPE_CHECKING:
+    from MultiAtlasFusionLib.panel.panel import Panel
+
+_LAST_LIBRARY = "MultiAtlasFusion/Library"
+_TYPING_PAUSE_MILLISECONDS = 400
+_ROWS_IN_VIEW = 6
+
+
+@dataclass(frozen=True)
+class _Row:
+    name: str
+    used: bool
+    note: str = ""
+    problems: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def isFatal(self) -> bool:
+        return any(problem["fatal"] for problem in self.problems)
+
+
+class AtlasSection:
+    def __init__(self, panel: "Panel") -> None:
+        self._panel, self._ui = panel, panel.ui
+        self._notice = widgets.Notice(self._ui, "libraryNotice")
+        self._rows: list[_Row] = []
+        self._job: job.Job | None = None
+        self._checkedFor: object = None
+        self._found: dict[str, Any] | None = None
+        self._error = ""
+        self._pause = qt.QTimer()
+        self._pause.setSingleShot(True)
+        self._pause.interval = _TYPING_PAUSE_MILLISECONDS
+        self._pause.connect("timeout()", self._startCheck)
+
+        ui, table = self._ui, self._ui.atlasTable
+        table.columnCount = 2
+        table.verticalHeader().visible = table.horizontalHeader().visible = False
+        table.horizontalHeader().setSectionResizeMode(0, qt.QHeaderView.ResizeToContents)
+        table.horizontalHeader().connect("sectionResized(int,int,int)", lambda: widgets.fitHeight(table, _ROWS_IN_VIEW))
+        table.horizontalHeader().stretchLastSection = True
+        ui.libraryPath.filters = ctk.ctkPathLineEdit.Dirs
+        panel.onChange(ui.libraryPath, "currentPathChanged(QString)", lambda: self.use(ui.libraryPath.currentPath))
+        panel.onChange(
+            ui.sceneRadio, "toggled(bool)", lambda: setattr(panel.settings, "fromScene", ui.sceneRadio.checked)
+        )
+        panel.onChange(table, "cellChanged(int,int)", self._onTicked)
+        panel.onChange(table, "itemSelectionChanged()", self._enableButtons)
+        panel.onSelect(ui.pairScanSelector, self._enableButtons)
+        panel.onSelect(ui.pairLabelsSelector, self._enableButtons)
+        panel.onChange(ui.addPairButton, "clicked()", self._addPair)
+        panel.onChange(ui.removePairButton, "clicked()", self._removePair)
+        panel.onChange(ui.recheckButton, "clicked()", self.checkAgain)
+
+    def chosen(self) -> AtlasesLike:
+        settings = self._panel.settings
+        return (
+            [(pair.scan, pair.labels) for pair in settings.pairs if pair.used]
+            if settings.fromScene
+            else settings.library
+        )
+
+    def obstacle(self) -> str:
+        """Why the atlases cannot be used. A check that is still under way is none: the engine repeats it."""
+        settings, used = self._panel.settings, [row for row in self._rows if row.used]
+        if settings.fromScene and not self._rows:
+            return _("Add at least one pair of a scan and its labels.")
+        if not settings.fromScene and not settings.library.strip():
+            return _("Choose a library folder.")
+        if self._rows and not used:
+            return _("Switch on at least one atlas.")
+        if spoilt := [row.name for row in used if row.isFatal]:
+            return _("Mend or switch off: {names}.").format(names=", ".join(spoilt))
+        if self._error or any(problem["fatal"] for problem in self._generalProblems()):
+            return _("Mend the problem shown under the atlases.")
+        return ""
+
+    def use(self, library: str) -> None:
+        qt.QSettings().setValue(_LAST_LIBRARY, library)
+        self._panel.settings.useLibrary(library)
+
+    def recallLibrary(self) -> None:
+        if not self._panel.settings.library and (last := qt.QSettings().value(_LAST_LIBRARY)):
+            self._panel.settings.library = last
+
+    def forgetCheck(self) -> None:
+        self._checkedFor = None
+
+    def checkAgain(self) -> None:
+        self.forgetCheck()
+        self._panel.refresh()
+
+    def stop(self) -> None:
+        self._pause.stop()
+        job.stop([self._job] if self._job else [])
+
+    def refresh(self) -> None:
+        settings, ui = self._panel.settings, self._ui
+        (ui.sceneRadio if settings.fromScene else ui.libraryRadio).checked = True
+        ui.libraryPath.visible, ui.pairEditor.visible = not settings.fromScene, settings.fromScene
+        if ui.libraryPath.currentPath != settings.library:
+            ui.libraryPath.currentPath = settings.library
+
+        toCheck = self._checkable(), settings.libraryOptions()
+        if self._panel.isEntered and toCheck != self._checkedFor:
+            self._scheduleCheck(toCheck)
+        rows = self._pairRows() if settings.fromScene else self._libraryRows()
+        if rows != self._rows or not rows:
+            self._rows = rows
+            self._fillTable()
+        general = self._generalProblems()
+        isError = bool(self._error) or any(problem["fatal"] for problem in general)
+        self._notice.show([self._error, *map(describeProblem, general)], isError)
+        widgets.showText(ui.atlasSummary, self._summary())
+        ui.recheckButton.visible = bool(self._error or (self._found and self._found["problems"]))
+        self._enableButtons()
+
+    def _checkable(self) -> AtlasesLike:
+        """Switched-off atlases are checked too, so that ticking one needs no new check."""
+        settings = self._panel.settings
+        if settings.fromScene:
+            return [(pair.scan, pair.labels) for pair in settings.pairs if pair.isComplete]
+        return settings.library.strip() and settings.library
+
+    def _scheduleCheck(self, toCheck: object) -> None:
+        if self._job:
+            self._job.cancel()
+        self._checkedFor, self._job, self._found, self._error = toCheck, None, None, ""
+        self._pause.start()
+
+    def _startCheck(self) -> None:
+        if atlases := self._checkable():
+            options = self._panel.settings.libraryOptions()
+            self._job = self._panel.logic.check(atlases, onFinished=self._onChecked, **options)
+
+    def _onChecked(self, finished: job.Job) -> None:
+        if finished is not self._job:
+            return
+        self._job, self._found, self._error = None, finished.result, str(finished.error or "")
+        if finished.state == "cancelled":  # By a closing scene.
+            self.forgetCheck()
+        self._panel.refresh()
+
+    def _problemsOf(self, name: str) -> list[dict[str, Any]]:
+        return [problem for problem in (self._found or {}).get("problems", []) if problem["atlas"] == name]
+
+    def _generalProblems(self) -> list[dict[str, Any]]:
+        names = {row.name for row in self._rows}
+        return [problem for problem in (self._found or {}).get("problems", []) if problem["atlas"] not in names]
+
+    def _libraryRows(self) -> list[_Row]:
+        found, excluded = self._found or {"atlases": [], "problems": []}, self._panel.settings.excluded
+        names = [atlas["name"] for atlas in found["atlases"]] + [problem["atlas"] for problem in found["problems"]]
+        return [_Row(name, name not in excluded, "", self._problemsOf(name)) for name in dict.fromkeys(names) if name]
+
+    def _pairRows(self) -> list[_Row]:
+        settings, rows = self._panel.settings, []
+        names = iter(atlasNames([(pair.scan, pair.labels) for pair in settings.pairs if pair.isComplete]))
+        for pair in settings.pairs:
+            if pair.isComplete:
+                name = next(names)
+                problems = self._problemsOf(name)
+                if pair.scan is settings.target:
+                    problems.append(_problem(name, _("it is the target itself"), _("Switch it off"), fatal=False))
+                rows.append(_Row(name, pair.used, pair.labels.GetName(), problems))
+            else:
+                name = _("(deleted)") if pair.scan is None else pair.scan.GetName()
+                rows.append(_Row(name, pair.used, "", [_problem(name, _("a node was deleted"), _("Remove the pair"))]))
+        return rows
+
+    def _fillTable(self) -> None:
+        table = self._ui.atlasTable
+        table.rowCount = len(self._rows)
+        for index, row in enumerate(self._rows):
+            name = qt.QTableWidgetItem(row.name)
+            name.setCheckState(widgets.checkState(row.used))
+            sentences = [f"{one['cause'][:1].upper()}{one['cause'][1:]}. {one['remedy']}." for one in row.problems]
+            note = qt.QTableWidgetItem(" ".join(sentences) or row.note)
+            if row.problems:
+                note.setIcon(widgets.icon(row.isFatal))
+                note.setToolTip(widgets.toolTip(" ".join(map(describeProblem, row.problems))))
+            table.setItem(index, 0, name)
+            table.setItem(index, 1, note)
+        widgets.fitHeight(table, _ROWS_IN_VIEW)
+
+    def _summary(self) -> str:
+        if self._found is None:
+            return _("Checking the atlases...") if self._checkable() and not self._error else ""
+        if not self._rows:
+            return ""
+        text = _("Atlases in use: {used} of {all}. Structures: {structures}.").format(
+            used=sum(row.used for row in self._rows), all=len(self._rows), structures=len(self._found["structures"])
+        )
+        troubled = sum(bool(row.problems) for row in self._rows)
+        return f"{text} {_('With problems: {count}.').format(count=troubled)}" if troubled else text
+
+    def _enableButtons(self) -> None:
+        ui = self._ui
+        ui.addPairButton.enabled = self._offeredPair().isComplete
+        ui.removePairButton.enabled = 0 <= ui.atlasTable.currentRow() < len(self._rows)
+
+    def _offeredPair(self) -> Pair:
+        return Pair(self._ui.pairScanSelector.currentNode(), self._ui.pairLabelsSelector.currentNode())
+
+    def _addPair(self) -> None:
+        settings, new = self._panel.settings, self._offeredPair()
+        settings.pairs = [*(pair for pair in settings.pairs if replace(pair, used=True) != new), new]
+        self._ui.pairScanSelector.setCurrentNode(None)
+        self._ui.pairLabelsSelector.setCurrentNode(None)
+
+    def _removePair(self) -> None:
+        pairs = self._panel.settings.pairs
+        del pairs[self._ui.atlasTable.currentRow()]
+        self._panel.settings.pairs = pairs
+
+    def _onTicked(self) -> None:
+        table, settings = self._ui.atlasTable, self._panel.settings
+        used = [table.item(index, 0).checkState() == qt.Qt.Checked for index in range(table.rowCount)]
+        # The table must not be refilled now: that would delete the item whose signal this is.
+        self._rows = [replace(row, used=isUsed) for row, isUsed in zip(self._rows, used, strict=True)]
+        if settings.fromScene:
+            settings.pairsUsed = used
+        else:
+            settings.excluded = [row.name for row in self._rows if not row.used]
+
+
+def _problem(name: str, cause: str, remedy: str, fatal: bool = True) -> dict[str, Any]:
+    return {"file": name, "cause": cause, "remedy": remedy, "fatal": fatal, "atlas": name}

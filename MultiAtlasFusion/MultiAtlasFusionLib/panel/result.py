@@ -1,0 +1,137 @@
+"""The Result section: a segmentation's table, warnings and overlays, and the ways to go on with it."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import qt
+from slicer.i18n import tr as _
+
+from atlasfusion.fusion.table import METHODS
+from MultiAtlasFusionLib import tables, views
+from MultiAtlasFusionLib.panel import widgets
+from MultiAtlasFusionLib.request import TARGET, Node
+from MultiAtlasFusionLib.results import REFERENCE, Summary
+from MultiAtlasFusionLib.sample import sampleFolder
+
+if TYPE_CHECKING:
+    from MultiAtlasFusionLib.panel.panel import Panel
+
+
+class ResultSection:
+    def __init__(self, panel: "Panel") -> None:
+        self._panel, self._ui = panel, panel.ui
+        ui = self._ui
+        self._notice = widgets.Notice(ui, "resultNotice")
+        self._table = widgets.SortableTable(ui.resultTable, self._jump)
+        self._tips = {name: getattr(ui, name).toolTip for name in ("addToLibraryButton", "overlayButton")}
+        self._shown: object = None
+        panel.bindNode(ui.resultSelector, "result")
+        panel.onSelect(ui.resultSelector, lambda: self._node is not None and views.showResult(self._node))
+        panel.onChange(ui.show3DButton, "clicked()", lambda: views.showIn3D(self._node, ui.show3DButton.checked))
+        panel.onChange(ui.editButton, "clicked()", lambda: views.openInSegmentEditor(self._node, self._scan()))
+        panel.onChange(ui.addToLibraryButton, "clicked()", self._addToLibrary)
+        panel.onChange(ui.exportButton, "clicked()", self._export)
+        panel.onChange(ui.overlaySelector, "currentIndexChanged(int)", self._onOverlayKind)
+        panel.onChange(ui.overlayButton, "clicked()", self._showOverlay)
+
+    @property
+    def _node(self) -> Node:
+        return self._panel.settings.result
+
+    def select(self, segmentation: Node) -> None:
+        self._panel.settings.result = segmentation
+        self._ui.resultSection.collapsed = False
+
+    def refresh(self) -> None:
+        ui, node = self._ui, self._node
+        summary = Summary.storedIn(node) if node is not None else Summary()
+        table = self._panel.logic.tableOf(node) if node is not None else None
+        ui.resultSection.visible = node is not None or bool(views.results())
+        if self._shown != (node, table):
+            self._shown = (node, table)
+            self._showFigures(summary, table)
+        ui.show3DButton.enabled = ui.editButton.enabled = node is not None
+        ui.show3DButton.checked = node is not None and views.isShownIn3D(node)
+        ui.exportButton.enabled = table is not None
+        busy = self._panel.run.busy()
+        noScan = _("Its scan is not in the scene.") if node is None or self._scan() is None else ""
+        widgets.enable(ui.addToLibraryButton, busy or noScan, self._tips["addToLibraryButton"])
+        noKind = "" if widgets.choice(ui.overlaySelector) else _("Choose an overlay.")
+        widgets.enable(ui.overlayButton, busy or noKind, self._tips["overlayButton"])
+
+    def _showFigures(self, summary: Summary, table: Node) -> None:
+        rows = tables.rowsOf(table) if table is not None else []
+        doubtful = [row for row in rows if row.get("doubtful")]
+        for row in doubtful:
+            row["flag"] = _("Doubtful: look at this structure")
+        columns = set(tables.columnsOf(table)) - {"label", "doubtful"} if table is not None else set()
+        titles = {key: title for key, title in tables.structureTitles().items() if key in columns}
+        self._table.show(rows, {key: title.replace(" ", "\n", 1) for key, title in titles.items()})
+        names = ", ".join(row["name"] for row in doubtful)
+        review = _("Doubtful by the estimated Dice, so look at: {names}.").format(names=names) if doubtful else ""
+        self._notice.show([*summary.warnings, review])
+        origin = _("Method: {method}. Atlases: {count}.").format(method=summary.method, count=len(summary.atlases))
+        widgets.showText(self._ui.resultOrigin, origin if summary.method else "")
+
+        kinds = {"": _("None")}
+        if summary.method and (summary.method not in METHODS or METHODS[summary.method].has_posteriors):
+            kinds |= {"uncertainty": _("Uncertainty"), "posterior": _("Posterior of")}
+        if self._node is not None and self._node.GetNodeReference(REFERENCE) is not None:
+            kinds["disagreement"] = _("Disagreement")
+        if summary.method:
+            kinds["atlas"] = _("Warped atlas")
+        widgets.setChoices(self._ui.overlaySelector, kinds)
+        self._ui.overlaySelector.currentIndex = 0
+        self._listOverlayItems(summary)
+
+    def _listOverlayItems(self, summary: Summary) -> None:
+        items = {
+            "posterior": {str(label): name for label, name, _volume in summary.structures},
+            "atlas": {name: name for name in summary.atlases},
+        }.get(widgets.choice(self._ui.overlaySelector), {})
+        widgets.setChoices(self._ui.overlayItemSelector, items)
+        self._ui.overlayItemSelector.visible = bool(items)
+
+    def _onOverlayKind(self) -> None:
+        views.showOverlay(None)
+        self._listOverlayItems(Summary.storedIn(self._node))
+        self._panel.refresh()
+
+    def _showOverlay(self) -> None:
+        kind, name = widgets.choice(self._ui.overlaySelector), widgets.choice(self._ui.overlayItemSelector)
+        item = int(name) if kind == "posterior" and name else name or None
+        self._panel.run.start(partial(self._panel.logic.showOverlay, self._node, kind, item))
+
+    def _scan(self) -> Node:
+        """A result belongs to its target, any other segmentation to the volume that it was drawn on."""
+        node = self._node
+        return node.GetNodeReference(TARGET) or node.GetNodeReference(node.GetReferenceImageGeometryReferenceRole())
+
+    def _jump(self, row: widgets.Row) -> None:
+        # A structure that was missed is only in the reference.
+        source = self._node if row["volume_mm3"] else self._node.GetNodeReference(REFERENCE)
+        views.jumpTo(source, row["name"], row["label"])
+
+    def _addToLibrary(self) -> None:
+        panel = self._panel
+        library = panel.settings.library
+        # The sample library is synthetic, and lies in a cache that Slicer may empty.
+        isOwn = bool(library) and not Path(library).is_relative_to(sampleFolder())
+        title = _("Choose the library, or an empty folder to start one")
+        folder = qt.QFileDialog.getExistingDirectory(panel.widget, title, library if isOwn else "")
+
+        def onDone(name: str) -> None:
+            panel.run.announce(_("Added to {folder} as {name}.").format(folder=folder, name=name))
+            panel.atlases.checkAgain()
+
+        if folder:
+            panel.run.start(partial(panel.logic.addToLibrary, self._scan(), self._node, folder), onDone)
+
+    def _export(self) -> None:
+        table = self._panel.logic.tableOf(self._node)
+        path = qt.QFileDialog.getSaveFileName(
+            self._panel.widget, _("Export the table"), "structures.csv", "CSV (*.csv)"
+        )
+        if path:
+            self._panel.run.attempt(lambda: tables.exportCsv(table, Path(path)))

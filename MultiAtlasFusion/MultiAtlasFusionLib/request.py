@@ -1,0 +1,178 @@
+"""What a segmentation was asked to be. A result keeps its request, so that overlays can be made at any later time."""
+
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from slicer.i18n import tr as _
+
+from atlasfusion.errors import InputError
+from MultiAtlasFusionLib.elastix import elastixPresets
+
+Node = Any
+Atlases = Path | list[tuple[Node, Node]]
+AtlasesLike = str | os.PathLike | Iterable[Sequence[Node]]
+
+FORMAT_VERSION = 1
+# Names of the attributes and references that tie a result to its inputs. Saved scenes hold them.
+REQUEST, TARGET, REGION = "MultiAtlasFusion.Request", "MultiAtlasFusion.Target", "MultiAtlasFusion.Region"
+_ATLAS_SCAN, _ATLAS_LABELS = "MultiAtlasFusion.AtlasScan.{}", "MultiAtlasFusion.AtlasLabels.{}"
+
+
+def absolute(path: str | os.PathLike) -> Path:
+    """The child process works in another directory."""
+    return Path(path).expanduser().absolute()
+
+
+def requireNode(node: Node, role: str, *classNames: str) -> Node:
+    if not (hasattr(node, "IsA") and any(node.IsA(name) for name in classNames)):
+        subject = node.GetName() if hasattr(node, "GetName") else repr(node)
+        cause = _("it cannot serve as {role}").format(role=role)
+        raise InputError(subject, cause, _("Give a {classes}").format(classes=" / ".join(classNames)))
+    return node
+
+
+def requireScan(node: Node) -> Node:
+    return requireNode(node, _("a scan"), "vtkMRMLScalarVolumeNode")
+
+
+def requireLabels(node: Node) -> Node:
+    return requireNode(node, _("labels"), "vtkMRMLSegmentationNode", "vtkMRMLScalarVolumeNode")
+
+
+def asAtlases(atlases: AtlasesLike) -> Atlases:
+    if isinstance(atlases, str | os.PathLike):
+        return absolute(atlases)
+    pairs = list(atlases)
+    if not pairs or not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in pairs):
+        remedy = _("Give a library folder, or a list of (volume, labels) pairs")
+        raise InputError(_("The atlases"), _("there are none, or they are not pairs"), remedy)
+    return [(requireScan(scan), requireLabels(labels)) for scan, labels in pairs]
+
+
+def atlasNames(pairs: Sequence[Sequence[Node]]) -> list[str]:
+    """Each atlas is named after its scan; nodes may share a name, atlases may not."""
+    names: list[str] = []
+    for scan, _labels in pairs:
+        name = base = " ".join(scan.GetName().split()) or "atlas"
+        number = 1
+        while name.casefold() in map(str.casefold, names):
+            number += 1
+            name = f"{base} ({number})"
+        names.append(name)
+    return names
+
+
+def requireKnownFormat(version: int, subject: str) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(subject, _("saved by a newer version of MultiAtlasFusion"), _("Update the extension"))
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `MultiAtlasFusionLogic`; `parameters` are those of the method."""
+
+    method: str = "auto"
+    parameters: dict[str, Any] = field(default_factory=dict)
+    registration: str | None = None
+    best: int | None = None
+    jobs: int | None = None
+    exclude: Sequence[str] = ()
+    names: str | None = None
+    trustImageGeometry: bool = False
+
+    @classmethod
+    def of(cls, method: str, keywords: Mapping[str, Any]) -> "Options":
+        """A keyword that is no option is a parameter of the method, which the engine checks."""
+        known = {one.name for one in fields(cls)} - {"method", "parameters"}
+        options = {name: value for name, value in keywords.items() if name in known and value}
+        if "names" in options:
+            options["names"] = str(absolute(options["names"]))
+        if isinstance(options.get("exclude"), str):
+            options["exclude"] = [options["exclude"]]
+        return cls(method, {name: _asText(value) for name, value in keywords.items() if name not in known}, **options)
+
+    @classmethod
+    def ofLibrary(cls, keywords: Mapping[str, Any]) -> "Options":
+        """For work on a library alone, where a keyword that has no effect must not pass in silence."""
+        known = ("exclude", "names", "trustImageGeometry", "jobs")
+        for name in keywords.keys() - known:
+            raise InputError(
+                name, _("there is no such option"), _("Choose from {names}").format(names=", ".join(known))
+            )
+        return cls.of("auto", keywords)
+
+    def libraryArguments(self) -> list[str]:
+        """The flags that say how to read the library."""
+        arguments = [f"--exclude={name}" for name in self.exclude]
+        arguments += [f"--names={self.names}"] if self.names else []
+        return arguments + ["--trust-image-geometry"] * bool(self.trustImageGeometry)
+
+    def jobArguments(self) -> list[str]:
+        return [f"--jobs={self.jobs}"] if self.jobs else []
+
+    def segmentArguments(self) -> list[str]:
+        arguments = [f"--method={self.method}", *(f"--set={name}={text}" for name, text in self.parameters.items())]
+        arguments += [f"--best={self.best}"] if self.best else []
+        return arguments + self._registrationArguments() + self.libraryArguments() + self.jobArguments()
+
+    def _registrationArguments(self) -> list[str]:
+        from atlasfusion.registration.presets import PRESETS
+
+        if not self.registration:
+            return []
+        if self.registration not in PRESETS and (preset := elastixPresets().get(self.registration)):
+            return [f"--parameter-file={path}" for path in preset.getParameterFiles()]
+        return [f"--registration={self.registration}"]
+
+
+@dataclass(frozen=True)
+class Request:
+    target: Node
+    atlases: Atlases
+    options: Options
+    region: Node = None
+
+    def storeIn(self, result: Node) -> None:
+        nodes = {TARGET: self.target, REGION: self.region}
+        stored = {"version": FORMAT_VERSION, "options": asdict(self.options), "region": self.region is not None}
+        if isinstance(self.atlases, Path):
+            stored["library"] = str(self.atlases)
+        else:
+            stored["pairs"] = len(self.atlases)
+            for index, (scan, labels) in enumerate(self.atlases):
+                nodes |= {_ATLAS_SCAN.format(index): scan, _ATLAS_LABELS.format(index): labels}
+        result.SetAttribute(REQUEST, json.dumps(stored, default=int))
+        for role, node in nodes.items():
+            refer(result, role, node)
+
+    @classmethod
+    def storedIn(cls, result: Node) -> "Request":
+        if not result.GetAttribute(REQUEST):
+            raise InputError(result.GetName(), _("it was not made by this module"), _("Choose a result of Apply"))
+        stored: dict[str, Any] = json.loads(result.GetAttribute(REQUEST))
+        requireKnownFormat(stored["version"], result.GetName())
+
+        def node(role: str) -> Node:
+            if result.GetNodeReference(role) is None:
+                cause = _("a node that it was made from is no longer in the scene")
+                raise InputError(result.GetName(), cause, _("Segment the scan again"))
+            return result.GetNodeReference(role)
+
+        pairs = [(node(_ATLAS_SCAN.format(n)), node(_ATLAS_LABELS.format(n))) for n in range(stored.get("pairs", 0))]
+        region = node(REGION) if stored["region"] else None
+        return cls(node(TARGET), pairs or Path(stored["library"]), Options(**stored["options"]), region)
+
+
+def refer(owner: Node, role: str, node: Node) -> None:
+    """Set a node reference. A node that has left the scene counts as none."""
+    owner.SetNodeReferenceID(role, node.GetID() if node is not None and node.GetScene() else None)
+
+
+def _asText(value: Any) -> str:
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return ",".join(map(str, value))
+    return str(value)

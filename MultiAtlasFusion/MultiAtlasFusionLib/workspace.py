@@ -1,0 +1,140 @@
+"""A job's temporary folder: nodes go into it as files, and the engine's command line runs on them."""
+
+import contextlib
+import csv
+import json
+import os
+import re
+import shutil
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import slicer
+from slicer.i18n import tr as _
+
+from atlasfusion.errors import ExplainedError, InputError, RunError
+from atlasfusion.progress import Event
+from MultiAtlasFusionLib import export
+from MultiAtlasFusionLib.child import runPython
+from MultiAtlasFusionLib.elastix import elastixVariables
+from MultiAtlasFusionLib.extras import extrasFolder
+from MultiAtlasFusionLib.job import Steps
+from MultiAtlasFusionLib.request import Atlases, Node, atlasNames
+
+MODULE_FOLDER = Path(__file__).parents[1]
+
+_PREFIX = "MultiAtlasFusion-"
+_ABANDONED_AFTER_SECONDS = 7 * 24 * 3600
+_GRACE_SECONDS = 1.7  # The engine gives itself 1.5 s to stop.
+
+
+class _EngineMessage(ExplainedError):
+    """An error that the engine has already put into words."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__("", message, "")
+
+    def __str__(self) -> str:
+        return self.cause
+
+
+class _EngineInputError(_EngineMessage, InputError):
+    pass
+
+
+class _EngineRunError(_EngineMessage, RunError):
+    pass
+
+
+def inWorkspace(work: Callable[["Workspace"], Steps]) -> Steps:
+    """Do `work` in a folder that goes when it ends, as it holds copies of scans."""
+    parent = Path(slicer.app.temporaryPath)
+    for leftByCrash in parent.glob(_PREFIX + "*"):
+        with contextlib.suppress(OSError):
+            if time.time() - leftByCrash.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
+                shutil.rmtree(leftByCrash)
+    with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=parent, ignore_cleanup_errors=True) as folder:
+        return (yield from work(Workspace(Path(folder).resolve())))
+
+
+class Workspace:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._nameOfFile: dict[str, str] = {}
+
+    def scan(self, node: Node) -> Path:
+        return self._write(node, ".nrrd", export.writeScan)
+
+    def labels(self, node: Node) -> Path:
+        return self._write(node, ".seg.nrrd", export.writeLabels)
+
+    def region(self, roi: Node) -> Path:
+        return self._write(roi, ".nrrd", export.writeRegion)
+
+    def library(self, atlases: Atlases) -> Steps:
+        """The path of the library; pairs of nodes become files and a list of them."""
+        if isinstance(atlases, Path):
+            return atlases
+        rows = []
+        for done, (name, (scan, labels)) in enumerate(zip(atlasNames(atlases), atlases, strict=True)):
+            yield {"event": "progress", "stage": _("Preparing"), "item": name, "done": done, "total": len(atlases)}
+            yield None
+            rows.append([self.scan(scan).name, self.labels(labels).name, name])
+        path = self.folder / "atlases.csv"
+        with path.open("w", newline="", encoding="utf-8") as table:
+            csv.writer(table).writerows([["image", "labels", "name"], *rows])
+        self._nameOfFile[path.name] = _("The atlases in the scene")
+        return path
+
+    def engine(self, *arguments: object) -> Steps:
+        """Run an `atlasfusion` command, and return its result."""
+        errors: list[str] = []
+
+        def toEvent(line: str) -> Event:
+            event = self._parse(line)
+            if not isinstance(event, dict) or "event" not in event:
+                return {"event": "log", "message": line}
+            if event["event"] == "error":
+                errors.append(event["message"])
+                return {"event": "log", "message": event["message"]}
+            return event
+
+        searchPath = os.pathsep.join(filter(None, [str(MODULE_FOLDER), os.environ.get("PYTHONPATH")]))
+        exitCode, output = yield from runPython(
+            ["-m", "atlasfusion", *map(str, arguments), "--json", "--watch-stdin"],
+            self.folder,
+            toEvent,
+            # Slicer's launcher puts its own packages ahead of PYTHONPATH; only the working directory comes earlier.
+            directory=extrasFolder() if extrasFolder().is_dir() else MODULE_FOLDER,
+            variables={"PYTHONPATH": searchPath, **elastixVariables()},
+            graceSeconds=_GRACE_SECONDS,
+        )
+        # `check` and a batch print their result even when they exit with a failure.
+        for line in reversed(output.splitlines()):
+            if isinstance(result := self._parse(line), dict):
+                return result
+        if errors:
+            raise (_EngineInputError if exitCode == 2 else _EngineRunError)("\n".join(errors))
+        cause = _("it ended unexpectedly, with exit code {code}").format(code=exitCode)
+        raise RunError(_("The engine"), cause, _("See the log. If memory ran out, lower Jobs or set a region"))
+
+    def _write(self, node: Node, extension: str, write: Callable[[Node, Path], None]) -> Path:
+        # A node's name may be anything, so it stays out of the path.
+        path = self.folder / f"node-{len(self._nameOfFile):04d}{extension}"
+        write(node, path)
+        self._nameOfFile[path.name] = node.GetName()
+        return path
+
+    def _parse(self, line: str) -> Any:
+        """A JSON line, with the nodes' names in place of their files, which the user has never seen."""
+        folder = re.escape(json.dumps(str(self.folder) + os.sep)[1:-1])
+        names = {file.partition(".")[0]: name for file, name in self._nameOfFile.items()}
+        pattern = rf"(?:{folder})?(node-\d{{4}})(?:\.seg)?(?:\.nrrd)?|{folder}(atlases)\.csv"
+        line = re.sub(pattern, lambda found: json.dumps(names.get(found[1] or found[2], found[0]))[1:-1], line)
+        try:
+            return json.loads(line)
+        except ValueError:
+            return None

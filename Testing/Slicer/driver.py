@@ -1,0 +1,131 @@
+"""The user's hands and eyes: the panel in a window 450 pixels wide, worked with real mouse events."""
+
+import time
+
+import slicer
+from PySide6 import QtWidgets
+from PySide6.QtCore import QEvent, QPoint, Qt
+from PySide6.QtTest import QTest
+
+from MultiAtlasFusion import MultiAtlasFusionWidget
+from MultiAtlasFusionLib import job
+from Slicer.standins.pythonqt import raw, wrap
+from Slicer.standins.widgets import ctkCollapsibleButton, qMRMLNodeComboBox
+
+WIDTH = 450
+_PATIENCE_SECONDS = 600
+
+
+class Driver:
+    """An attribute is the widget of that name."""
+
+    def __init__(self, application):
+        self.user = application.user
+        self.window = QtWidgets.QWidget()
+        QtWidgets.QVBoxLayout(self.window).setContentsMargins(0, 0, 0, 0)
+        self.module = MultiAtlasFusionWidget(wrap(self.window))
+        self.module.setup()
+        self.window.resize(WIDTH, 1400)
+        self.window.show()
+        self.module.enter()
+
+    def __getattr__(self, name):
+        widget = self.window.findChild(QtWidgets.QWidget, name)
+        assert widget is not None, name
+        return widget
+
+    def close(self):
+        self.module.exit()
+        self.module.cleanup()
+        for selector in self.window.findChildren(qMRMLNodeComboBox):
+            selector.release()
+        self.window.deleteLater()
+        QtWidgets.QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+
+    def reach(self, name):
+        """Open the section and the tab that hold a widget, which must then be there to use."""
+        widget = inner = getattr(self, name)
+        while (outer := inner.parentWidget()) is not None:
+            if isinstance(outer, ctkCollapsibleButton) and outer.collapsed:
+                outer.header.click()
+            if isinstance(outer, QtWidgets.QStackedWidget):
+                outer.parentWidget().setCurrentWidget(inner)
+            inner = outer
+        QtWidgets.QApplication.processEvents()
+        assert widget.isVisible() and widget.isEnabled(), f"{name}: {widget.toolTip()}"
+        return widget
+
+    def click(self, name, *answers):
+        self.user.answers += answers
+        button = self.reach(name)
+        QTest.mouseClick(button, Qt.MouseButton.LeftButton, pos=QPoint(8, button.height() // 2))
+
+    def run(self, name="applyButton", *answers):
+        """Click, and wait for the work to succeed."""
+        self.click(name, *answers)
+        self.settle()
+        assert not self.text("errorNoticeText"), self.log.toPlainText()
+
+    def select(self, name, node):
+        box = self.reach(name).box
+        assert node is None or box.findData(node.GetID()) > 0, f"{name} does not offer {node.GetName()}"
+        box.setCurrentIndex(0 if node is None else box.findData(node.GetID()))
+
+    def choose(self, name, text):
+        box = self.reach(name)
+        assert box.findText(text) >= 0, text
+        box.setCurrentIndex(box.findText(text))
+
+    def type(self, name, text):
+        widget = self.reach(name)
+        (widget.findChild(QtWidgets.QLineEdit) or widget).setText(str(text))
+
+    def add_pair(self, scan, labels):
+        self.click("sceneRadio")
+        self.select("pairScanSelector", scan)
+        self.select("pairLabelsSelector", labels)
+        self.click("addPairButton")
+
+    def click_cell(self, name, row, column=0):
+        """The first column's click lands on its check box."""
+        view = self.reach(name)
+        item = view.item(row, column) if isinstance(view, QtWidgets.QTableWidget) else view.item(row)
+        view.scrollToItem(item)
+        box = view.visualItemRect(item)
+        QTest.mouseClick(view.viewport(), Qt.MouseButton.LeftButton, pos=QPoint(box.left() + 10, box.center().y()))
+
+    def click_heading(self, name, column):
+        header = self.reach(name).horizontalHeader()
+        position = QPoint(header.sectionViewportPosition(column) + header.sectionSize(column) // 2, 8)
+        QTest.mouseClick(header.viewport(), Qt.MouseButton.LeftButton, pos=position)
+
+    def text(self, name):
+        label = getattr(self, name)
+        return label.text() if label.isVisible() else ""
+
+    def cells(self, name):
+        table = getattr(self, name)
+        return [[table.item(row, n).text() for n in range(table.columnCount())] for row in range(table.rowCount())]
+
+    def headings(self, name):
+        table = getattr(self, name)
+        return [table.horizontalHeaderItem(n).text().replace("\n", " ") for n in range(table.columnCount())]
+
+    @property
+    def result(self):
+        return self.resultSelector.currentNode()
+
+    def settle(self):
+        """Let the event loop run until no work is under way or about to start."""
+        pause = raw(self.module.panel.atlases._pause)
+        wait_until(lambda: not job._active and not pause.isActive())
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        slicer.app.processEvents()
+        if condition():
+            return
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)

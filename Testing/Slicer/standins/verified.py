@@ -1,0 +1,87 @@
+"""Every Qt, CTK and Slicer widget member that the module may use. The stand-in refuses all others.
+
+Each was looked up in the Qt 5.15 wrappers of PythonQt, or in the class's header in Slicer 5.10 and 5.12 and their CTK.
+Look a member up there before adding it: the tests run on Qt 6, which has more.
+"""
+
+PROPERTIES = {
+    "QObject": "objectName",
+    "QWidget": "enabled visible toolTip sizeHint",
+    "QFrame": "frameWidth",
+    "QLabel": "text",
+    "QLineEdit": "text placeholderText",
+    "QAbstractButton": "checked",
+    "QComboBox": "currentIndex currentText",
+    "QSpinBox": "value",
+    "QProgressBar": "value",
+    "QListWidget": "count",
+    "QTableWidget": "rowCount columnCount",
+    "QHeaderView": "stretchLastSection",
+    "QFormLayout": "fieldGrowthPolicy",
+    "QTimer": "interval",
+    "ctkCollapsibleButton": "collapsed",
+    "ctkPathLineEdit": "currentPath filters",
+    "qSlicerApplication": "cachePath temporaryPath slicerUserSettingsFilePath applicationName",
+}
+
+METHODS = {
+    "QObject": "blockSignals children",
+    "QWidget": "layout isHidden setFixedHeight",
+    "QLabel": "setPixmap",
+    "QComboBox": "addItem addItems clear findData itemData setItemData",
+    "QProgressBar": "setRange",
+    "QPlainTextEdit": "appendPlainText",
+    "QListWidget": "addItem item",
+    "QListWidgetItem": "checkState setCheckState setToolTip",
+    "QTableWidget": "currentRow horizontalHeader item resizeRowsToContents rowHeight setHorizontalHeaderLabels setItem "
+    "verticalHeader",
+    "QTableWidgetItem": "checkState setCheckState setIcon setTextAlignment setToolTip",
+    "QHeaderView": "setSectionResizeMode setSortIndicator setSortIndicatorShown",
+    "QLayout": "addWidget setContentsMargins",
+    "QFormLayout": "addRow",
+    "QTimer": "setSingleShot start stop",
+    "QSettings": "setValue value",
+    "QStyle": "standardIcon",
+    "QIcon": "pixmap",
+    "QSize": "height",
+    "QFile": "exists open",
+    "QUiLoader": "load",
+    "qMRMLNodeComboBox": "currentNode setCurrentNode setMRMLScene",
+    "qSlicerApplication": "applicationLogic layoutManager processEvents style testingEnabled",
+}
+
+# As `connect` takes them.
+SIGNALS = {
+    "QAbstractButton": "clicked() toggled(bool)",
+    "QComboBox": "currentIndexChanged(int)",
+    "QLineEdit": "textChanged(QString)",
+    "QSpinBox": "valueChanged(int)",
+    "QListWidget": "itemChanged(QListWidgetItem*)",
+    "QTableWidget": "cellChanged(int,int) cellClicked(int,int) itemSelectionChanged()",
+    "QHeaderView": "sectionClicked(int) sectionResized(int,int,int)",
+    "QTimer": "timeout()",
+    "ctkPathLineEdit": "currentPathChanged(QString)",
+    "qMRMLNodeComboBox": "currentNodeChanged(vtkMRMLNode*)",
+    "qSlicerApplication": "aboutToQuit() startupCompleted()",
+}
+
+# PythonQt has each value on its class. These are the enums that PySide keeps it in.
+ENUMS = {
+    "Qt": {
+        "AlignmentFlag": "AlignRight AlignVCenter",
+        "CheckState": "Checked Unchecked",
+        "ItemDataRole": "ToolTipRole",
+        "SortOrder": "AscendingOrder DescendingOrder",
+    },
+    "QFile": {"OpenModeFlag": "ReadOnly"},
+    "QFormLayout": {"FieldGrowthPolicy": "AllNonFixedFieldsGrow"},
+    "QHeaderView": {"ResizeMode": "ResizeToContents"},
+    "QMessageBox": {"Icon": "Question", "StandardButton": "Ok Cancel"},
+    "QStyle": {"StandardPixmap": "SP_MessageBoxCritical SP_MessageBoxWarning"},
+}
+
+CONSTRUCTORS = "QCheckBox QComboBox QFile QFormLayout QLineEdit QSettings QTableWidgetItem QTimer QUiLoader QWidget"
+
+
+def members(table, pyside_object):
+    return {name for base in type(pyside_object).__mro__ for name in table.get(base.__name__, "").split()}

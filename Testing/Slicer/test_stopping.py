@@ -1,0 +1,120 @@
+"""Cancelling, closing the scene and quitting during a run leave no process, node or file behind."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import slicer
+
+import atlasfusion
+from MultiAtlasFusionLib.child import runPython
+from MultiAtlasFusionLib.job import Cancelled, Job
+from Slicer import scenes
+from Slicer.driver import wait_until
+from Slicer.standins import modules
+
+
+@pytest.fixture
+def stuck(panel, tiny, tmp_path, monkeypatch):
+    """A run in which elastix never returns, and all of its processes."""
+    program = tmp_path / "elastix"
+    program.write_text(f'#!/bin/sh\n[ "$1" = --version ] && exit\n: > "{tmp_path}/started"\nexec sleep 600\n')
+    program.chmod(0o755)
+    monkeypatch.setattr(modules.ElastixLogic, "folder", tmp_path)
+    monkeypatch.setenv("ATLASFUSION_HOME", str(tmp_path / "home"))
+    panel.select("targetSelector", scenes.load(tiny / "targets" / "images" / "synthetic_20.nrrd"))
+    panel.type("libraryPath", tiny / "atlases")
+    others = set(psutil.Process().children(recursive=True))
+    panel.click("applyButton")
+    wait_until(lambda: (tmp_path / "started").exists() or not panel.cancelButton.isVisible())
+    processes = set(psutil.Process().children(recursive=True)) - others
+    assert len(processes) >= 3, "the launcher, Python and elastix"
+    return processes
+
+
+def are_gone(processes):
+    def is_gone(process):
+        try:
+            return process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    deadline = time.monotonic() + 30
+    while not all(map(is_gone, processes)) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return all(map(is_gone, processes))
+
+
+def test_cancel(panel, stuck):
+    before = scenes.node_ids()
+    panel.click("cancelButton")
+    assert panel.text("statusLabel") == "Cancelling..." and not panel.cancelButton.isEnabled()
+    panel.settle()
+    assert panel.text("statusLabel") == "Cancelled." and panel.applyButton.isEnabled()
+    assert are_gone(stuck) and scenes.node_ids() == before and not panel.text("errorNoticeText")
+
+
+def test_closing_the_scene(panel, stuck):
+    slicer.mrmlScene.Clear(0)
+    empty = scenes.node_ids()
+    panel.settle()
+    assert are_gone(stuck) and scenes.node_ids() == empty
+    assert "Choose a target" in panel.text("statusLabel") and not panel.cancelButton.isVisible()
+
+
+def test_quitting_needs_no_event_loop(app, stuck):
+    app.aboutToQuit.emit()
+    assert are_gone(stuck) and not list(Path(app.temporaryPath).iterdir())
+
+
+def test_a_killed_engine_is_an_error_in_words(panel, stuck):
+    elastix = next(process for process in stuck if process.cmdline()[0] == "sleep")
+    elastix.parent().send_signal(signal.SIGKILL)
+    panel.settle()
+    assert "ended unexpectedly" in panel.text("errorNoticeText") and are_gone(stuck)
+
+
+def test_a_child_that_ignores_the_request_is_killed_with_its_children(app, tmp_path):
+    code = "import os, sys, time; print(os.getpid(), file=sys.stderr, flush=True); time.sleep(600)"
+    events = []
+    steps = runPython(["-c", code], tmp_path, lambda line: {"event": "log", "message": line}, directory=tmp_path)
+    job = Job(steps, events.append)
+    wait_until(lambda: events)
+    python = psutil.Process(int(events[0]["message"]))
+    job.cancel()
+    with pytest.raises(Cancelled):
+        job.wait()
+    assert are_gone([python])
+
+
+def test_lines_arrive_whole_however_they_are_written(app, tmp_path):
+    pieces = [b"one\r\ntw", b"o \xc3", b"\xb6\n\n", b"\xff last"]
+    code = f"import os, time\nfor piece in {pieces}: os.write(2, piece); time.sleep(0.08)\nprint('out'); exit(3)"
+    lines = []
+    steps = runPython(["-c", code], tmp_path, lambda line: {"event": "log", "message": line}, directory=tmp_path)
+    assert Job(steps, lambda event: lines.append(event["message"])).wait() == (3, "out\n")
+    assert lines == ["one", "two ö", "\ufffd last"]
+
+
+def test_deleting_the_target_during_a_run_still_gives_the_result(logic, tiny):
+    target = scenes.load(tiny / "targets" / "images" / "synthetic_20.nrrd")
+    job = logic.segment(target, tiny / "atlases", "majority", onFinished=lambda _job: None)
+    slicer.mrmlScene.RemoveNode(target)
+    result = job.wait()
+    assert len(scenes.segments(result)) == 3
+    with pytest.raises(atlasfusion.InputError, match="no longer in the scene"):
+        logic.showOverlay(result, "uncertainty")
+
+
+def test_a_folder_that_a_crash_left_is_removed_but_not_one_in_use(app, logic, tmp_path):
+    folders = [Path(app.temporaryPath, f"MultiAtlasFusion-{name}") for name in ("old", "recent")]
+    for folder in folders:
+        folder.mkdir()
+    os.utime(folders[0], (0, 0))
+    with pytest.raises(atlasfusion.InputError):
+        logic.showOverlay(slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSegmentationNode"), "no such overlay")
+    assert [folder.exists() for folder in folders] == [False, True]
+    folders[1].rmdir()
