@@ -49,7 +49,7 @@ def overlay_picture(
 
 
 def png_bytes(picture: np.ndarray) -> bytes:
-    """An RGB picture as PNG, in memory: ITK writes only to files, and no patient's picture should lie in a stray one."""
+    """An RGB picture as PNG, in memory: ITK writes only to files, which could be left behind."""
     height, width, _ = picture.shape
     rows = np.pad(picture.reshape(height, -1), ((0, 0), (1, 0)))  # Each row starts with filter type 0.
     chunks = (

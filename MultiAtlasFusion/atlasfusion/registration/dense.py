@@ -13,7 +13,10 @@ from atlasfusion.registration.presets import Refinement
 from atlasfusion.registration.volume import Volume, extended_axes, mean_spacing
 from atlasfusion.registration.warp import Warp, compose, jacobian_determinant
 
+# Chosen by leave-one-out on hippocampus and mouse atlases. Twice the rate makes the steps oscillate.
+_RATE, _MOMENTUM, _DAMPING = np.float32(1.5), np.float32(0.5), np.float32(0.03)
 _LONGEST_STEP_VOXELS = 1.0
+_LARGE_LEVEL_VOXELS = 200_000  # Such a level follows two coarser ones, and needs only half the steps.
 _FEWEST_VOXELS_ACROSS = 14
 _LEAST_JACOBIAN = 0.1
 _UNFOLDING_ROUNDS = 20
@@ -31,13 +34,15 @@ def refine(target: Volume, atlas: Volume, start: Warp, settings: Refinement) -> 
         if level == len(settings.steps) or across >= _FEWEST_VOXELS_ACROSS:
             sharp = fixed is target and millimetres * atlas_scale < 1.6 * mean_spacing(atlas.grid)
             moving = atlas if sharp else atlas.coarser(millimetres * atlas_scale)
-            warp = _refine_level(fixed, moving, warp, steps, settings)
+            warp = _refine_level(
+                fixed, moving, warp, steps // 2 if fixed.values.size > _LARGE_LEVEL_VOXELS else steps, settings
+            )
     return warp
 
 
 def _refine_level(fixed: Volume, moving: Volume, start: Warp, steps: int, settings: Refinement) -> Warp:
     grid = fixed.grid
-    correlation = LocalCorrelation(fixed, settings.radius)
+    correlation = LocalCorrelation(fixed)
     # Smoothing and steps are round in millimetres, so thick slices get less of both in voxels.
     fineness = np.where(np.array(grid.shape) > 1, mean_spacing(grid) / grid.spacing, 0)
     update_window = gaussian_window(settings.update_sigma * fineness)
@@ -58,16 +63,16 @@ def _refine_level(fixed: Volume, moving: Volume, start: Warp, steps: int, settin
         np.multiply(slopes[0] + slopes[1] + slopes[2], curvature, out=forces[3])
         smooth = convolve(forces, update_window)
         update, stiffness = smooth[:3], smooth[3]
-        stiffness += np.float32(settings.damping * 0.1)
-        update *= np.float32(settings.rate) / stiffness
+        stiffness += _DAMPING
+        update *= _RATE / stiffness
         update += velocity
         update /= np.maximum(np.sqrt((update * update).sum(axis=0)) / np.float32(_LONGEST_STEP_VOXELS), 1)
-        velocity = update * np.float32(settings.momentum)
+        velocity = update * _MOMENTUM
         displacement = convolve(compose(displacement, update), field_window)
-    return Warp(start.affine, grid, _unfold(displacement))
+    return Warp(start.affine, grid, unfold(displacement))
 
 
-def _unfold(displacement: np.ndarray) -> np.ndarray:
+def unfold(displacement: np.ndarray) -> np.ndarray:
     """Smooth the field just where the steps have squeezed a voxel to almost nothing."""
     window = gaussian_window([1.0] * 3)
     for _ in range(_UNFOLDING_ROUNDS):

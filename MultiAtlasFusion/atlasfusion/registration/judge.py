@@ -21,7 +21,7 @@ _POOR_SIMILARITY, _POOR_EDGE_SIMILARITY, _POOR_AGREEMENT = 0.55, 0.3, 0.6
 
 @dataclass(frozen=True)
 class Verdict:
-    """`agreement` is the Dice of the warped labels with the best other atlases'; None if there is nothing to compare."""
+    """`agreement` is the Dice of the warped labels with the best other atlases'; None with nothing to compare."""
 
     similarity: float
     agreement: float | None

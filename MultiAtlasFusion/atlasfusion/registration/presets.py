@@ -10,14 +10,15 @@ from atlasfusion.errors import InputError
 class Refinement:
     """Dense refinement. Lengths are in voxels of each level; `steps` runs from the coarsest level to the finest."""
 
-    steps: tuple[int, ...] = (20, 20, 20)
+    steps: tuple[int, ...] = (30, 20, 30)
     finest_shrink: int = 1
-    update_sigma: float = 2.0
-    field_sigma: float = 0.5
-    radius: int = 2
-    damping: float = 0.3
-    rate: float = 1.5
-    momentum: float = 0.5
+    update_sigma: float = 1.8
+    field_sigma: float = 0.65
+
+
+@dataclass(frozen=True)
+class Decoupled:
+    """The discrete B-spline registration of the coupled method, one atlas at a time."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Preset:
     name: str
     summary: str
     linear: Literal["header", "rigid", "correlation", "information"] = "correlation"
-    deformation: Refinement | BSpline | ParameterFiles | None = None
+    deformation: Refinement | Decoupled | BSpline | ParameterFiles | None = None
     same_modality: bool = True
 
     @property
@@ -59,9 +60,9 @@ PRESETS = {
         Preset(
             "fast",
             "the same, refined at half the resolution",
-            deformation=replace(_DEFAULT, steps=(15, 15), finest_shrink=2, update_sigma=1.5),
+            deformation=replace(_DEFAULT, steps=(15, 15), finest_shrink=2, update_sigma=1.2, field_sigma=0.5),
         ),
-        Preset("accurate", "the same, with more steps", deformation=replace(_DEFAULT, steps=(40, 40, 40))),
+        Preset("accurate", "the same, with more steps", deformation=replace(_DEFAULT, steps=(60, 60, 80))),
         Preset("affine", "the affine stage alone"),
         Preset(
             "multimodal",
@@ -75,6 +76,11 @@ PRESETS = {
             "as Artaechevarria et al. 2009: affine and an 8-voxel B-spline grid on mutual information; needs elastix",
             "information",
             BSpline(grid_voxels=8),
+        ),
+        Preset(
+            "decoupled",
+            "affine, then the coupled method's discrete B-spline without its coupling; needs numba",
+            deformation=Decoupled(),
         ),
         Preset("none", "for atlases that are already aligned with the target", "header"),
     )

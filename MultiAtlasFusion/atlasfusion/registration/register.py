@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from atlasfusion.errors import InputError, RunError
+from atlasfusion.errors import InputError, RunError, import_extra
 from atlasfusion.grid import Box
 from atlasfusion.io.library import Atlas
 from atlasfusion.parallel import Pool
@@ -15,7 +15,7 @@ from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.elastix import find_elastix
 from atlasfusion.registration.judge import Judgement, judge, union
 from atlasfusion.registration.outcomes import Failure, Match, Placement
-from atlasfusion.registration.presets import Preset
+from atlasfusion.registration.presets import Decoupled, Preset
 from atlasfusion.registration.registered import Registered, RegisteredAtlas
 from atlasfusion.registration.target import Target
 from atlasfusion.registration.tasks import Job, deform, place, resample
@@ -31,6 +31,8 @@ def check_preset(preset: Preset) -> None:
     if preset.needs_elastix and not find_elastix():
         remedy = "Install elastix (in Slicer: the SlicerElastix extension), or choose the default registration"
         raise InputError(f"Registration {preset.name}", "needs the elastix program, which was not found", remedy)
+    if isinstance(preset.deformation, Decoupled):
+        import_extra("numba", "numba", f"Registration {preset.name}")
 
 
 def register_atlases(

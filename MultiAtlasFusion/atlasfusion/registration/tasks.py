@@ -16,7 +16,7 @@ from atlasfusion.registration.itk_stages import Pair, deformation_by_elastix
 from atlasfusion.registration.outcomes import Failure, Match, Placement
 from atlasfusion.registration.placement import Placer
 from atlasfusion.registration.prepared import PreparedAtlas
-from atlasfusion.registration.presets import BSpline, ParameterFiles, Preset, Refinement
+from atlasfusion.registration.presets import BSpline, Decoupled, ParameterFiles, Preset, Refinement
 from atlasfusion.registration.sampling import inside, interpolate, interpolate_labels
 from atlasfusion.registration.starts import rigid_part
 from atlasfusion.registration.target import Target
@@ -96,22 +96,26 @@ def deform(item: tuple[Job, Placement]) -> Match | Failure:
     if cached := job.cache.load(key):
         return Match.from_arrays(cached)
     atlas, target = job.load(), job.target
-    margin = max(_MARGIN_VOXELS * mean_spacing(target.grid), _MARGIN_SHARE * atlas.size)
-    if job.preset.linear == "rigid":
-        margin *= 3
-    outline = transform_points(np.linalg.inv(placement.affine), atlas.outline)
-    allowed = target.volume.crop(target.near_region(margin))
-    box = box_around(allowed.grid, outline, np.maximum(margin, 2 * target.grid.spacing))
+    box = refined_box(target, atlas, placement.affine, 3 if job.preset.linear == "rigid" else 1)
     if box is None:
         return Failure("its labels fall outside the target")
     try:
-        warp = _deformation(allowed.crop(box), atlas, Warp(placement.affine), job, elastix)
+        warp = _deformation(target.volume.crop(box), atlas, Warp(placement.affine), job, elastix)
     except ElastixError as error:
         return Failure(str(error))
     match = describe(target, atlas, warp, job.preset.same_modality)
     if isinstance(match, Match):
         job.cache.store(key, match.to_arrays())
     return match
+
+
+def refined_box(target: Target, atlas: PreparedAtlas, affine: np.ndarray, leeway: float = 1) -> Box | None:
+    """The part of the target around the placed labels, within the user's region; None if there is none."""
+    margin = leeway * max(_MARGIN_VOXELS * mean_spacing(target.grid), _MARGIN_SHARE * atlas.size)
+    outline = transform_points(np.linalg.inv(affine), atlas.outline)
+    allowed = target.near_region(margin)
+    box = box_around(target.grid.crop(allowed), outline, np.maximum(margin, 2 * target.grid.spacing))
+    return box and _nested(allowed, box)
 
 
 def describe(target: Target, atlas: PreparedAtlas, warp: Warp, same_modality: bool = True) -> Match | Failure:
@@ -137,7 +141,7 @@ def describe(target: Target, atlas: PreparedAtlas, warp: Warp, same_modality: bo
     tight = bounding_box(labels, 2)
     if tight is None:
         return Failure("its labels fall outside the target")
-    box = tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(reach, tight, strict=True))
+    box = _nested(reach, tight)
     positions, labels = positions[:, *tight], labels[tight].copy()
 
     fixed = target.volume.crop(box)
@@ -158,6 +162,11 @@ def resample(item: tuple[Job, Warp, Box]) -> tuple[np.ndarray, np.ndarray]:
     atlas = job.load()
     positions = warp.positions(job.target.grid.crop(box), atlas.grid)
     return interpolate(atlas.image, positions), inside(atlas.grid.shape, positions)
+
+
+def _nested(outer: Box, inner: Box) -> Box:
+    """The box of `array[outer][inner]` in the array."""
+    return tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(outer, inner, strict=True))
 
 
 def _indicator(shape: tuple[int, ...], box: Box) -> np.ndarray:
@@ -187,6 +196,10 @@ def _deformation(region: Volume, atlas: PreparedAtlas, start: Warp, job: Job, el
     how = job.preset.deformation
     if isinstance(how, Refinement):
         return refine(region, atlas.volume, start, how)
+    if isinstance(how, Decoupled):
+        from atlasfusion.registration.coupled.decoupled import register_decoupled
+
+        return register_decoupled(region, atlas.volume, start)
     if isinstance(how, BSpline | ParameterFiles):
         if elastix is None:
             raise ElastixError("elastix is not installed where the task ran")
