@@ -1,4 +1,4 @@
-"""Temporary files and folders carry their process in their name, so that a later run can clear up after a killed one."""
+"""Temporary files and folders carry their process in their name, so that later runs can clear up after it."""
 
 import hashlib
 import os
@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -46,6 +46,15 @@ def sweep_partials(folder: Path) -> None:
                     dead = named["machine"] == _machine() and not _is_running(int(named["pid"]))
                     if dead or time.time() - path.stat().st_mtime > _STALE_SECONDS:
                         _delete(path)
+
+
+def sweep_beside(outputs: Iterable[Path]) -> None:
+    """Sweep the folder of each output that is a file, and each that is a folder together with the folders in it."""
+    folders = set()
+    for path in outputs:
+        folders |= {path, *path.glob("*/")} if path.is_dir() else {path.parent}
+    for folder in folders:
+        sweep_partials(folder)
 
 
 def _delete(path: Path) -> None:

@@ -5,12 +5,14 @@ import io
 import json
 import shutil
 import sys
+import time
 from collections.abc import Sequence
 from typing import Any
 
 from atlasfusion.progress import Event
 
 _BAR_WIDTH = 20
+_LOG_SECONDS = 30  # Between the lines that a long stage adds to a log file.
 
 
 class Console:
@@ -18,7 +20,7 @@ class Console:
 
     def __init__(self, as_json: bool) -> None:
         self.as_json = as_json
-        self._stage = ""
+        self._stage, self._logged = "", 0.0
         self._bar_length = 0
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
@@ -32,7 +34,7 @@ class Console:
             self._show_progress(event)
         else:
             self._clear_bar()
-            self._write(f"{event['event']}: {event['message']}\n")
+            self._write(f"{event['event']}: {_printable_lines(event['message'])}\n")
 
     def error(self, message: str) -> None:
         self.listen({"event": "error", "message": message})
@@ -44,19 +46,28 @@ class Console:
 
     def _show_progress(self, event: Event) -> None:
         if not sys.stderr.isatty():
-            if event["stage"] != self._stage:
-                self._write(f"{event['stage']}...\n")
-            self._stage = event["stage"]
+            self._log_progress(event)
             return
         line = f"{event['stage']}..."
         if event["total"]:
             filled = _BAR_WIDTH * event["done"] // event["total"]
             line = f"{event['stage']} [{'#' * filled:-<{_BAR_WIDTH}}] {event['done']}/{event['total']}"
         if event["seconds_left"]:
-            line += f", {event['seconds_left']:.0f} s left"
+            line += f", {_duration(event['seconds_left'])} left"
         line = f"{line}  {printable(event['item'])}"[: shutil.get_terminal_size().columns - 1]
         self._write(f"\r{line:<{self._bar_length}}")
         self._bar_length = len(line)
+
+    def _log_progress(self, event: Event) -> None:
+        if event["stage"] != self._stage:
+            self._write(f"{event['stage']}...\n")
+        elif event["seconds_left"] and time.monotonic() - self._logged > _LOG_SECONDS:
+            self._write(
+                f"{event['stage']}: {event['done']}/{event['total']}, {_duration(event['seconds_left'])} left\n"
+            )
+        else:
+            return
+        self._stage, self._logged = event["stage"], time.monotonic()
 
     def _clear_bar(self) -> None:
         if self._bar_length:
@@ -65,14 +76,24 @@ class Console:
 
     @staticmethod
     def _write(text: str) -> None:
-        with contextlib.suppress(BrokenPipeError):  # Nobody listens any more; that must not stop the clean-up.
+        with contextlib.suppress(OSError):  # A closed pipe or terminal, or a full log, must not stop the work.
             sys.stderr.write(text)
             sys.stderr.flush()
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def printable(text: str) -> str:
     """`text` on one line, without the control characters that a terminal would act on."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _printable_lines(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: Sequence[int] = (0,)) -> str:

@@ -1,7 +1,6 @@
 """The entry point: pick the command, run it, and turn its errors into messages and exit codes."""
 
 import argparse
-import errno
 import os
 import signal
 import sys
@@ -13,7 +12,8 @@ from typing import NoReturn
 
 from atlasfusion import __version__
 from atlasfusion.cli.console import Console
-from atlasfusion.errors import ExplainedError, InputError
+from atlasfusion.errors import InputError
+from atlasfusion.failures import explain
 from atlasfusion.parallel import keep_libraries_to_one_thread
 
 # Each is a module of this package with `add_arguments(parser)` and `run(arguments, console) -> exit code`.
@@ -72,19 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if "--debug" in words:
             traceback.print_exc()
-        message, exit_code = _explain(error)
+        message, exit_code = explain(error)
         console.error(message)
         return exit_code
-
-
-def _explain(error: Exception) -> tuple[str, int]:
-    if isinstance(error, ExplainedError):
-        return str(error), 2 if isinstance(error, InputError) else 1
-    if isinstance(error, MemoryError):
-        return "The memory ran out. Use fewer --jobs, fewer atlases (--best) or a --region.", 1
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EACCES, errno.EROFS):
-        return f"{error.filename or 'The disk'}: {error.strerror}. Free some space, or choose another folder.", 2
-    return f"Unexpected {type(error).__name__}: {error}. Run again with --debug, and report what it prints.", 1
 
 
 def _interrupt_on_request(watch_stdin: bool) -> None:

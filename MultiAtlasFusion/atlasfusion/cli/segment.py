@@ -1,4 +1,4 @@
-"""`atlasfusion segment`: register atlases to a scan and fuse their labels."""
+"""`atlasfusion segment`: register atlases to one scan or a cohort, and fuse their labels."""
 
 import argparse
 from pathlib import Path
@@ -8,19 +8,26 @@ from atlasfusion.cli import outputs
 from atlasfusion.cli.console import Console
 from atlasfusion.cli.resources import add_resource_arguments
 from atlasfusion.cli.tables import structure_table
+from atlasfusion.errors import InputError
+from atlasfusion.io.formats import FORMATS, extension, output_format, stem
+from atlasfusion.parallel import open_pool
+from atlasfusion.progress import Progress
 from atlasfusion.registration.presets import PRESETS
 
 if TYPE_CHECKING:
     from atlasfusion.io.labelmaps import LabelMap
     from atlasfusion.result import Result
+    from atlasfusion.workflows.segment import Plan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("targets", nargs="+", type=Path, metavar="TARGET", help="a scan, or a folder with one DICOM series")
+    add("targets", nargs="+", type=Path, metavar="TARGET", help="a scan, a DICOM folder, or a folder of either")
     add("--atlases", type=Path, required=True, metavar="LIBRARY", help="a folder of atlases, or a CSV of pairs")
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help=".seg.nrrd, .nrrd, .nii.gz, .nii or .mha")
-    add("--reference", type=Path, metavar="LABELS", help="the target's true labels, to measure Dice and MASD against")
+    formats = ", ".join(FORMATS)
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=f"a file ({formats}), or a cohort's folder")
+    add("--format", type=_dotted, choices=FORMATS, metavar="EXT", help="of a cohort's results; .seg.nrrd by default")
+    add("--reference", type=Path, metavar="LABELS", help="true labels, or a folder of them, for Dice and MASD")
     outputs.add_fusion_arguments(parser)
 
     group = parser.add_argument_group("registration")
@@ -40,18 +47,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trust-image-geometry", action="store_true", help="give labels that lost their position their image's")
 
 
-def run(arguments: argparse.Namespace, console: Console) -> int:
-    from atlasfusion.io.atomic import check_output
-    from atlasfusion.io.formats import output_format
-    from atlasfusion.io.labelmaps import read_labels
-    from atlasfusion.io.library import open_library
-    from atlasfusion.parallel import open_pool
-    from atlasfusion.progress import Progress
-    from atlasfusion.workflows.segment import Plan, segment_target
+def _dotted(text: str) -> str:
+    return f".{text.lower().lstrip('.')}"
 
-    (target,) = arguments.targets
-    progress = Progress(console.listen)
-    output_format(arguments.output)
+
+def run(arguments: argparse.Namespace, console: Console) -> int:
+    from atlasfusion.io.library import open_library
+    from atlasfusion.workflows.segment import Plan
+
+    progress, cohort = Progress(console.listen), _is_cohort(arguments)
+    if not cohort and arguments.format not in (None, output_format(arguments.output)):
+        raise InputError(arguments.output, f"is not a {arguments.format} file", "Leave out --format for one target")
     progress.report("Checking the library")
     library = open_library(
         arguments.atlases,
@@ -68,25 +74,57 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         outputs.wants_posteriors(arguments),
         arguments.cache,
     )
-    inputs = [target, arguments.reference, arguments.region, *(file for one in library.atlases for file in one.files)]
-    check_output(arguments.output, inputs)
-    outputs.check_outputs(arguments, inputs)
-    reference = read_labels(arguments.reference) if arguments.reference else None
+    inputs = [arguments.atlases, *(file for atlas in library.atlases for file in atlas.files)]
+    inputs += filter(None, [arguments.names, *(arguments.parameter_file or ())])
+    if cohort:
+        from atlasfusion.cli.cohort import run_cohort
 
-    with open_pool(arguments.jobs, arguments.scheduler, progress) as pool:
-        result = segment_target(target, plan, pool, progress, region=arguments.region, export=arguments.export)
-    result.save(arguments.output)
-    outputs.save_maps(result, arguments)
-    show_result(result, reference, arguments.output, console)
+        return run_cohort(arguments, plan, inputs, console, progress)
+    _run_one(arguments, plan, inputs, console, progress)
     return 0
 
 
-def show_result(result: "Result", reference: "LabelMap | None", output: Path, console: Console, more: str = "") -> None:
-    from atlasfusion.evaluation.compare import evaluate, volumes
+def _is_cohort(arguments: argparse.Namespace) -> bool:
+    """Also for one scan whose output is clearly a folder, as when a wildcard happens to match only once."""
+    from atlasfusion.workflows.targets import is_folder_of_scans
 
-    rows = volumes(result.labels, result.structures) if reference is None else evaluate(result, reference).structures
+    into_folder = not extension(arguments.output) and (arguments.format or arguments.output.is_dir())
+    return bool(len(arguments.targets) > 1 or is_folder_of_scans(arguments.targets[0]) or into_folder)
+
+
+def _run_one(
+    arguments: argparse.Namespace, plan: "Plan", shared: list[Path], console: Console, progress: Progress
+) -> None:
+    from atlasfusion.io.atomic import check_output
+    from atlasfusion.io.labelmaps import read_labels
+    from atlasfusion.leftovers import sweep_beside
+    from atlasfusion.workflows.segment import segment_target
+    from atlasfusion.workflows.targets import match_by_name
+
+    (target,) = arguments.targets
+    name = stem(target)
+    truth, region = (match_by_name(path, [name]).get(name) for path in (arguments.reference, arguments.region))
+    inputs = [target, truth, region, *shared]
+    check_output(arguments.output, inputs)
+    outputs.check_outputs(arguments, inputs)
+    reference = read_labels(truth) if truth else None
+    sweep_beside(filter(None, (arguments.output, arguments.uncertainty, arguments.posteriors, arguments.export)))
+
+    with open_pool(arguments.jobs, arguments.scheduler, progress) as pool:
+        result = segment_target(target, plan, pool, progress, region=region, export=arguments.export)
+    result.save(arguments.output)
+    outputs.save_maps(result, arguments)
+    show_result(result, reference, arguments.output, console)
+
+
+def show_result(result: "Result", reference: "LabelMap | None", output: Path, console: Console, more: str = "") -> None:
+    from atlasfusion.workflows.summary import structure_rows
+
+    rows, warnings = structure_rows(result, reference)
+    for warning in warnings:
+        console.listen({"event": "warning", "message": warning})
     method, count = result.record["method"], len(result.record["atlases"])
-    data: dict[str, Any] = {"output": str(output), "method": method, "warnings": result.warnings}
+    data: dict[str, Any] = {"output": str(output), "method": method, "warnings": result.warnings + warnings}
     summary = f"Fused {count} {'atlas' if count == 1 else 'atlases'} by {method} into {output}{more}"
     data |= {"record": result.record, "details": result.details, "structures": rows}
     console.result(data, f"{structure_table(rows)}\n\n{summary}")

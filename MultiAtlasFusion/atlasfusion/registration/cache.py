@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import tempfile
+import time
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -22,6 +23,10 @@ from atlasfusion.leftovers import sweep_partials
 _FORMAT_VERSION = 1
 _DEFAULT_GIGABYTES = 5.0
 _ENTRY = re.compile(r"[0-9a-f]{40}\.npz")
+_MANY_ENTRIES, _TRIM_SECONDS = 1000, 60
+
+# Listing a large cache after each target of a cohort would take longer than small targets do.
+_next_trim: dict[Path, float] = {}
 
 
 def digest(*parts: object) -> str:
@@ -99,7 +104,11 @@ class Cache:
 
     def trim(self, limit_bytes: float | None = None) -> None:
         """Delete the entries that were unused for longest, down to the limit."""
+        if limit_bytes is None and time.monotonic() < _next_trim.get(self.folder, 0):
+            return
         entries = self.entries()
+        if len(entries) > _MANY_ENTRIES:
+            _next_trim[self.folder] = time.monotonic() + _TRIM_SECONDS
         excess = sum(size for _, size, _ in entries) - (_limit_bytes() if limit_bytes is None else limit_bytes)
         for _, size, path in entries:
             if excess <= 0:
