@@ -5,19 +5,12 @@ from scipy import ndimage
 
 from atlasfusion.fusion.ballot import cube_offsets, strides_of
 from atlasfusion.grid import Box
-from atlasfusion.kernels import compiled
 
 # Most disputed voxels lie within a few voxels of a boundary, where looking around is quickest.
 _NEAREST_VOXELS = 250
 _LOOKING_RADIUS = 8
 # A query of a k-d tree costs about as much as this many voxels of a distance transform.
 _VOXELS_A_QUERY = 40
-
-
-def distance_to(goal: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """Each voxel's distance to the nearest true voxel of the 3-D mask `goal`, which has some."""
-    kernel = compiled("shapes")
-    return kernel.distance_to(goal, spacing) if kernel else ndimage.distance_transform_edt(~goal, spacing)
 
 
 def diagonal(shape: tuple[int, ...], spacing: np.ndarray) -> float:
@@ -86,7 +79,7 @@ class Distances:
         if not goal.any():
             return np.full(points.shape[1], diagonal(self._codes.shape, self._spacing))
         if many:
-            return distance_to(goal, self._spacing)[tuple(points)]
+            return ndimage.distance_transform_edt(~goal, self._spacing)[tuple(points)]
         from scipy.spatial import KDTree
 
         tree = KDTree(_surface(goal, exposed=not inside) * self._spacing, 32, compact_nodes=False, balanced_tree=False)

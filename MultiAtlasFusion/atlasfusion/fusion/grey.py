@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from atlasfusion.fusion.ballot import as_volume
-from atlasfusion.fusion.distances import diagonal, distance_to
+from atlasfusion.fusion.distances import diagonal
 from atlasfusion.fusion.native import spacing_of_volume
 from atlasfusion.grid import bounding_box
+from atlasfusion.kernels import compiled
 from atlasfusion.parallel import LocalPool, stop_if_abandoned
 from atlasfusion.progress import Progress
 
@@ -58,6 +59,12 @@ def quantise(images: Sequence[np.ndarray], levels: int) -> tuple[np.ndarray, lis
         step = float(np.ceil(step))
     greys = (low + step * np.arange(levels)).clip(max=high).astype(np.float32)
     return greys, [np.rint((image - low) / step).astype(np.int16) for image in images]
+
+
+def distance_to(goal: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Each voxel's distance to the nearest true voxel of the 3-D mask `goal`, which has some."""
+    kernel = compiled("shapes")
+    return kernel.distance_to(goal, spacing) if kernel else ndimage.distance_transform_edt(~goal, spacing)
 
 
 def _signed_distance(inside: np.ndarray, spacing: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ Scale = Callable[[np.ndarray], np.ndarray]
 
 # One value in more than this share of the voxels is padding or stripped background, and says nothing of the scale.
 _PADDING_SHARE = 0.02
+_SAMPLED_SIDE = 100
 _HISTOGRAM_LANDMARKS = np.linspace(0, 1, 101)
 
 
@@ -22,8 +23,9 @@ class Intensities:
         self, target: np.ndarray, images: list[np.ndarray], reaches: list[np.ndarray | None], normalise: str
     ) -> None:
         self._target, self._images = as_volume(target), [as_volume(image) for image in images]
-        content = _content(self._target)
-        self._target_scale = _linear(_range(self._target[content], self._target), (0.0, 1.0))
+        self._sample = _sample(self._target)
+        content = _content(self._sample)
+        self._target_scale = _linear(_range(self._sample[content], self._sample), (0.0, 1.0))
         self._scales = [
             self._target_scale if normalise == "none" else self._match(image, reach, content, normalise)
             for image, reach in zip(self._images, reaches, strict=True)
@@ -31,19 +33,20 @@ class Intensities:
 
     def _match(self, image: np.ndarray, reach: np.ndarray | None, content: np.ndarray, normalise: str) -> Scale:
         """Both images are measured on the same voxels, so that a small field of view does not skew the scale."""
-        reached = np.ones(image.shape, bool) if reach is None else reach
+        image = _sample(image)
+        reached = np.ones(image.shape, bool) if reach is None else _sample(reach)
         if not reached.any():
             return self._target_scale
         shared = content & reached & _content(image)
-        own, targets = image[shared], self._target[shared]
-        if normalise == "histogram" and own.size and own.min() < own.max():
-            landmarks = _quantiles(own, _HISTOGRAM_LANDMARKS)
-            goals = self._target_scale(_quantiles(targets, _HISTOGRAM_LANDMARKS))
-            return _piecewise(landmarks, goals, image[reached].min(), self._target_scale(self._target.min()))
+        own, targets = image[shared], self._sample[shared]
         if not (_spread(own) and _spread(targets)):
             own = targets = np.empty(0)
-        goals = self._target_scale(np.array(_range(targets, self._target if reach is None else self._target[reach])))
-        return _linear(_range(own, image if reach is None else image[reach]), (goals[0], goals[1]))
+        elif normalise == "histogram":
+            landmarks = _quantiles(own, _HISTOGRAM_LANDMARKS)
+            goals = self._target_scale(_quantiles(targets, _HISTOGRAM_LANDMARKS))
+            return _piecewise(landmarks, goals, image[reached].min(), self._target_scale(self._sample.min()))
+        goals = self._target_scale(np.array(_range(targets, self._sample[reached])))
+        return _linear(_range(own, image[reached]), (goals[0], goals[1]))
 
     def target(self, box: Box | None = None) -> np.ndarray:
         """Float32; beyond the grid the edge repeats."""
@@ -52,6 +55,17 @@ class Intensities:
     def atlas(self, atlas: int, box: Box | None = None) -> np.ndarray:
         image = self._images[atlas]
         return self._scales[atlas](image if box is None else read_box(image, box))
+
+
+def _sample(volume: np.ndarray) -> np.ndarray:
+    """Of a large volume, evenly spaced voxels. They lie symmetrically, so a flipped scan gives the same ones."""
+    if volume.size <= _SAMPLED_SIDE**3:
+        return volume
+    for axis, size in enumerate(volume.shape):
+        if size > _SAMPLED_SIDE:
+            half = (2 * np.arange(_SAMPLED_SIDE // 2) + 1) * size // (2 * _SAMPLED_SIDE)
+            volume = volume.take(np.append(half, size - 1 - half[::-1]), axis)
+    return volume
 
 
 def _content(image: np.ndarray) -> np.ndarray:

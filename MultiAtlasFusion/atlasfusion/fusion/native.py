@@ -1,8 +1,6 @@
 """An atlas's labels on their own grid, read through the transform (Rohlfing and Maurer, IEEE TIP 16(1), 2007)."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -45,13 +43,17 @@ class LabelSource:
         points = np.pad(self.coordinates[:, voxels].astype(float), ((3 - len(self.coordinates), 0), (0, 0)))
         return points.clip(0, np.array(self.codes.shape)[:, None] - 1)
 
-    def corners(self, voxels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each corner of the cell around each voxel's point: its flat index and its trilinear weight."""
-        points, shape = self.points(voxels), np.array(self.codes.shape)
-        lower = np.minimum(points.astype(np.intp), np.maximum(shape - 2, 0)[:, None])
-        shares, first = (1 - (points - lower), points - lower), strides_of(self.codes.shape) @ lower
-        for z, y, x in product(*(range(min(size, 2)) for size in shape)):
-            yield first + strides_of(self.codes.shape) @ (z, y, x), shares[z][0] * shares[y][1] * shares[x][2]
+    def corners(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The flat indices and trilinear weights (corners × voxels) of the cell around each voxel's point."""
+        indices, weights = np.zeros((1, len(voxels)), np.intp), np.ones((1, len(voxels)))
+        for along, size, stride in zip(
+            self.points(voxels), self.codes.shape, strides_of(self.codes.shape), strict=True
+        ):
+            if size > 1:
+                lower = np.minimum(along.astype(np.intp), size - 2)
+                indices = np.vstack([indices + lower * stride, indices + (lower + 1) * stride])
+                weights = np.vstack([weights * (lower + 1 - along), weights * (along - lower)])
+        return indices, weights
 
 
 def spacing_of_volume(spacing: tuple[float, ...]) -> np.ndarray:
@@ -67,7 +69,7 @@ def partial_votes(task: Task) -> sparse.csr_array:
         source, tables = LabelSource.native(task, atlas), []
         for piece in pieces:
             said = ballot.votes[atlas, piece]
-            indices, weights = map(np.array, zip(*source.corners(ballot.voxels[piece]), strict=True))
+            indices, weights = source.corners(ballot.voxels[piece])
             codes = source.codes.take(indices)
             codes = np.where(codes < count, codes, said)
             kept = (weights > 0) & (said != ballot.abstention)

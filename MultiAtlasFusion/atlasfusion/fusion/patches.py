@@ -35,17 +35,16 @@ class _Surroundings:
 
 
 def patch(task: Task) -> Outcome:
-    matches = find_matches(task)
+    matches, kernel = find_matches(task), compiled("joint")
 
     def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
         box = block.box(matches.patch_radii + matches.search_radii)
         near, centres = _Surroundings.read(task, box, matches), block.positions(box)
         found = centres + near.shifts[matches.found[:, block.rows]]
-        distances = np.empty(found.shape)
-        for part in parts(found.shape[1], len(found) * len(near.steps)):
-            own = _z_scores(near.target[centres[part, None] + near.steps])
-            theirs = _z_scores(_gather(near.images, found[:, part].T, near.steps))
-            distances[:, part] = 2 - 2 * np.einsum("vp,vkp->kv", own, theirs) / len(near.steps)
+        measure = kernel.patch_distances if kernel else patch_distances
+        distances = measure(
+            near.target, near.images, centres, np.ascontiguousarray(found.T), near.steps, FLAT_VARIANCE
+        ).T
         distances[task.ballot.votes[:, block.rows] == task.ballot.abstention] = np.inf
         weights = np.exp((distances.min(axis=0) - distances) / task.settings["sigma"])
         return add_votes(np.take_along_axis(near.codes, found, axis=1), weights)
@@ -81,6 +80,23 @@ def joint(task: Task) -> Outcome:
         return candidates, scores
 
     return Outcome(task.tally(score))
+
+
+def patch_distances(
+    target: np.ndarray,
+    images: np.ndarray,
+    centres: np.ndarray,
+    found: np.ndarray,
+    steps: np.ndarray,
+    flat_variance: float,
+) -> np.ndarray:
+    """The SSD of patches with mean 0 and norm 1: 2 - 2 × their correlation. Shapes are as in `joint_weights`."""
+    distances = np.empty(found.shape)
+    for part in parts(len(centres), found.shape[1] * len(steps)):
+        own = _z_scores(target[centres[part, None] + steps], flat_variance)
+        theirs = _z_scores(_gather(images, found[part], steps), flat_variance)
+        distances[part] = 2 - 2 * np.einsum("vp,vkp->vk", own, theirs) / len(steps)
+    return distances
 
 
 def joint_weights(
@@ -129,7 +145,7 @@ def _gather(images: np.ndarray, found: np.ndarray, steps: np.ndarray) -> np.ndar
     return images.take((found + np.arange(len(images)) * images.shape[1])[..., None] + steps)
 
 
-def _z_scores(patches: np.ndarray, flat_variance: float = FLAT_VARIANCE) -> np.ndarray:
+def _z_scores(patches: np.ndarray, flat_variance: float) -> np.ndarray:
     patches = patches.astype(np.float64)
     patches -= patches.mean(axis=-1, keepdims=True)
     variances = np.einsum("...p,...p->...", patches, patches)[..., None] / patches.shape[-1]

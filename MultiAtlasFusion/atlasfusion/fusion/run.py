@@ -49,7 +49,7 @@ def fuse_warped(
         posteriors=posteriors,
     )
     ballot = Ballot(library)
-    _check_against_labels(settings, ballot.values.tolist())
+    check_against_labels(settings, ballot.values.tolist())
     module, function = METHODS[method].implementation.split(":")
     task = Task(library, ballot, settings, jobs, searches, progress or Progress())
     outcome: Outcome = getattr(import_module(f"atlasfusion.fusion.{module}"), function)(task)
@@ -64,6 +64,20 @@ def fuse_warped(
     assert winners is not None and tied is not None
 
     shape, undecided = library.atlases[0].labels.shape, settings["undecided"]
+    return assemble(ballot, shape, table, winners, tied, undecided, posteriors, outcome.details)
+
+
+def assemble(
+    ballot: Ballot,
+    shape: tuple[int, ...],
+    table: sparse.csr_array | None,
+    winners: np.ndarray,
+    tied: np.ndarray,
+    undecided: int | None,
+    posteriors: bool,
+    details: dict[str, Any],
+) -> Fused:
+    """The settled labels with the winners' written into them. With `posteriors`, `table` is kept."""
     fits = undecided is None or undecided <= np.iinfo(ballot.settled.dtype).max
     labels = ballot.settled.astype(
         ballot.settled.dtype if fits else np.promote_types(ballot.settled.dtype, np.min_scalar_type(undecided))
@@ -75,7 +89,7 @@ def fuse_warped(
     if posteriors and table is not None:
         kept = Posteriors(ballot.values.tolist(), ballot.settled.reshape(shape), ballot.voxels, table)
     counts = {"disputed_voxels": len(ballot.voxels), "tied_voxels": int(np.count_nonzero(tied))}
-    return Fused(labels.reshape(shape), kept, counts | outcome.details)
+    return Fused(labels.reshape(shape), kept, counts | details)
 
 
 def check_needs(
@@ -102,7 +116,7 @@ def check_needs(
         raise InputError(method, "this method gives no posteriors", remedy)
 
 
-def _check_against_labels(settings: Mapping[str, Any], values: list[int]) -> None:
+def check_against_labels(settings: Mapping[str, Any], values: list[int]) -> None:
     if settings["undecided"] in values:
         subject = f"undecided={settings['undecided']}"
         raise InputError(subject, "the atlases use this label", f"Give an unused value, such as {max(values) + 1}")

@@ -133,7 +133,13 @@ def _interpolate(
 ) -> np.ndarray:
     if source.coordinates is None:
         return distances.signed(voxels, codes, boxes)
-    corners, weights = map(np.array, zip(*source.corners(voxels), strict=True))
-    keys, inverse = np.unique((corners * len(boxes) + codes).ravel(), return_inverse=True)
-    places, labels = np.divmod(keys, len(boxes))
-    return (distances.signed(places, labels, boxes)[inverse].reshape(weights.shape) * weights).sum(axis=0)
+    # Neighbours share corners, so each label's corners are marked on the grid and measured once.
+    values, marks, measured = np.empty(len(voxels)), np.zeros(source.codes.size, bool), np.empty(source.codes.size)
+    order = np.argsort(codes, kind="stable")
+    for pairs in np.split(order, run_starts(codes[order])[1:]):
+        corners, weights = source.corners(voxels[pairs])
+        marks[corners] = True
+        places = corners[0].min() + np.flatnonzero(marks[corners[0].min() : corners[-1].max() + 1])
+        marks[places], measured[places] = False, distances.signed(places, np.full(len(places), codes[pairs[0]]), boxes)
+        values[pairs] = np.einsum("cp,cp->p", measured.take(corners), weights)
+    return values

@@ -8,6 +8,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from atlasfusion.errors import InputError
+from atlasfusion.fusion.coupled_declaration import declare_coupled
 from atlasfusion.fusion.parameters import Method, Parameter
 
 DEFAULT_METHOD = "joint"
@@ -165,7 +166,7 @@ _DECLARED = (
         has_posteriors=False,
     ),
 )
-METHODS: dict[str, Method] = {method.name: method for method in _DECLARED}
+METHODS: dict[str, Method] = {method.name: method for method in (*_DECLARED, declare_coupled(_DECLARED, UNDECIDED))}
 
 
 def find_method(name: str) -> Method:

@@ -1,4 +1,4 @@
-"""Twins of `fusion.patches.joint_weights` and `spread_votes`."""
+"""Twins of `patch_distances`, `joint_weights` and `spread_votes` in `fusion.patches`."""
 
 import numpy as np
 from numba import uint64
@@ -24,6 +24,27 @@ def _read_z_scores(image: np.ndarray, centre: int, steps: np.ndarray, flat_varia
     scale = 1 / np.sqrt(variance) if variance > flat_variance else 0.0
     for i in range(count):
         patch[i] = (patch[i] - mean) * scale
+
+
+@kernel(fastmath=_REORDER)
+def patch_distances(
+    target: np.ndarray,
+    images: np.ndarray,
+    centres: np.ndarray,
+    found: np.ndarray,
+    steps: np.ndarray,
+    flat_variance: float,
+) -> np.ndarray:
+    distances, own, theirs = np.empty(found.shape), np.empty(len(steps)), np.empty(len(steps))
+    for voxel in range(len(centres)):
+        _read_z_scores(target, centres[voxel], steps, flat_variance, own)
+        for k in range(found.shape[1]):
+            _read_z_scores(images[k], found[voxel, k], steps, flat_variance, theirs)
+            product = 0.0
+            for i in range(len(steps)):
+                product += own[i] * theirs[i]
+            distances[voxel, k] = 2 - 2 * product / len(steps)
+    return distances
 
 
 @kernel(fastmath=_REORDER)

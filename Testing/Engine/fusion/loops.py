@@ -73,9 +73,9 @@ def decide(library, scores, tolerance=1e-6):
 
     labels = np.zeros(library.atlases[0].labels.shape, int)
     for voxel, row in scores.items():
-        around = [scores.get(add(voxel, step), {}) for step in steps([1] * labels.ndim)]
         said = set(votes(library, voxel)) or {0}
         tied = best(row) if len(said) > 1 else said
+        around = [scores.get(add(voxel, step), {}) for step in steps([1] * labels.ndim)] if len(tied) > 1 else []
         labels[voxel] = min(best({label: sum(near.get(label, 0) for near in around) for label in tied}))
     return labels
 
@@ -149,7 +149,7 @@ def z_scored_patches(image, radii):
 
 
 def searched(library, patch_radii, search_radii):
-    """For each disputed voxel, and each atlas that reaches it: the atlas, the place found, and the patches' difference."""
+    """For each disputed voxel and each atlas there: the atlas, the place found, and the patches' difference."""
     own, matches = z_scored_patches(library.target.astype(float), patch_radii), defaultdict(list)
     for atlas in library.atlases:
         theirs = z_scored_patches(atlas.image.astype(float), patch_radii)

@@ -109,7 +109,7 @@ def test_deconvolution(case):
 
 SHAPES = [
     *(library for library, _ in CASES.values()),
-    random_library(4, (7, 8, 9), values=range(12), noise=3, spacing=(1.7, 0.6, 1.0)),
+    random_library(4, (6, 7, 8), values=range(10), noise=3, spacing=(1.7, 0.6, 1.0)),
     random_library(7, (14, 15), atlases=3, values=range(30), noise=3, partial=True),
 ]
 

@@ -62,6 +62,13 @@ def test_a_mostly_empty_background_does_not_set_the_scale(background):
     np.testing.assert_allclose(scans.atlas(0), scans.target(), atol=1e-4)
 
 
+def test_a_large_scan_is_sampled_alike_when_flipped():
+    target = np.random.default_rng(0).normal(size=(64, 131, 128)).astype(np.float32)
+    plain, flipped = (Intensities(one, [], [], "percentile").target() for one in (target, np.flip(target)))
+    np.testing.assert_array_equal(plain, np.flip(flipped))
+    np.testing.assert_allclose(np.percentile(plain, [5, 95]), [0, 1], atol=0.005)
+
+
 def test_histogram_matching_undoes_a_curve_and_none_keeps_differences():
     target = np.random.default_rng(0).uniform(1, 2, (40, 40)).astype(np.float32)
     matched, kept = (Intensities(target, [target**4], [None], how) for how in ("histogram", "none"))

@@ -5,9 +5,17 @@ import pytest
 import SimpleITK as sitk
 from scipy import ndimage
 
-from atlasfusion.fusion.distances import distance_to
+from atlasfusion.fusion.grey import distance_to
 from atlasfusion.fusion.run import fuse_warped
 from Engine.fusion.cases import random_library
+
+TWINS = (
+    "search.best_shifts",
+    "patches.patch_distances",
+    "patches.joint_weights",
+    "patches.spread_votes",
+    "similarity.entropy_terms",
+)
 
 
 def as_images(library):
@@ -35,14 +43,20 @@ def test_staple_is_multi_label_staple(seed):
 @pytest.mark.extras
 @pytest.mark.parametrize(
     ("method", "settings"),
-    [("joint", {}), ("joint", {"beta": 0.6}), ("local-mi", {"radius": 3}), ("local-mi", {"window": "sphere"})],
+    [
+        ("joint", {}),
+        ("joint", {"beta": 0.6}),
+        ("patch", {}),
+        ("local-mi", {"radius": 3}),
+        ("local-mi", {"window": "sphere"}),
+    ],
 )
 def test_kernels_give_what_numpy_gives(monkeypatch, method, settings):
     library = random_library(2, (10, 14, 40), partial=True, noise=0.2)
     library.target[:6, :6, :9] = library.atlases[1].image[4:, 6:, 20:] = 0
     monkeypatch.delenv("ATLASFUSION_NO_NUMBA", raising=False)
     with monkeypatch.context() as patch:
-        for twin in ("search.best_shifts", "patches.joint_weights", "patches.spread_votes", "similarity.entropy_terms"):
+        for twin in TWINS:
             patch.setattr(f"atlasfusion.fusion.{twin}", None)
         fast = fuse_warped(library, method, settings, posteriors=True)
     monkeypatch.setenv("ATLASFUSION_NO_NUMBA", "1")

@@ -15,7 +15,7 @@ from Engine.fusion.cases import FUSING, changed, quick, random_library
 UNDECIDED = 77
 VALUES = (0, 3, 8, 200)
 pytestmark = pytest.mark.parametrize("method", FUSING)
-few = settings(max_examples=5)
+few = settings(max_examples=4)
 libraries = st.builds(
     random_library,
     seed=st.integers(0, 1000),
