@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +11,29 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.fusion.run import Fused, check_needs, fuse_warped
-from atlasfusion.fusion.table import DEFAULT_METHOD, JOBS, METHODS, Parameter, resolve
+from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, Parameter, resolve
 from atlasfusion.grid import Grid
 from atlasfusion.io.atomic import check_output
 from atlasfusion.io.images import Source, read_image
 from atlasfusion.io.labelmaps import place_on
 from atlasfusion.io.library import Library, LibrarySource, open_library
-from atlasfusion.io.volumes import subject_of
-from atlasfusion.parallel import LocalPool, Pool, available_cores
+from atlasfusion.io.problems import listing
+from atlasfusion.io.volumes import open_volume, subject_of
+from atlasfusion.parallel import Pool, open_pool
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.export import export_warped, exported_files
 from atlasfusion.registration.parameter_files import preset_from_files
-from atlasfusion.registration.presets import Preset, preset_named
+from atlasfusion.registration.presets import Preset, Refinement, preset_named
 from atlasfusion.registration.register import check_preset, register_atlases
 from atlasfusion.registration.registered import Registered
 from atlasfusion.registration.target import Target
 from atlasfusion.result import Result, make_record
 from atlasfusion.structures import Structure
+from atlasfusion.training.model import AUTO, Model
+from atlasfusion.training.recipe import Fuser
+from atlasfusion.training.storage import find_model
+from atlasfusion.workflows.memory import fit_to_memory
 
 FilePath = str | os.PathLike[str]
 
@@ -50,6 +55,7 @@ def segment(
     export: FilePath | None = None,
     cache: FilePath | None = None,
     jobs: int | None = None,
+    scheduler: str | None = None,
     progress: Listener | None = None,
     **settings: Any,
 ) -> Result:
@@ -58,19 +64,25 @@ def segment(
     `registration` is a preset's name, or a list of elastix parameter files. `best` keeps only that many atlases,
     by their match after the affine stage. `region` is an image that is non-zero where labels are wanted.
     `export` is a folder for the warped atlases and transforms. Further keywords are the method's parameters.
-    Any number of `jobs` (default: all cores) gives the same voxels.
+    Any number of `jobs` (default: all cores) gives the same voxels, and so do the workers of a Dask `scheduler`.
+    With a trained library, "auto" is what `train` chose, and the result has `estimates` of its Dice.
 
         result = segment("scan.nrrd", "atlases", method="local-msd", radius=3)
         result.save("scan.seg.nrrd")
     """
     opened = open_library(library, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude)
     plan = Plan.checked(opened, method, settings, registration, best, posteriors, cache)
-    return segment_target(target, plan, local_pool(jobs), Progress(progress), region=region, export=export)
+    reporter = Progress(progress)
+    with open_pool(jobs, scheduler, reporter) as pool:
+        return segment_target(target, plan, pool, reporter, region=region, export=export)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """How to segment, whatever the target. `method` and `settings` are as the user gave them."""
+    """How to segment, whatever the target. `method` and `settings` are as the user gave them.
+
+    `model` is the library's, if it is trained and that holds for this registration.
+    """
 
     library: Library
     method: str
@@ -79,6 +91,8 @@ class Plan:
     best: int | None
     posteriors: bool
     cache: Cache
+    model: Model | None = None
+    warnings: Sequence[str] = ()
 
     @classmethod
     def checked(
@@ -96,14 +110,25 @@ class Plan:
             library, method, settings, find_preset(registration), _BEST.parse(best), posteriors, Cache.open(cache)
         )
         method, settings = plan.untrained_fusion()
-        if not METHODS[method].needs_registration:
-            check_needs(method, settings, has_images=True, has_transforms=True, posteriors=posteriors)
-        return plan
+        check_method(method, settings, posteriors)
+        model, warnings = find_model(library)
+        if model and not isinstance(plan.preset.deformation, Refinement):
+            model = None
+            warnings = [
+                f"The library's training does not hold for the registration {plan.preset.name}, and is not used."
+            ]
+        if model and plan.method == AUTO and plan.settings:
+            warnings = [f"Parameters were given, so {method} runs with them instead of what training chose."]
+        return replace(plan, model=model, warnings=warnings)
+
+    @property
+    def model_fingerprint(self) -> str:
+        return self.model.fingerprint if self.model else ""
 
     def untrained_fusion(self) -> tuple[str, dict[str, Any]]:
         """The method, with "auto" as the best general one, and all its parameters."""
         general = DEFAULT_METHOD if self.preset.name != "multimodal" else "majority"
-        method = general if self.method == "auto" else self.method
+        method = general if self.method == AUTO else self.method
         return method, resolve(method, self.settings)
 
 
@@ -116,8 +141,13 @@ def find_preset(registration: FilePath | Sequence[FilePath]) -> Preset:
     return preset
 
 
-def local_pool(jobs: int | str | None) -> LocalPool:
-    return LocalPool(JOBS.parse(jobs) or available_cores())
+def check_method(method: str, settings: Mapping[str, Any], posteriors: bool) -> None:
+    if METHODS[method].needs_registration:
+        from atlasfusion.workflows.coupled import check_coupled
+
+        check_coupled(settings, posteriors)
+    else:
+        check_needs(method, settings, has_images=True, has_transforms=True, posteriors=posteriors)
 
 
 def segment_target(
@@ -129,17 +159,28 @@ def segment_target(
     region: Source | None = None,
     export: FilePath | None = None,
 ) -> Result:
-    for warning in plan.library.warnings:
+    for warning in (*plan.library.warnings, *plan.warnings):
         progress.warn(warning)
     if export is not None:
         _check_export(Path(export), plan.library, source)
+    pool = fit_to_memory(pool, plan.library, progress, open_volume(source, "The target").grid)
     scan = read_image(source, "The target")
     target = Target.of(scan, subject_of(source, "The target"), None if region is None else _read_region(region, scan))
 
     method, settings = plan.untrained_fusion()
-    atlases = plan.library.atlases
-    registered = register_atlases(target, atlases, plan.preset, plan.cache, pool, progress, best=plan.best)
-    registered, fused = _fuse(registered, plan, method, settings, pool, progress)
+    model = plan.model
+    trained = model.final if model and plan.method == AUTO and not plan.settings else None
+    register = model.space.register if model else register_atlases
+    best = plan.best or (trained.recipe.atlases if trained else None)
+    registered = register(target, plan.library.atlases, plan.preset, plan.cache, pool, progress, best=best)
+    if model and trained:
+        method, settings = AUTO, {}
+        progress.report("Fusing labels", method)
+        fuser = Fuser(registered.for_fusion(), pool.jobs, progress)
+        fused = trained.fuse(fuser, model.space.steps_in(registered), model.space.lengths, model.labels)
+    else:
+        registered, fused = fuse_registered(registered, plan, pool, progress)
+    estimates, training = _assess(model, registered, fused, method, plan.library.structures, progress)
     if export is not None:
         export_warped(registered, scan, plan.library.structures, Path(export), progress)
 
@@ -147,15 +188,55 @@ def segment_target(
     if (undecided := settings.get("undecided")) is not None:
         structures[undecided] = Structure(undecided, "Undecided", (0.5, 0.5, 0.5))
     names = [one.atlas.name for one in registered.atlases]
-    record = make_record(method, settings, names, registration=registered.record, warnings=list(progress.warnings))
+    record = make_record(method, settings, names, registration=registered.record, **training)
+    record["warnings"] = list(progress.warnings)
     labels = Grid.of(scan).image(registered.on_whole_scan(fused.labels))
     labels.CopyInformation(scan)
-    return Result(labels, structures, record, progress.warnings, fused.details, fused.posteriors, registered.scan_box)
+    posteriors = fused.posteriors if plan.posteriors else None
+    return Result(
+        labels, structures, record, progress.warnings, fused.details, posteriors, registered.scan_box, estimates
+    )
 
 
-def _fuse(
-    registered: Registered, plan: Plan, method: str, settings: dict[str, Any], pool: Pool, progress: Progress
-) -> tuple[Registered, Fused]:
+def with_estimates(rows: Sequence[Mapping[str, Any]], record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Rows of structures with `estimated_dice` and `doubtful`, if the record is of a result from a trained library."""
+    if "training" not in record:
+        return [dict(row) for row in rows]
+    estimates, doubts = record["training"]["estimated_dice"], record["training"]["doubtful"]
+    return [
+        {**row, "estimated_dice": estimates.get(str(row["label"])), "doubtful": str(row["label"]) in doubts}
+        for row in rows
+    ]
+
+
+def _assess(
+    model: Model | None,
+    registered: Registered,
+    fused: Fused,
+    method: str,
+    structures: Mapping[int, Structure],
+    progress: Progress,
+) -> tuple[dict[int, float], dict[str, Any]]:
+    """The estimated Dice, and what the record says of training."""
+    if model is None:
+        return {}, {}
+    estimates, doubts = model.assess(registered, fused, method)
+    for reason in dict.fromkeys(doubts.values()):
+        names = [structures[label].name for label in doubts if doubts[label] == reason]
+        progress.warn(f"Review {listing(names)}: {reason}.")
+    training: dict[str, Any] = {"model": model.fingerprint}
+    if method == AUTO:
+        recipe = model.final.recipe
+        training["method"] = str(recipe.general)
+        training["method_by_structure"] = {str(label): str(fusion) for label, fusion in recipe.special.items()}
+    training["estimated_dice"] = {str(label): dice for label, dice in estimates.items()}
+    training["doubtful"] = {str(label): reason for label, reason in doubts.items()}
+    return estimates, {"training": training}
+
+
+def fuse_registered(registered: Registered, plan: Plan, pool: Pool, progress: Progress) -> tuple[Registered, Fused]:
+    """By the plan's untrained method, which may register the atlases anew."""
+    method, settings = plan.untrained_fusion()
     progress.report("Fusing labels", method)
     if METHODS[method].needs_registration:
         from atlasfusion.workflows.coupled import fuse_coupled

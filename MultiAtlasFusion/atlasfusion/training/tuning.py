@@ -1,0 +1,191 @@
+"""Gains, radii, deconvolution and the number of atlases, tuned on a bounded sample of each left-out atlas."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from atlasfusion.fusion.ballot import Ballot
+from atlasfusion.fusion.deconvolution import deconvolve
+from atlasfusion.fusion.posteriors import decide
+from atlasfusion.fusion.table import resolve
+from atlasfusion.fusion.task import Task
+from atlasfusion.fusion.warped import WarpedAtlas
+from atlasfusion.grid import Box
+from atlasfusion.io.library import Atlas
+from atlasfusion.parallel import Pool, stop_if_abandoned
+from atlasfusion.progress import Progress
+from atlasfusion.training.blur import error_counts, fit_blur, in_millimetres
+from atlasfusion.training.cases import FOLDS, Arrays, Study, count_labels, dice_row
+from atlasfusion.training.recipe import UNTRAINED, Fuser, Fusion
+from atlasfusion.training.space import MOST_ATLASES
+
+_MOST_CASES = 12
+_SAMPLE_VOXELS = 100_000
+_COUNTS = (5, 10, 15)
+_AFFORDABLE_LOSS = 0.0005  # Of Dice, for refining fewer atlases.
+_GAINS = (1.0, 2.0, 4.0, 8.0)
+
+
+def _each(name: str, values: Sequence[float]) -> list[dict[str, Any]]:
+    return [{name: value} for value in values]
+
+
+_RADII = _each("radius", (2, 8, 14))
+# The changes to try in the first round, and those to try on its winner in the second.
+_ROUNDS = {
+    "joint": (_each("beta", (1.0, 4.0)), [{"search_radius": 1}, {"search_radius": 2, "patch_radius": 1}]),
+    "patch": (_each("sigma", (0.03, 0.3)), []),
+    "gaussian": (_each("sigma", (0.1, 1.0)), []),
+    "global-msd": (_each("gain", [-gain for gain in _GAINS]), []),
+    "global-ncc": (_each("gain", _GAINS), []),
+    "global-mi": (_each("gain", _GAINS), []),
+    "local-msd": (_each("gain", [-gain for gain in _GAINS]), _RADII),
+    "local-ncc": (_each("gain", _GAINS), _RADII),
+    "local-mi": (_each("gain", (2.0,)), _RADII[:1]),
+}
+_DECONVOLVED = (UNTRAINED, Fusion("majority"))
+_BLURS = list(product((0.02, 0.1, 0.3, 1.0), (0.3, 0.5, 1.0)))
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """The number of atlases to use, and the candidates for the recipe by name."""
+
+    atlases: int
+    candidates: dict[str, Fusion]
+
+
+def tune(study: Study, atlases: Sequence[Atlas], pool: Pool, progress: Progress) -> list[Tuned]:
+    """For each fold what the atlases outside it favour, and last what all favour."""
+    atlases = atlases[:_MOST_CASES]
+    spacing = _spacing(atlases[0])
+    first = {method: _varied(Fusion(method), changes) for method, (changes, _) in _ROUNDS.items()}
+    for base in _DECONVOLVED:
+        blurs = [_deconvolved(base, in_millimetres(alpha, spacing), beta) for alpha, beta in _BLURS]
+        first[f"{base.method}, deconvolved by search"] = blurs
+    tried = [fusion for fusions in first.values() for fusion in fusions]
+    rounds = study.each("Tuning gains", _first_round, dict.fromkeys(atlases, (tried,)), pool, progress)
+    scores = {atlas: dict(zip(tried, found["fusions"], strict=True)) for atlas, found in rounds.items()}
+    juries = [[atlas for atlas in rounds if study.fold(atlas) != fold] for fold in range(FOLDS + 1)]
+
+    def best(fusions: Sequence[Fusion], jury: Sequence[Atlas]) -> Fusion:
+        return max(fusions, key=lambda fusion: sum(scores[atlas][fusion] for atlas in jury))
+
+    second = [
+        {name: _varied(best(fusions, jury), _ROUNDS.get(name, ([], []))[1]) for name, fusions in first.items()}
+        for jury in juries
+    ]
+    wanted = (fusion for options in second for fusions in options.values() for fusion in fusions[1:])
+    tried = list(dict.fromkeys(wanted))
+    arguments = dict.fromkeys(rounds, (tried,))
+    for atlas, found in study.each("Tuning radii", _second_round, arguments, pool, progress).items():
+        scores[atlas].update(zip(tried, found["fusions"], strict=True))
+
+    tuned = []
+    for jury, options in zip(juries, second, strict=True):
+        candidates = {name: best(fusions, jury) for name, fusions in options.items()}
+        if jury:
+            blur = fit_blur(np.sum([rounds[atlas]["errors"] for atlas in jury], axis=0), spacing)
+        for base in _DECONVOLVED:
+            candidates[f"{base.method}, deconvolved by registration error"] = (
+                _deconvolved(base, *blur) if jury else base
+            )
+        tuned.append(Tuned(_fewest_atlases([rounds[atlas]["counts"] for atlas in jury], study), candidates))
+    return tuned
+
+
+def _spacing(atlas: Atlas) -> list[float]:
+    return [float(step) for step, size in zip(atlas.grid.spacing, atlas.grid.shape, strict=True) if size > 1]
+
+
+def _varied(fusion: Fusion, changes: Sequence[Mapping[str, Any]]) -> list[Fusion]:
+    return list(dict.fromkeys([fusion, *(fusion.but(**change) for change in changes)]))
+
+
+def _deconvolved(base: Fusion, alpha: float, beta: float) -> Fusion:
+    return base.but(deconvolve_alpha=alpha, deconvolve_beta=beta)
+
+
+def _fewest_atlases(curves: Sequence[np.ndarray], study: Study) -> int:
+    """A curve has the Dice with each of `_COUNTS` atlases, then with all."""
+    most = min(len(study.library.atlases), MOST_ATLASES)
+    if not curves:
+        return most
+    *means, with_all = np.mean(curves, axis=0)
+    enough = (count for count, mean in zip(_COUNTS, means, strict=True) if mean >= with_all - _AFFORDABLE_LOSS)
+    return next((count for count in enough if count < most - 1), most)
+
+
+def labels_by(fuser: Fuser, fusion: Fusion) -> np.ndarray:
+    """As `fuser(fusion).labels`, but a deconvolution starts from the posteriors that the fuser already has."""
+    base = Fusion(fusion.method, tuple(item for item in fusion.changes if not item[0].startswith("deconvolve")))
+    if base == fusion:
+        return fuser(fusion).labels
+    ballot, fused = Ballot(fuser.warped), fuser(base)
+    assert fused.posteriors is not None
+    task = Task(fuser.warped, ballot, resolve(fusion.method, dict(fusion.changes)))
+    labels = fused.labels.copy()
+    labels.ravel()[ballot.voxels] = ballot.values[decide(deconvolve(task, fused.posteriors.table), ballot)[0]]
+    return labels
+
+
+def _first_round(study: Study, atlas: Atlas, fusions: Sequence[Fusion]) -> Arrays:
+    def compute() -> Arrays:
+        fuser, truth, ranking = _sample(study, atlas)
+        score = _scorer(truth, study.labels)
+        scores = [score(labels_by(fuser, fusion)) for fusion in fusions]
+        counts = [score(fuser.only(ranking[:count])(UNTRAINED).labels) for count in (*_COUNTS, MOST_ATLASES)]
+        votes = [one.labels.squeeze() for one in fuser.warped.atlases]
+        spacing = [step for step, size in zip(fuser.warped.spacing, truth.shape, strict=True) if size > 1]
+        errors = error_counts(truth.squeeze(), votes, spacing)
+        return {"fusions": np.array(scores), "counts": np.array(counts), "errors": errors}
+
+    return study.remembered(atlas, ("first round", fusions), compute)
+
+
+def _second_round(study: Study, atlas: Atlas, fusions: Sequence[Fusion]) -> Arrays:
+    def compute() -> Arrays:
+        fuser, truth, _ = _sample(study, atlas)
+        score = _scorer(truth, study.labels)
+        return {"fusions": np.array([score(fuser(fusion).labels) for fusion in fusions])}
+
+    return study.remembered(atlas, ("second round", fusions), compute)
+
+
+def _scorer(truth: np.ndarray, labels: Sequence[int]) -> Callable[[np.ndarray], float]:
+    """A mean Dice in which the slivers that a sample cuts off its structures count little."""
+    weights = np.sqrt(count_labels(truth, labels))
+
+    def score(found: np.ndarray) -> float:
+        stop_if_abandoned()
+        return float(np.nansum(weights * dice_row(found, truth, labels)) / (weights.sum() or 1))
+
+    return score
+
+
+def _sample(study: Study, atlas: Atlas) -> tuple[Fuser, np.ndarray, list[int]]:
+    """A box of the case, its truth, and the atlases from the best placed to the worst."""
+    case = study.case(atlas)
+    warped = case.registered.for_fusion()
+    box = _sample_box(warped.atlases[0].labels, int(atlas.fingerprint[:8], 16))
+
+    def cut(array: np.ndarray | None) -> Any:
+        return None if array is None else np.ascontiguousarray(array[box])
+
+    atlases = [WarpedAtlas(one.name, cut(one.labels), cut(one.image), cut(one.reach)) for one in warped.atlases]
+    ranking = np.argsort([-one.affine_similarity for one in case.registered.atlases], kind="stable").tolist()
+    return Fuser(replace(warped, atlases=atlases, target=cut(warped.target))), case.truth_in_box[box], ranking
+
+
+def _sample_box(labels: np.ndarray, seed: int) -> Box:
+    """Around a random labelled voxel; all of a small case."""
+    sides = np.array(labels.shape)
+    while sides.prod() > _SAMPLE_VOXELS:
+        sides[sides.argmax()] -= 1
+    labelled = np.flatnonzero(labels)
+    centre = np.unravel_index(np.random.default_rng(seed).choice(labelled) if len(labelled) else 0, labels.shape)
+    starts = np.clip(np.array(centre) - sides // 2, 0, labels.shape - sides)
+    return tuple(slice(int(start), int(start + side)) for start, side in zip(starts, sides, strict=True))
