@@ -37,9 +37,7 @@ class Result:
 
     def posterior(self, label: int) -> sitk.Image:
         """The probability of `label` at each voxel; 0 is the background. Needs `posteriors=True`."""
-        if label != 0 and label not in self.structures:
-            known = ", ".join(map(str, [0, *self.structures]))
-            raise InputError(f"label {label}", "the atlases have no such label", f"Choose from {known}")
+        check_labels([label], self.structures)
         return self._image(self._kept_posteriors().dense(label), outside=float(label == 0))
 
     def uncertainty(self) -> sitk.Image:
@@ -65,6 +63,14 @@ class Result:
         image = sitk.GetImageFromArray(values, isVector=False)
         image.CopyInformation(self.labels)
         return image
+
+
+def check_labels(labels: Sequence[int], structures: Mapping[int, Structure]) -> None:
+    """Refuse labels that are neither the background nor one of `structures`."""
+    for label in labels:
+        if label != 0 and label not in structures:
+            known = ", ".join(map(str, [0, *structures]))
+            raise InputError(f"label {label}", "the atlases have no such label", f"Choose from {known}")
 
 
 def make_record(method: str, settings: Mapping[str, Any], atlas_names: Sequence[str], **more: Any) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from atlasfusion.fusion.table import GREY_LEVELS, GREY_WINDOW, JOBS
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("images", nargs="+", metavar="IMAGE", help="scans on one grid and one intensity scale, or a folder of them")
+    add("images", nargs="+", metavar="IMAGE", help="scans on one grid, or a folder of them")
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=".nrrd, .nii.gz, .nii or .mha")
     for parameter in (GREY_LEVELS, GREY_WINDOW):
         add(f"--{parameter.name}", default=parameter.default, metavar="N", help=f"{parameter.help} (%(default)s)")

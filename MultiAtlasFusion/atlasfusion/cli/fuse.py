@@ -43,8 +43,8 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         progress=console.listen,
         **settings,
     )
-    result.save(arguments.output)
     outputs.save_maps(result, arguments)
+    result.save(arguments.output)
 
     rows = volumes(result.labels, result.structures)
     data = {"output": str(arguments.output), "method": method, "warnings": result.warnings, "record": result.record}

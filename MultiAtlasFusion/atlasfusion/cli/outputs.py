@@ -57,7 +57,9 @@ def check_outputs(arguments: argparse.Namespace, inputs: Iterable[Any]) -> None:
 
 def save_maps(result: "Result", arguments: argparse.Namespace) -> None:
     from atlasfusion.io.images import write_image
+    from atlasfusion.result import check_labels
 
+    check_labels(arguments.posterior_of, result.structures)
     if arguments.uncertainty:
         write_image(result.uncertainty(), arguments.uncertainty)
     if arguments.posteriors:

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from atlasfusion.fusion.ballot import as_volume
 from atlasfusion.fusion.distances import diagonal
+from atlasfusion.fusion.intensities import onto_one_scale
 from atlasfusion.fusion.native import spacing_of_volume
 from atlasfusion.grid import bounding_box
 from atlasfusion.kernels import compiled
@@ -27,6 +28,10 @@ def average_greys(
     A voxel is inside a level when its own level lies within `window` (odd) levels centred on that one.
     Levels near each other then tie often; a tie goes to the level nearest to the voxel's numeric mean.
     """
+    progress = progress or Progress()
+    if rescaled := onto_one_scale(images):
+        images = rescaled
+        progress.warn("The scans' intensities differ over twofold, so their percentiles were matched first.")
     greys, steps = quantise([ndimage.median_filter(image, 3) for image in images], levels)
     volumes, sampling = [as_volume(step) for step in steps], spacing_of_volume(spacing)
     in_use = np.flatnonzero(sum(np.bincount(volume.ravel(), minlength=len(greys)) for volume in volumes)).tolist()
@@ -44,7 +49,7 @@ def average_greys(
     best, winners = np.full(volumes[0].shape, np.inf), np.zeros(volumes[0].shape, np.int16)
     means = LocalPool(jobs).map(mean_distance, in_use)
     tolerance = 1e-7 * sampling.min()
-    for mean, level in zip((progress or Progress()).track("Averaging", means, [""] * len(in_use)), in_use, strict=True):
+    for mean, level in zip(progress.track("Averaging", means, [""] * len(in_use)), in_use, strict=True):
         nearer = np.abs(level - numeric_mean) < np.abs(winners - numeric_mean)
         better = (mean < best - tolerance) | ((mean <= best + tolerance) & nearer)
         best[better], winners[better] = mean[better], level

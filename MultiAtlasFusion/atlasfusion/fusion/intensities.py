@@ -3,7 +3,7 @@
 On that scale the target's 5th percentile is 0 and its 95th is 1 (Asman and Landman 2012).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -55,6 +55,17 @@ class Intensities:
     def atlas(self, atlas: int, box: Box | None = None) -> np.ndarray:
         image = self._images[atlas]
         return self._scales[atlas](image if box is None else read_box(image, box))
+
+
+def onto_one_scale(images: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+    """The images with their percentiles mapped onto the median ones; None if they span alike, within a factor of 2."""
+    samples = [_sample(as_volume(image)) for image in images]
+    ranges = [_range(sample[_content(sample)], sample) for sample in samples]
+    spans = [high - low for low, high in ranges if high > low]
+    if not spans or max(spans) <= 2 * min(spans):
+        return None
+    low, high = np.median(ranges, axis=0)
+    return [_linear(own, (low, high))(image) for own, image in zip(ranges, images, strict=True)]
 
 
 def _sample(volume: np.ndarray) -> np.ndarray:

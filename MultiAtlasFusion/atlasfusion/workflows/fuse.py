@@ -85,7 +85,7 @@ def grey_average(
     jobs: int | None = None,
     progress: Listener | None = None,
 ) -> sitk.Image:
-    """The shape-based mean of scans on one grid and one intensity scale: sharp, with no in-between greys.
+    """The shape-based mean of scans on one grid: sharp, with no in-between greys.
 
     The scans are median-filtered and divided into `levels` greys. A voxel is inside a level when it lies within the
     `window` (odd) levels centred on it. Time grows with voxels × scans × levels.
@@ -101,10 +101,6 @@ def grey_average(
     volumes = list(map(open_volume, sources, name_sources(sources, "image")))
     grid = shared_grid(volumes)
     scans = [scan.astype(np.float32, copy=False) for scan in _read_scans(sources, volumes, grid, reporter)]
-    ranges = [float(scan.max()) - float(scan.min()) for scan in scans]
-    if max(ranges) > 2 * min(ranges):
-        wide, narrow = volumes[np.argmax(ranges)].subject, volumes[np.argmin(ranges)].subject
-        reporter.warn(f"{wide} spans over twice the intensities of {narrow}. Put the scans on one scale first.")
     return grid.image(average_greys(scans, tuple(grid.spacing.tolist()), levels, window, threads, reporter))
 
 
