@@ -2,13 +2,13 @@
 
 import os
 import shutil
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.formats import extension
+from atlasfusion.leftovers import partial_name
 
 _SMALLEST_OUTPUT_BYTES = 2**16
 WRITE_REMEDY = "Free some space, or choose another folder"
@@ -19,7 +19,7 @@ def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
     """A hidden sibling with the same extension in lower case, which replaces `path` if the block succeeds."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{extension(path) or path.suffix.lower()}")
+    temporary = path.with_name(partial_name() + (extension(path) or path.suffix.lower()))
     try:
         yield temporary
         temporary.replace(path)
@@ -52,7 +52,7 @@ def check_output(path: str | os.PathLike, inputs: Iterable[object] = (), *, fold
         if not home.is_dir():
             raise InputError(path, f"cannot be written, because {home} is a file", "Choose another folder")
         # Only a real attempt tells the truth on network shares and on Windows.
-        probe = home / f".partial-{uuid.uuid4().hex[:12]}"
+        probe = home / partial_name()
         probe.touch()
         probe.unlink()
         if shutil.disk_usage(home).free < _SMALLEST_OUTPUT_BYTES:

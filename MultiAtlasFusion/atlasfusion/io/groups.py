@@ -3,7 +3,7 @@
 import os
 
 from atlasfusion.errors import InputError
-from atlasfusion.io.formats import stem
+from atlasfusion.io.formats import extension, stem
 from atlasfusion.io.sheets import find_header, read_rows
 
 _TITLES = {
@@ -26,9 +26,9 @@ def read_groups(path: str | os.PathLike) -> dict[str, str]:
     spellings: dict[str, str] = {}
     for row in rows[start + 1 :]:
         atlas, group = row.cell(columns["atlas"]), row.cell(columns["group"])
-        if not atlas or not group or row.cells == header or row.cells[0].startswith("#"):
+        if not atlas or not group or row.cells == header or row.is_comment:
             continue
-        atlas = stem(atlas.replace("\\", "/")) or atlas
+        atlas = (extension(atlas) and stem(atlas.replace("\\", "/"))) or atlas
         group = spellings.setdefault(group.casefold(), group)
         if groups.setdefault(atlas, group) != group:
             raise InputError(path, f"line {row.line} puts {atlas} into a second group", "Keep one row for each atlas")

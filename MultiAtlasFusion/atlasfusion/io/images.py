@@ -31,7 +31,7 @@ def read_image(source: Source, name: str = "") -> sitk.Image:
         if not finite.any():
             raise InputError(volume.subject, "holds only NaN or infinite values", "Export the scan again")
         values = _filled(values, finite)
-    return volume.grid.image(values)
+    return volume.image(values)
 
 
 def _filled(values: np.ndarray, finite: np.ndarray) -> np.ndarray:

@@ -13,8 +13,9 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.formats import extension, sibling
+from atlasfusion.leftovers import partial_name, private_folder
 
-_DATA_FILE = re.compile(rb"^(?:data ?file *:|ElementDataFile *=) *(.+?)\s*$", re.IGNORECASE | re.MULTILINE)
+_DATA_FILE = re.compile(rb"^(?:data ?file *:|ElementDataFile *=) *(\S(?:.*\S)?)\s*?$", re.IGNORECASE | re.MULTILINE)
 _DETACHED = (".nhdr", ".seg.nhdr", ".mhd")
 _LONGEST_HEADER_BYTES = 2**24
 
@@ -33,7 +34,7 @@ def detached_data(path: Path) -> Path | None:
     if not named or named[1].split()[0].upper() in (b"LIST", b"LOCAL") or re.search(rb"%\d*d.* \d", named[1]):
         return None
     data = path.parent / os.fsdecode(named[1])
-    found = sibling(data, data.name) if data.parent.is_dir() else None
+    found = sibling(data, data.name) if data.name and data.parent.is_dir() else None
     if found is None:
         raise InputError(path, f"keeps its voxels in {data.name}, which is missing", "Put that file beside it")
     return found
@@ -47,8 +48,20 @@ def _header_of(path: Path) -> bytes:
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
     """A private temporary folder, under a name that ITK can spell where the system has one."""
-    with tempfile.TemporaryDirectory(prefix="atlasfusion-") as folder:
-        yield _short_name(Path(folder))
+    with private_folder() as folder:
+        yield _short_name(folder)
+
+
+def read_header_bytes(header: bytes, suffix: str, reader_name: str) -> sitk.ImageFileReader:
+    """ITK's reading of a header that holds nothing private, so that it needs no guarded folder."""
+    path = _short_name(Path(tempfile.gettempdir())) / f"{partial_name()}{suffix}"
+    try:
+        path.write_bytes(header)
+        return read_header(str(path), reader_name)
+    except OSError as error:
+        raise InputError(path.parent, f"cannot be written ({error.strerror})", "Free some space there") from error
+    finally:
+        path.unlink(missing_ok=True)
 
 
 def _short_name(path: Path) -> Path:

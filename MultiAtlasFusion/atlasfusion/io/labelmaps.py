@@ -52,13 +52,14 @@ def labels_of(volume: Volume) -> LabelMap:
         grid = segments.segmentation_grid(volume.header, volume.grid, volume.subject)
         if listed:
             labels, problems = segments.flatten(volume.voxels(), listed, volume.subject)
-            return LabelMap(grid.image(labels), {one.structure.label: one.structure for one in listed}, problems)
+            image = volume.image(labels) if grid is volume.grid else grid.image(labels)
+            return LabelMap(image, {one.structure.label: one.structure for one in listed}, problems)
     labels = as_labels(volume.require_one_layer().voxels()[0], volume.subject)
     structures = records.stored_with(volume)[0]
     if not structures and roughness(labels) > 0.6 and len(label_counts(labels)) > 40:
         warning = Problem(volume.subject, "looks like a scan, not like labels", SWAP_REMEDY)
-        return LabelMap(volume.grid.image(labels), {}, [warning])
-    return LabelMap(volume.grid.image(labels), structures)
+        return LabelMap(volume.image(labels), {}, [warning])
+    return LabelMap(volume.image(labels), structures)
 
 
 def place_on(labels: sitk.Image, grid: Grid) -> sitk.Image:
@@ -99,7 +100,8 @@ def write_labels(
     kind, grid = output_format(path), Grid.of(labels)
     array = as_labels(sitk.GetArrayViewFromImage(labels), str(path))
     described = describe([*label_counts(array), *structures], structures)
-    image = grid.image(array)
+    image = sitk.GetImageFromArray(array)
+    image.CopyInformation(labels)
     if kind == ".seg.nrrd":
         for key, value in segments.segment_fields(array, grid, described).items():
             image.SetMetaData(key, value)

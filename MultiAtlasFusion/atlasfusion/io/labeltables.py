@@ -31,8 +31,8 @@ _TITLES: dict[str, Sequence[str]] = {
     **{entry + part: (entry + part,) for entry in _CODED for part in _CODE_PARTS},
 }
 _CONTEXTS = "Segmentation category and type - DICOM master list", "Anatomic codes - DICOM master list"
-_NUMBER = r"[-+]?\d[\d.,]*"
-_ITK_SNAP = re.compile(rf'(\S+)\s+(\S+)\s+(\S+)\s+(\S+)\s+{_NUMBER}\s+[01]\s+[01]\s+"(.*)"')
+_NUMBER = r"[-+]?\d(?:[\d.,]|[\s']\d{3})*(?:[eE][-+]?\d+)?"
+_ITK_SNAP = re.compile(r'(\S+)\s+(\S+)\s+(\S+)\s+(\S+)\s+[\d.,]+\s+[01]\s+[01]\s+"(.*)"')
 _REMEDY = "Give one row a structure, with its label value and its name"
 
 
@@ -81,7 +81,7 @@ def parse_label_table(text: str, path: Path) -> LabelTable:
 
 
 def _is_spaced(lines: list[str]) -> bool:
-    spaced = sum(bool(re.match(r"\d+ +[^\s,;|]", line)) for line in lines)
+    spaced = sum(bool(re.match(r"\d+ +(?!\d{3}[,;|])[^\s,;|]", line)) for line in lines)
     return spaced > sum(bool(re.search(r'^"?[\d.]+"? *[,;|\t]|[,;|\t] *"?[\d.]+"?$', line)) for line in lines)
 
 
@@ -110,7 +110,7 @@ def _spaced_entries(lines: list[tuple[int, str]], path: Path) -> Iterator[_Entry
 def _delimited_entries(rows: list[Row], path: Path, warnings: list[Problem]) -> Iterator[_Entry]:
     start, columns = _columns(rows, path, warnings)
     header = rows[start].cells if start >= 0 else ()
-    body = [row for row in rows[start + 1 :] if row.cells != header and not row.cells[0].startswith("#")]
+    body = [row for row in rows[start + 1 :] if row.cells != header and not row.is_comment]
     numbered = [row.line for row in body if re.fullmatch(_NUMBER, row.cell(columns["value"]))]
     for row in body:
         value, name = row.cell(columns["value"]), row.cell(columns["name"])
@@ -196,12 +196,7 @@ def _structures(entries: list[_Entry], path: Path) -> dict[int, Structure]:
     scale = 1 if fractions and not all(channel.isdigit() for channel in channels) else 255
     structures: dict[int, Structure] = {}
     for entry in entries:
-        # "2.035" and "1,000" may be thousands; "3.0" is how programs write 3.
-        match = re.fullmatch(r"\+?([0-9]{1,10})([.,](0|00|0{4,}))?", entry.value)
-        if not match or int(match[1]) > MAX_LABEL_VALUE:
-            cause = f'{entry.place} has the label value "{entry.value[:40]}"'
-            raise InputError(path, cause, f"Write a whole number from 0 to {MAX_LABEL_VALUE}, in digits alone")
-        structure = Structure.unnamed(int(match[1]))
+        structure = Structure.unnamed(_label_value(entry, path))
         structure = replace(structure, name=entry.name or structure.name, terminology=entry.terminology)
         if any(entry.color):
             red, green, blue = (_channel(text, scale, entry, path) for text in entry.color)
@@ -212,6 +207,16 @@ def _structures(entries: list[_Entry], path: Path) -> dict[int, Structure]:
     if not structures:
         raise InputError(path, "names no label", _REMEDY)
     return structures
+
+
+def _label_value(entry: _Entry, path: Path) -> int:
+    """Programs write 3 as 3.0 or 3e+00. But 2.035 and 1,000 may be thousands, so those are refused."""
+    if re.fullmatch(r"\+?\d{1,10}([.,](0|00|0{4,30})|([.,]\d{1,30})?[eE]\+?\d\d?)?", entry.value):
+        value = float(entry.value.replace(",", "."))
+        if value.is_integer() and value <= MAX_LABEL_VALUE:
+            return int(value)
+    cause = f'{entry.place} has the label value "{entry.value[:40]}"'
+    raise InputError(path, cause, f"Write a whole number from 0 to {MAX_LABEL_VALUE}, in digits alone")
 
 
 def _channel(text: str, scale: int, entry: _Entry, path: Path) -> float:

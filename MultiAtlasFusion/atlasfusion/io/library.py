@@ -26,12 +26,16 @@ __all__ = ["Atlas", "Library", "LibrarySource", "open_library", "survey"]
 
 @dataclass(frozen=True, eq=False)
 class Library:
-    """`root` is the folder where trained data may be kept; None for a list of pairs that is not a file."""
+    """`root` is the folder where trained data may be kept; None for a list of pairs that is not a file.
+
+    A `partial` library had atlases excluded, so data trained on it must not replace that of the whole.
+    """
 
     atlases: list[Atlas]
     structures: dict[int, Structure]
     root: Path | None
     warnings: list[str]
+    partial: bool = False
 
 
 LibrarySource = str | os.PathLike | Iterable[Sequence[Source]] | Library
@@ -83,7 +87,9 @@ def survey(
     known = _label_table(names, root, path, usable, problems) or known
     atlases, structures = _share_values(usable, known, subject, problems)
     problems += _missing_structures(atlases, structures, subject)
-    return Library(atlases, structures, root, [str(problem) for problem in problems if not problem.fatal]), problems
+    warnings = [str(problem) for problem in problems if not problem.fatal]
+    partial = bool(exclude) or (isinstance(source, Library) and source.partial)
+    return Library(atlases, structures, root, warnings, partial), problems
 
 
 def _subject(source: LibrarySource) -> str:
@@ -102,7 +108,7 @@ def _pairs(source: LibrarySource, path: Path | None) -> tuple[list[Pair], list[P
     entries = list(source) if isinstance(source, Iterable) else [source]
     if not all(isinstance(entry, tuple | list) and len(entry) == 2 for entry in entries):
         raise InputError("The library", "is not a list of (image, labels) pairs", "Give such a list, or a folder")
-    return [Pair(*(_absolute(one) for one in entry)) for entry in entries], []  # type: ignore[arg-type, union-attr]
+    return [Pair(*(_absolute(one) for one in entry)) for entry in entries], []  # type: ignore[union-attr]
 
 
 def _absolute(source: Source) -> Source:
@@ -162,13 +168,15 @@ def _label_table(
     problems: list[Problem],
 ) -> dict[int, Structure]:
     unnamed = {value for one in usable for value, structure in one.legend.items() if is_placeholder(structure)}
+    table = None
     try:
         if names is not None:
             table = read_label_table(names)
-        elif not (root and path and unnamed and (table := find_label_table(root, unnamed, problems, path))):
-            return {}
+        elif root and path and unnamed:
+            table = find_label_table(root, unnamed, problems, path)
     except InputError as error:
         problems.append(Problem.of(error))
+    if table is None:
         return {}
     problems += table.problems
     if lacking := sorted(unnamed - table.structures.keys()):

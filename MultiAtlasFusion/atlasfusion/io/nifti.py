@@ -106,6 +106,15 @@ class NiftiFile:
             return values
         return values * np.float64(slope) + intercept
 
+    def geometry_header(self) -> bytes:
+        """The header of a .nii or .hdr with this geometry, and nothing else in common."""
+        header, size = bytearray(HEADER_BYTES + 4), self.size[:3]
+        for start, stop in ((0, 4), (76, 92), (123, 124), (252, 328), (344, 348)):
+            header[start:stop] = self.header[start:stop]
+        struct.pack_into(f"{self.byte_order}8h", header, 40, len(size), *size, *[1] * (7 - len(size)))
+        struct.pack_into(f"{self.byte_order}2h", header, 70, 2, 8)
+        return bytes(header)
+
     def sheared_sform(self) -> np.ndarray | None:
         """The 3 × 4 matrix from (x, y, z, 1) to LPS millimetres, if it is sheared and is the scanner's geometry."""
         qform_code, sform_code = self._field("2h", 252)

@@ -33,11 +33,12 @@ def read_pair_list(path: Path) -> tuple[list[Pair], list[Problem]]:
     """Paths are relative to the list. Rows that name no file, such as titles and notes, are passed over."""
     if extension(path):
         raise InputError(path, "is one image, not a library", _REMEDY)
-    rows = [row for row in read_rows(path) if not row.cells[0].startswith("#") or extension(row.cells[0])]
+    problems: list[Problem] = []
+    rows = [row for row in read_rows(path, problems) if not row.is_comment or _exists(path.parent / row.cells[0])]
     start, columns = find_header(rows, _TITLES, 2)
     if not {"image", "labels"} <= columns.keys():
         start, columns = -1, _unnamed_columns(rows, path)
-    pairs, problems = [], []
+    pairs = []
     for row in rows[start + 1 :]:
         cells = row.cell(columns["image"]), row.cell(columns["labels"])
         image, labels = (_locate(cell, path.parent) for cell in cells)

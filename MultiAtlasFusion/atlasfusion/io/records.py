@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from atlasfusion.errors import InputError
-from atlasfusion.io.limits import MAX_TABLE_BYTES
+from atlasfusion.io.limits import MAX_LABEL_VALUE, MAX_TABLE_BYTES
 from atlasfusion.io.volumes import Volume, open_volume
 from atlasfusion.structures import Structure
 
@@ -48,6 +48,8 @@ def decode(text: str | bytes, subject: object) -> tuple[dict[int, Structure], di
 
 
 def _structure(label: int, name: str, color: list[float], terminology: str) -> Structure:
+    if not 0 < int(label) <= MAX_LABEL_VALUE:
+        raise ValueError(label)
     red, green, blue = (min(1.0, max(0.0, float(channel))) for channel in color)
     return Structure(int(label), str(name), (red, green, blue), str(terminology))
 

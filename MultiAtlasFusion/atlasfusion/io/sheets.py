@@ -3,9 +3,10 @@
 import codecs
 import csv
 import io
+import locale
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,7 @@ _MARKS = (
 _DELIMITERS = ",;\t|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 SAVE_REMEDY = "Save it as CSV in UTF-8"
 
 
@@ -32,6 +34,11 @@ class Row:
 
     line: int
     cells: tuple[str, ...]
+
+    @property
+    def is_comment(self) -> bool:
+        """Whether it starts with #, other than in a spreadsheet's error such as #N/A or #REF!."""
+        return self.cells[0].startswith("#") and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", self.cells[0])
 
     def cell(self, column: int | None) -> str:
         return self.cells[column] if column is not None and column < len(self.cells) else ""
@@ -51,7 +58,7 @@ def read_text(path: str | os.PathLike, warnings: list[Problem] | None = None) ->
 
 
 def decode_text(content: bytes, subject: object, warnings: list[Problem] | None = None) -> str:
-    """UTF-8, UTF-16 or UTF-32; anything else is taken as the Western Windows code page. Lines end in a line feed."""
+    """UTF-8, UTF-16 or UTF-32; anything else is taken as a code page, with a warning. Lines end in a line feed."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(subject, "is a spreadsheet or an archive, not text", SAVE_REMEDY)
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
@@ -60,21 +67,34 @@ def decode_text(content: bytes, subject: object, warnings: list[Problem] | None 
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        text, encoding = _decode_by_guess(content.removeprefix(codecs.BOM_UTF8))
         if warnings is not None:
             lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if not line.isascii()]
             for number, line in lines[:1]:
-                cause = f'is not UTF-8, and read as Windows-1252 line {number} says "{line[:60]}"'
+                cause = f'is not valid UTF-8, and read as {encoding} line {number} says "{line[:60]}"'
                 warnings.append(Problem(str(subject), cause, "If that is wrong, save it as UTF-8"))
     text = text.rstrip("\0\x1a")
+    if not text.strip():
+        raise InputError(subject, "is empty", "Check that it is the right file")
     if "\0" in text:
         raise InputError(subject, "is not a text file", SAVE_REMEDY)
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
 
 
-def read_rows(path: str | os.PathLike) -> list[Row]:
+def _decode_by_guess(content: bytes) -> tuple[str, str]:
+    """UTF-8 with a few stray bytes; else this computer's code page, which its Excel writes; else the Western one."""
+    text = content.decode("utf-8", "surrogateescape")
+    if len(re.findall(r"[^\x00-\x7f]", text)) > 2 * len(_STRAY_BYTE.findall(text)):
+        return _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text), "UTF-8"
+    try:
+        return content.decode(locale.getencoding()), locale.getencoding()
+    except (UnicodeDecodeError, LookupError):
+        return content.decode("cp1252", "replace"), "cp1252"
+
+
+def read_rows(path: str | os.PathLike, warnings: list[Problem] | None = None) -> list[Row]:
     """The rows that are not blank, whatever the encoding and the delimiter."""
-    return split_rows(read_text(path), path)
+    return split_rows(read_text(path, warnings), path)
 
 
 def split_rows(text: str, subject: object) -> list[Row]:
@@ -95,7 +115,8 @@ def _evenness(lines: list[str], delimiter: str) -> tuple[int, int, bool]:
 
 def _split(text: str, delimiter: str, subject: object) -> list[Row]:
     reader = csv.reader(io.StringIO(text + "\n\0"), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
+    rows: list[Row] = []
+    line = 1
     try:
         for record in reader:
             if record == ["\0"]:
@@ -112,7 +133,7 @@ def _split(text: str, delimiter: str, subject: object) -> list[Row]:
     raise InputError(subject, f"line {start} opens a quote that is never closed, or is too long", "Mend that line")
 
 
-def find_header(rows: Sequence[Row], titles: dict[str, Sequence[str]], needed: int) -> tuple[int, dict[str, int]]:
+def find_header(rows: Sequence[Row], titles: Mapping[str, Sequence[str]], needed: int) -> tuple[int, dict[str, int]]:
     """The position of the first row that has `needed` of the columns, and where each lies; (-1, {}) without one.
 
     `titles` lists each column's spellings, the best first, in lower case and without spaces or punctuation.

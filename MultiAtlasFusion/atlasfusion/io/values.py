@@ -55,7 +55,7 @@ def roughness(labels: np.ndarray) -> float:
     """The share of labelled voxels that differ from the one before: low for labels, near 1 for intensities."""
     flat = labels.ravel()
     labelled = flat != 0
-    return float(np.count_nonzero((flat[1:] != flat[:-1]) & labelled[1:]) / max(np.count_nonzero(labelled), 1))
+    return int(np.count_nonzero((flat[1:] != flat[:-1]) & labelled[1:])) / max(int(np.count_nonzero(labelled)), 1)
 
 
 def label_boxes(labels: np.ndarray) -> dict[int, Box]:

@@ -5,7 +5,9 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import SimpleITK as sitk
@@ -15,10 +17,23 @@ from atlasfusion.grid import Grid
 from atlasfusion.io import dicom, nifti
 from atlasfusion.io.damage import DAMAGE, check_complete, check_intact, truncated
 from atlasfusion.io.formats import extension, itk_reader
-from atlasfusion.io.itkfiles import detached_data, itk_can_spell, itk_reason, plainly_named, read_header, scratch_folder
+from atlasfusion.io.itkfiles import detached_data, itk_reason, plainly_named, read_header, read_header_bytes
 from atlasfusion.io.limits import MAX_VOXELS
 
-Source = str | os.PathLike | sitk.Image
+Source: TypeAlias = str | os.PathLike | sitk.Image
+
+
+class Geometry(NamedTuple):
+    """ITK's own numbers, kept so that an image gets them back to the last digit."""
+
+    origin: Sequence[float]
+    spacing: Sequence[float]
+    direction: np.ndarray
+
+    @classmethod
+    def of_axes(cls, axes: np.ndarray, origin: np.ndarray) -> "Geometry":
+        spacing = np.linalg.norm(axes, axis=0)
+        return cls(origin.tolist(), spacing.tolist(), axes / np.maximum(spacing, 1e-30))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +44,41 @@ class Volume:
     """
 
     subject: str
-    grid: Grid
+    shape: tuple[int, ...]
+    geometry: Geometry
     layers: int
     header: Mapping[str, str]
     files: tuple[Path, ...]
     _read: Callable[[], np.ndarray]
 
+    def __post_init__(self) -> None:
+        origin, spacing, direction = self.geometry
+        numbers = np.abs([*origin, *spacing, *direction.ravel()])
+        sound = len(spacing) == len(self.shape) and numbers.max() < 1e12 and np.abs(spacing).min() > 1e-12
+        if not sound or abs(np.linalg.det(direction)) < 1e-3:
+            cause = "has an impossible voxel size, orientation or origin in its header"
+            raise InputError(self.subject, cause, "Export the image again")
+
+    @cached_property
+    def grid(self) -> Grid:
+        origin, spacing, direction = self.geometry
+        matrix = np.eye(len(self.shape) + 1)
+        matrix[:-1, :-1], matrix[:-1, -1] = (direction * spacing)[:, ::-1], origin
+        return Grid(self.shape, matrix)
+
+    def image(self, array: np.ndarray) -> sitk.Image:
+        """A copy of `array` as an image on this grid."""
+        origin, spacing, direction = self.geometry
+        image = sitk.GetImageFromArray(array, isVector=False)
+        image.SetOrigin(origin)
+        image.SetSpacing(np.abs(spacing).tolist())
+        image.SetDirection((direction * np.sign(spacing)).ravel().tolist())
+        return image
+
     def voxels(self) -> np.ndarray:
-        """Shape (layers, *grid.shape). Reads the file at each call."""
+        """Shape (layers, *shape). Reads the file at each call."""
         with _explained(self.subject):
-            return self._read().reshape(self.layers, *self.grid.shape)
+            return self._read().reshape(self.layers, *self.shape)
 
     def require_one_layer(self) -> "Volume":
         if self.layers > 1:
@@ -103,25 +143,22 @@ def _open_nifti(path: Path) -> Volume:
     _check_size(path, file.size)
     shape = file.size[:3][::-1]
     if (sform := file.sheared_sform()) is not None:
-        axes = sform[: len(shape), : len(shape)]
-        grid = _grid(path, shape, axes, sform[: len(shape), 3])
-    else:  # ITK chooses between the qform and the sform, so that the scan lies where Slicer shows it.
-        grid = _grid_of(path, _nifti_header(file), len(shape))
+        geometry = Geometry.of_axes(sform[: len(shape), : len(shape)], sform[: len(shape), 3])
+    else:
+        geometry = _nifti_geometry(file.geometry_header())
     if file.components == 1:
         file.check_complete()
     files = tuple(dict.fromkeys((file.header_path, file.data_path)))
-    return Volume(str(path), grid, math.prod(file.size[3:]) * file.components, {}, files, file.voxels)
+    return Volume(str(path), shape, geometry, math.prod(file.size[3:]) * file.components, {}, files, file.voxels)
 
 
-def _nifti_header(file: nifti.NiftiFile) -> sitk.ImageFileReader:
-    path = file.header_path
-    if path == file.data_path and itk_can_spell(path) and path.name.endswith(".nii.gz"):
-        return read_header(str(path), "NiftiImageIO")
-    # Given x.nii, ITK may open x.nii.gz instead; alone in a folder, the header cannot be mistaken.
-    with scratch_folder() as folder:
-        copy = folder / ("header.nii" if path == file.data_path else "header.hdr")
-        copy.write_bytes(file.header + bytes(4))
-        return read_header(str(copy), "NiftiImageIO")
+@lru_cache(maxsize=1024)
+def _nifti_geometry(header: bytes) -> Geometry:
+    """ITK chooses between the qform and the sform, so that the scan lies where Slicer shows it.
+
+    Asking it takes longer than reading small labels, and a scan and its labels mostly share the answer.
+    """
+    return _geometry_of(read_header_bytes(header, ".nii" if header[344:347] == b"n+1" else ".hdr", "NiftiImageIO"))
 
 
 def _open_dicom(path: Path) -> Volume:
@@ -129,8 +166,8 @@ def _open_dicom(path: Path) -> Volume:
     if series.axes is None:
         return _open_with_itk(series.files[0], dicom.READER)
     _check_size(path, series.shape)
-    grid = _grid(path, series.shape, series.axes, series.origin)
-    return Volume(str(path), grid, series.components, {}, series.files, series.voxels)
+    geometry = Geometry.of_axes(series.axes, series.origin)
+    return Volume(str(path), series.shape, geometry, series.components, {}, series.files, series.voxels)
 
 
 def _volume(
@@ -144,8 +181,7 @@ def _volume(
     _check_size(subject, (*size, components))
     keys = [key for key in header.GetMetaDataKeys() if key.isascii() and key.startswith(("Segment", "AtlasFusion"))]
     fields = {key: header.GetMetaData(key) for key in keys}
-    grid = _grid_of(subject, header, min(len(size), 3))
-    return Volume(subject, grid, math.prod(size[3:]) * components, fields, files, read)
+    return Volume(subject, size[:3][::-1], _geometry_of(header), math.prod(size[3:]) * components, fields, files, read)
 
 
 def _check_size(subject: object, size: Sequence[int]) -> None:
@@ -156,23 +192,10 @@ def _check_size(subject: object, size: Sequence[int]) -> None:
         raise InputError(subject, cause, "If the header is right, crop or downsample the image; else export it again")
 
 
-def _grid_of(subject: object, header: sitk.Image | sitk.ImageFileReader, ndim: int) -> Grid:
-    """The grid of the first `ndim` axes."""
-    stored = header.GetDimension()
-    if ndim < 2 or stored < ndim:
-        raise InputError(subject, "holds no 2-D or 3-D image", "Export the image again")
-    axes = (np.reshape(header.GetDirection(), (stored, stored)) * header.GetSpacing())[:ndim, :ndim]
-    return _grid(subject, header.GetSize()[:ndim][::-1], axes, header.GetOrigin()[:ndim])
-
-
-def _grid(subject: object, shape: Sequence[int], axes: np.ndarray, origin: Sequence[float] | np.ndarray) -> Grid:
-    matrix = np.eye(len(shape) + 1)
-    matrix[:-1, :-1], matrix[:-1, -1] = axes[:, ::-1], origin
-    sound = np.abs(matrix).max() < 1e12 and np.linalg.norm(axes, axis=0).min() > 1e-12
-    if not sound or abs(np.linalg.det(axes / np.linalg.norm(axes, axis=0))) < 1e-3:
-        cause = "has an impossible voxel size, orientation or origin in its header"
-        raise InputError(subject, cause, "Export the image again")
-    return Grid(tuple(int(size) for size in shape), matrix)
+def _geometry_of(header: sitk.Image | sitk.ImageFileReader) -> Geometry:
+    """That of the first three axes."""
+    direction = np.reshape(header.GetDirection(), (header.GetDimension(),) * 2)[:3, :3]
+    return Geometry(header.GetOrigin()[:3], header.GetSpacing()[:3], direction)
 
 
 def _layers_first(image: sitk.Image) -> np.ndarray:

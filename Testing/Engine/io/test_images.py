@@ -64,6 +64,13 @@ def test_nifti_scaling_and_byte_order_agree_with_itk(tmp_path, order):
     assert np.array_equal(voxels(read_image(path)), voxels(sitk.ReadImage(path)))
 
 
+def test_geometry_is_kept_to_the_last_digit(tmp_path):
+    path = save(scan(), tmp_path / "x.nii")
+    for source, expected in ((path, sitk.ReadImage(path)), (image_of(scan()),) * 2):
+        for getter in (sitk.Image.GetOrigin, sitk.Image.GetSpacing, sitk.Image.GetDirection):
+            assert getter(read_image(source)) == getter(expected)
+
+
 def test_gzip_in_several_members_is_whole(tmp_path):
     content = write_nifti(tmp_path / "x.nii", scan(), SQUARE).read_bytes()
     (tmp_path / "y.nii.gz").write_bytes(gzip.compress(content[:900]) + gzip.compress(content[900:]))

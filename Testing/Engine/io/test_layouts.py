@@ -71,7 +71,7 @@ def test_a_list_reads_however_it_is_saved(tmp_path, header):
     for way, saved in SAVED_AS.items():
         (tmp_path / "x.csv").write_bytes(saved(f"{header}in/Jörg 1.nii,in\\l.nii\nb.nrrd,{tmp_path}/b.seg.nrrd\n"))
         pairs, problems = read_pair_list(tmp_path / "x.csv")
-        assert ([(pair.image, pair.labels) for pair in pairs], problems) == (expected, []), way
+        assert ([(pair.image, pair.labels) for pair in pairs], len(problems)) == (expected, way == "cp1252"), way
 
 
 def test_a_list_goes_by_its_header_and_names_a_half_row(tmp_path):
@@ -79,6 +79,11 @@ def test_a_list_goes_by_its_header_and_names_a_half_row(tmp_path):
     (pair,), (problem,) = read_pair_list(tmp_path / "x.csv")
     assert (pair.name, pair.image.name, pair.labels.name) == ("First", "i.nii", "l.nii")
     assert problem.fatal and problem.cause == "line 3 names no labels for j.nii"
+
+
+def test_a_row_that_is_commented_out_is_passed_over(tmp_path):
+    (tmp_path / "x.csv").write_text("image,labels\n#a.nii,l.nii\nb.nii,m.nii\n")
+    assert [pair.image.name for pair in read_pair_list(tmp_path / "x.csv")[0]] == ["b.nii"]
 
 
 def test_another_table_is_no_list(tmp_path):

@@ -153,7 +153,7 @@ def test_all_fatal_problems_come_at_once_and_can_be_excluded(folder):
 
 def test_exclusion_applies_to_an_open_library_and_catches_a_typo(cohort):
     library = open_library(open_library(cohort / "atlases"), exclude=["synthetic_01"])
-    assert len(library.atlases) == 4 and library.structures[5].name == "Nucleus" and library.root
+    assert len(library.atlases) == 4 and library.structures[5].name == "Nucleus" and library.root and library.partial
     with pytest.raises(InputError, match=r"synthetic_2: is not an atlas.*synthetic_02"):
         open_library(library, exclude=["synthetic_2"])
 

@@ -30,6 +30,7 @@ PLAIN = {
     "bare.csv": ("", "{0},{1}\n"),
     "turned.csv": ("Structure,Label\n", '"{1}",{0}.0\n'),
     "foreign.csv": ("Nummer,Bezeichnung\n", "{0}, {1}\n"),
+    "exponents.csv": ("label,name\n", "{0:e},{1}\n"),
     "two.txt": ("", "{0} {1}\n"),
 }
 
@@ -67,6 +68,17 @@ def test_a_guessed_code_page_is_reported(tmp_path):
     assert 'line 2 says "8,Größe"' in read_label_table(tmp_path / "x.csv").problems[0].cause
 
 
+def test_the_computers_own_code_page_is_tried_first(tmp_path, monkeypatch):
+    monkeypatch.setattr("locale.getencoding", lambda: "gbk")
+    (tmp_path / "x.csv").write_bytes("1,海马\n".encode("gbk"))
+    assert names_in(tmp_path / "x.csv") == {1: "海马"}
+
+
+def test_a_stray_byte_does_not_garble_utf_8(tmp_path):
+    (tmp_path / "x.csv").write_bytes("1,Größe\n".encode() + "2,Fuß\n".encode("cp1252"))
+    assert names_in(tmp_path / "x.csv") == {1: "Größe", 2: "Fuß"}
+
+
 def test_fractions_with_decimal_commas_are_colours(tmp_path):
     (tmp_path / "x.csv").write_text("id;name;r;g;b\n1;Liver, left;0,2;1;0,4\n")
     (liver,) = read_label_table(tmp_path / "x.csv").structures.values()
@@ -93,6 +105,9 @@ def test_both_generations_of_dataset_json(tmp_path, labels):
         ("1 a 0 0 0 255\n2 b 0 300 0 255\n", 'line 2 has the colour value "300"'),
         ("1 a 0 0 0 255\n2 b 0 0 0 255\n3 c 0\n", "line 3 is not"),
         ('{"labels": {\n"a" 1}}', "line 2 is not valid JSON"),
+        ("label;name\n1;a\n2 035;b\n", 'line 3 has the label value "2 035"'),
+        ("label,name\n#REF!,a\n2,b\n", 'line 2 has the label value "#REF!"'),
+        ("\n", "is empty"),
         ("label,name\n", "names no label"),
         ("PK\x03\x04", "spreadsheet"),
         pytest.param("1,a\n" * 200_001, "200,000 lines", id="long"),
@@ -167,8 +182,8 @@ def test_notes_after_a_real_table_are_passed_over(data):
 @pytest.mark.parametrize("header", ["atlas,group\n", ""])
 def test_groups_read_however_they_are_saved(tmp_path, header):
     for way, saved in SAVED_AS.items():
-        (tmp_path / "g.csv").write_bytes(saved(f"{header}007,Größe\nb.nii.gz,control\nc,Control\n"))
-        assert read_groups(tmp_path / "g.csv") == {"007": "Größe", "b": "control", "c": "control"}, way
+        (tmp_path / "g.csv").write_bytes(saved(f"{header}0/7,Größe\nb.nii.gz,control\nc,Control\n"))
+        assert read_groups(tmp_path / "g.csv") == {"0/7": "Größe", "b": "control", "c": "control"}, way
 
 
 def test_an_atlas_in_two_groups_is_refused(tmp_path):
