@@ -74,9 +74,10 @@ def joint(task: Task) -> Outcome:
         receivers[block.positions(box)] = np.arange(len(block.points))
         scores = np.zeros((len(block.points), len(candidates)))
         spread(columns.astype(np.int32), centres, found, weights, near.steps, receivers, scores)
-        # At the rim of a field of view, negative weights can leave no label a positive score.
+        # At the rim of a field of view, negative weights can leave no label a positive score: then plain votes count.
         void = np.flatnonzero(scores.max(axis=1, where=candidates != ballot.abstention, initial=0) <= 0)
-        np.add.at(scores, (void, columns[:, block.positions(box)[void]]), len(near.steps))
+        scores[void] = 0
+        np.add.at(scores, (void, columns[:, block.positions(box)[void]]), 1)
         return candidates, scores
 
     return Outcome(task.tally(score))

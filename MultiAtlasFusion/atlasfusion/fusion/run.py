@@ -78,10 +78,10 @@ def assemble(
     details: dict[str, Any],
 ) -> Fused:
     """The settled labels with the winners' written into them. With `posteriors`, `table` is kept."""
-    fits = undecided is None or undecided <= np.iinfo(ballot.settled.dtype).max
-    labels = ballot.settled.astype(
-        ballot.settled.dtype if fits else np.promote_types(ballot.settled.dtype, np.min_scalar_type(undecided))
-    )
+    dtype = ballot.settled.dtype
+    if undecided is not None and undecided > np.iinfo(dtype).max:
+        dtype = np.promote_types(dtype, np.min_scalar_type(undecided))
+    labels = ballot.settled.astype(dtype)
     labels.ravel()[ballot.voxels] = ballot.values[winners]
     if undecided is not None:
         labels.ravel()[ballot.voxels[tied]] = undecided

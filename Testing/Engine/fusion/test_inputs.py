@@ -76,7 +76,7 @@ def test_histogram_matching_undoes_a_curve_and_none_keeps_differences():
     np.testing.assert_allclose(kept.atlas(0) - kept.target(), [(target**4 - target) / 0.9], rtol=0.03, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", [*ON_IMAGES])
+@pytest.mark.parametrize("method", ON_IMAGES)
 def test_blank_scans_give_an_unweighted_vote(method):
     library = with_images(random_library(1), lambda image, index: np.full_like(image, 7 * index))
     fused = fuse_warped(library, method, quick(method, patch_radius=0) if method == "joint" else {}, posteriors=True)
@@ -119,6 +119,12 @@ def test_atlases_vote_only_where_they_reach(method):
     np.testing.assert_array_equal(labels[:, 5:10], atlases[0].labels[:, 5:10])
     assert not labels[:, 10:].any()
     assert set(np.unique(labels[:, :5])) <= {1, 2, 3}
+
+
+def test_joint_falls_back_on_plain_votes_where_no_score_is_positive(monkeypatch):
+    monkeypatch.setattr("atlasfusion.fusion.patches.joint_weights", lambda *given: -np.ones(given[3].shape))
+    library = random_library(1, (9, 9), partial=True)
+    np.testing.assert_array_equal(fuse_warped(library, "joint", {}).labels, fuse_warped(library, "majority", {}).labels)
 
 
 def test_counts_stay_exact_beyond_2_to_the_24():
