@@ -10,7 +10,7 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.evaluation import measures
 from atlasfusion.grid import Grid, bounding_box
-from atlasfusion.io.labelmaps import LabelMap, place_on, read_labels, with_ndim
+from atlasfusion.io.labelmaps import LabelMap, is_displaced, place_on, read_labels, with_ndim
 from atlasfusion.io.limits import MAX_VOXELS
 from atlasfusion.io.matching import is_placeholder, match_structures
 from atlasfusion.io.values import label_boxes, label_counts, relabel
@@ -67,6 +67,9 @@ def evaluate(segmentation: Source | LabelMap | _Labelled, reference: Source | La
         for side, mapping in zip(sides, mappings, strict=True)
     )
     warnings = [warning for side in sides for warning in side.warnings]
+    if is_displaced(Grid.of(sides[1].image), Grid.of(sides[0].image)):
+        cause = "has the segmentation's size, but not its geometry, and is placed where its header says"
+        warnings.append(f"{subject}: {cause}. Check its origin and voxel size.")
     values = [{mapping[value] for value in legend} for mapping, legend in zip(mappings, legends, strict=True)]
     if all(values) and not values[0] & values[1]:
         warnings.append(f"{subject}: shares no structure with the segmentation. Give both the same names or values.")

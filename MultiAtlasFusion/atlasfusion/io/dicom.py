@@ -18,8 +18,9 @@ from atlasfusion.io.itkfiles import plainly_named, read_header
 
 READER = "GDCMImageIO"
 _SERIES, _DESCRIPTION, _SYNTAX_BYTES = "0020|000e", "0008|103e", 1024
-_SCAN_CLASS = re.compile(rb"1\.2\.840\.10008\.5\.1\.4\.1\.1\.(2|4|128)(\.1)?[^.\d]")  # CT, MR and PET images.
-_UNCOMPRESSED = re.compile(rb"1\.2\.840\.10008\.1\.2(\.1)?[^.\d]")
+# CT, MR, secondary capture and PET images.
+_SCAN_CLASS = re.compile(rb"1\.2\.840\.10008\.5\.1\.4\.1\.1\.(2|4|7|128)(\.1)?[^.\d]")
+_PACKED_OR_BIG_ENDIAN = re.compile(rb"1\.2\.840\.10008\.1\.2\.([2-9]|1\.9)")
 _LARGEST_LOCALISER = 3
 _CONVERT = "Export the series again, or load it in Slicer and save it as NRRD"
 
@@ -91,8 +92,8 @@ def _tag(header: sitk.ImageFileReader, key: str) -> str:
 
 def _slice_header(file: Path, name: str) -> sitk.ImageFileReader | None:
     """None for what is no image, such as a report or a structure set."""
-    start, length = _start(file), file.stat().st_size
-    if length < 256 or (_UNCOMPRESSED.search(start) and _SCAN_CLASS.search(start) and not _has_all_pixels(file)):
+    start = _start(file)
+    if len(start) < 256 or (not _PACKED_OR_BIG_ENDIAN.search(start) and _lacks_pixels(file, start)):
         raise truncated(file)
     try:
         return read_header(name, READER)
@@ -102,12 +103,12 @@ def _slice_header(file: Path, name: str) -> sitk.ImageFileReader | None:
         return None
 
 
-def _has_all_pixels(file: Path) -> bool:
-    """Whether the last Pixel Data element is as long as it says. ITK fills a short one up, or aborts on it."""
+def _lacks_pixels(file: Path, start: bytes) -> bool:
+    """Whether its Pixel Data element is shorter than it says, or absent from a scan. ITK may fill a short one up."""
     content = file.read_bytes()
     elements = re.finditer(rb"\xe0\x7f\x10\x00(?:O[BW]\0\0)?(....)", content, re.DOTALL)
     ends = [element.end() + int.from_bytes(element[1], "little") for element in elements]
-    return any(len(content) / 2 < end <= len(content) for end in ends)
+    return bool(ends or _SCAN_CLASS.search(start)) and not any(len(content) / 2 < end <= len(content) for end in ends)
 
 
 def _stack(path: Path, slices: dict[Path, sitk.ImageFileReader]) -> Series:

@@ -8,7 +8,7 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid, bounding_box, transform_points
-from atlasfusion.io.labelmaps import LabelMap, labels_of, with_ndim
+from atlasfusion.io.labelmaps import LabelMap, is_displaced, labels_of, with_ndim
 from atlasfusion.io.pairlists import Pair
 from atlasfusion.io.problems import Problem
 from atlasfusion.io.segments import has_segments
@@ -54,7 +54,7 @@ def inspect_pair(pair: Pair, trust_image_geometry: bool, problems: list[Problem]
         if own is None:
             cause = f"is {drawn.grid.ndim}-D, and its scan is {scan.grid.ndim}-D"
             raise InputError(drawn.subject, cause, "Give labels that were drawn on that scan")
-        moved = own.shape == scan.grid.shape and not _same_field_of_view(own, scan.grid)
+        moved = is_displaced(own, scan.grid)
         if not (moved and trust_image_geometry) and not own.matches(scan.grid):
             problems += _placement(labels, own, scan.grid, moved, drawn.subject, pair.name)
     except InputError as error:
@@ -92,13 +92,6 @@ def _count_as_labels(volume: Volume) -> float:
     except InputError:
         return np.inf
     return len(label_counts(array)) if array.any() and roughness(array) < 0.5 else np.inf
-
-
-def _same_field_of_view(first: Grid, second: Grid) -> bool:
-    """Whether their corners meet, in whatever order."""
-    corners = second.to_index(first.corners())
-    spans = np.array([corners.min(axis=0), corners.max(axis=0) - np.array(second.shape) + 1])
-    return bool(np.abs(spans).max() < 0.5)
 
 
 def _placement(labels: LabelMap, own: Grid, grid: Grid, moved: bool, subject: str, atlas: str) -> list[Problem]:

@@ -93,6 +93,14 @@ def with_ndim(own: Grid, other: Grid) -> Grid | None:
     return Grid((1, *own.shape), matrix)
 
 
+def is_displaced(own: Grid, other: Grid) -> bool:
+    """Whether two grids have one size, yet corners that do not meet in any order: the mark of a lost header."""
+    if own.shape != other.shape:
+        return False
+    corners = other.to_index(own.corners())
+    return bool(np.abs([corners.min(axis=0), corners.max(axis=0) - np.array(other.shape) + 1]).max() >= 0.5)
+
+
 def write_labels(
     labels: sitk.Image, path: str | os.PathLike, structures: Mapping[int, Structure], record: dict[str, Any] | None
 ) -> None:

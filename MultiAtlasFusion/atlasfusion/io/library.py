@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.atlas import Atlas
@@ -105,10 +106,10 @@ def _pairs(source: LibrarySource, path: Path | None) -> tuple[list[Pair], list[P
         except OSError as error:
             cause = f"cannot be read ({error.strerror})"
             raise InputError(error.filename or path, cause, "Check its path and permissions") from error
-    entries = list(source) if isinstance(source, Iterable) else [source]
+    entries: list[Any] = list(source) if isinstance(source, Iterable) else [source]
     if not all(isinstance(entry, tuple | list) and len(entry) == 2 for entry in entries):
         raise InputError("The library", "is not a list of (image, labels) pairs", "Give such a list, or a folder")
-    return [Pair(*(_absolute(one) for one in entry)) for entry in entries], []  # type: ignore[union-attr]
+    return [Pair(_absolute(image), _absolute(labels)) for image, labels in entries], []
 
 
 def _absolute(source: Source) -> Source:

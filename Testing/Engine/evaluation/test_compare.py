@@ -63,6 +63,10 @@ def test_a_reference_somewhere_else_is_refused():
         evaluate(image_of(blocks()), sitk.GetImageFromArray(blocks()[2]))
 
 
+def test_a_reference_of_the_same_size_but_shifted_gets_a_warning():
+    assert "not its geometry" in evaluate(image_of(blocks()), image_of(blocks(), origin=(-11, 30, 7))).warnings[0]
+
+
 def test_two_empty_maps_have_no_rows():
     evaluation = evaluate(image_of(blocks(0, 0)), image_of(blocks(0, 0)))
     assert (evaluation.structures, evaluation.mean_dice, evaluation.recognition_rate) == ([], None, 1)

@@ -91,10 +91,10 @@ def _element(group, number, kind, value):
     return struct.pack("<2H", group, number) + kind.encode() + length + value
 
 
-def write_dicom(folder, array, step=(0, 0, 2.5), series=1, suffix=".dcm"):
+def write_dicom(folder, array, step=(0, 0, 2.5), series=1, suffix=".dcm", storage_class=2):
     """A CT series whose first voxel is at (-10, 20, 30), with 0.5 × 0.75 mm pixels. Names are not in slice order."""
     folder.mkdir(parents=True, exist_ok=True)
-    ct, paths = "1.2.840.10008.5.1.4.1.1.2", []
+    ct, paths = f"1.2.840.10008.5.1.4.1.1.{storage_class}", []
     for index, plane in enumerate(array):
         position = np.array([-10, 20, 30]) + index * np.array(step)
         meta = [(2, 1, "OB", b"\0\1"), (2, 2, "UI", ct), (2, 3, "UI", f"2.25.{series}.{index}")]

@@ -35,9 +35,9 @@ def test_a_missing_slice_is_noticed(tmp_path):
         read_image(tmp_path)
 
 
-@pytest.mark.parametrize("lost", [20, 300, 500])
-def test_a_truncated_last_slice_is_named(tmp_path, lost):
-    last = write_dicom(tmp_path, scan())[-1]
+@pytest.mark.parametrize(("lost", "storage_class"), [(20, 2), (300, 2), (500, 2), (20, 7), (20, 20)])
+def test_a_truncated_last_slice_is_named(tmp_path, lost, storage_class):
+    last = write_dicom(tmp_path, scan(), storage_class=storage_class)[-1]
     os.truncate(last, last.stat().st_size - lost)
     with pytest.raises(InputError, match=f"{last.name}: is truncated"):
         read_image(tmp_path)

@@ -1,0 +1,33 @@
+"""Where trained data is kept: with its library, or in the user's own folder."""
+
+import hashlib
+from pathlib import Path
+
+from atlasfusion.errors import InputError
+from atlasfusion.folders import user_models_folder
+from atlasfusion.io.atomic import check_output
+from atlasfusion.io.library import Library
+
+
+def model_folders(library: Library) -> list[Path]:
+    return [*([library.root / ".atlasfusion"] if library.root else []), user_models_folder()]
+
+
+def model_paths(library: Library, kind: str) -> list[Path]:
+    """Named after the atlases' content, so that a library may move, and several may share a folder."""
+    content = " ".join(sorted(atlas.fingerprint for atlas in library.atlases))
+    name = f"{kind}-{hashlib.sha256(content.encode()).hexdigest()[:16]}.npz"
+    return [folder / name for folder in model_folders(library)]
+
+
+def writable_path(library: Library, kind: str) -> Path:
+    """Beside the library, or in the user's own folder where that is read-only."""
+    *beside, own = model_paths(library, kind)
+    for path in beside:
+        try:
+            check_output(path)
+        except InputError:
+            continue
+        return path
+    check_output(own)
+    return own
