@@ -36,7 +36,7 @@ def run_cohort(
     if arguments.reference:
         note = f"{arguments.reference} has no reference of this name."
         outcomes = [
-            outcome if member.reference else replace(outcome, warnings=(*outcome.warnings, note))
+            outcome if member.reference or outcome.exit_code else replace(outcome, warnings=(*outcome.warnings, note))
             for member, outcome in zip(members, outcomes, strict=True)
         ]
     write_table(table, outcomes)

@@ -78,9 +78,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _interrupt_on_request(watch_stdin: bool) -> None:
-    """Treat a termination signal, and with `watch_stdin` the end of the parent's pipe, like Ctrl-C."""
+    """Treat termination, a closed terminal, and with `watch_stdin` the end of the parent's pipe, like Ctrl-C."""
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # But not under nohup.
+            signal.signal(signal.SIGHUP, signal.default_int_handler)
     if watch_stdin:
         from atlasfusion.cli.parent import interrupt_when_stdin_closes
 

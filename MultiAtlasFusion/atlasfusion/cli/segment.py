@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from atlasfusion.cli import outputs
 from atlasfusion.cli.console import Console
+from atlasfusion.cli.library import add_library_arguments
 from atlasfusion.cli.resources import add_resource_arguments
 from atlasfusion.cli.tables import structure_table
 from atlasfusion.errors import InputError
@@ -40,11 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--region", type=Path, metavar="MASK", help="segment only where this image is not zero")
     add("--export", type=Path, metavar="DIR", help="also write the warped atlases and their transforms")
     add_resource_arguments(parser)
-
-    add = parser.add_argument_group("library").add_argument
-    add("--exclude", action="append", default=[], metavar="ATLAS", help="leave out the atlas of this name")
-    add("--names", type=Path, metavar="TABLE", help="a table of the labels' names and colours")
-    add("--trust-image-geometry", action="store_true", help="give labels that lost their position their image's")
+    add_library_arguments(parser)
 
 
 def _dotted(text: str) -> str:

@@ -19,9 +19,10 @@ from atlasfusion.errors import InputError
 from atlasfusion.folders import user_cache_folder
 from atlasfusion.io.atomic import atomic_path, check_output
 from atlasfusion.leftovers import sweep_partials
+from atlasfusion.machine import gigabytes_from
 
 _FORMAT_VERSION = 1
-_DEFAULT_GIGABYTES = 5.0
+_DEFAULT_BYTES = 5e9
 _ENTRY = re.compile(r"[0-9a-f]{40}\.npz")
 _MANY_ENTRIES, _TRIM_SECONDS = 1000, 60
 
@@ -131,8 +132,5 @@ def _seal(key: str, archive: zipfile.ZipFile) -> bytes:
 
 
 def _limit_bytes() -> float:
-    text = os.environ.get("ATLASFUSION_CACHE_GB") or _DEFAULT_GIGABYTES
-    with suppress(ValueError):
-        if float(text) >= 0:
-            return float(text) * 1e9
-    raise InputError("ATLASFUSION_CACHE_GB", f"{text!r} is not a size", "Give gigabytes, such as 2.5")
+    given = gigabytes_from("ATLASFUSION_CACHE_GB")
+    return _DEFAULT_BYTES if given is None else given

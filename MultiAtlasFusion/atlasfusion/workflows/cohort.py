@@ -26,6 +26,7 @@ from atlasfusion.result import Result
 from atlasfusion.workflows.segment import Plan, segment_target
 from atlasfusion.workflows.summary import THUMBNAIL_PIXELS, Outcome, thumbnail_of
 
+_KEY = "made_from"  # In a result's record: a hash of everything that decides its voxels.
 _STAGE = "Segmenting targets"
 _REPEATS_SHOWN = 3  # Of a warning that many targets share. The summary has them all.
 
@@ -51,7 +52,8 @@ class Member:
 
 def segment_cohort(members: Sequence[Member], plan: Plan, pool: Pool, progress: Progress) -> list[Outcome]:
     """A cluster takes whole targets, fusion included. One machine takes them in turn, and shares out their atlases."""
-    for warning in plan.library.warnings:
+    shared_warnings = (*plan.library.warnings, *plan.warnings)
+    for warning in shared_warnings:
         progress.warn(warning)
     for folder in {thumbnail_of(member.output).parent for member in members}:
         folder.mkdir(parents=True, exist_ok=True)
@@ -69,7 +71,7 @@ def segment_cohort(members: Sequence[Member], plan: Plan, pool: Pool, progress: 
             progress.warn(f"{outcome.name} failed. {outcome.message}")
         for warning in outcome.warnings if outcome.status == "done" else ():
             seen[warning] += 1
-            if seen[warning] <= _REPEATS_SHOWN and warning not in plan.library.warnings:
+            if seen[warning] <= _REPEATS_SHOWN and warning not in shared_warnings:
                 progress.warn(f"{outcome.name}: {warning}")
     return outcomes
 
@@ -123,7 +125,7 @@ def _segment_member(plan: Plan, plan_key: str, member: Member, pool: Pool, progr
     if result is None:
         check_output(member.output)
         result = segment_target(member.target, plan, pool, progress, region=member.region, export=member.export)
-        result.record["cohort"] = {"key": key, "estimates": list(result.estimates.items())}
+        result.record[_KEY] = key
         _save(result, member)
     outline = reference.image if reference else None
     with atomic_path(thumbnail) as temporary:
@@ -135,7 +137,7 @@ def _segment_member(plan: Plan, plan_key: str, member: Member, pool: Pool, progr
 def _plan_key(plan: Plan) -> str:
     atlases = [(atlas.name, atlas.fingerprint) for atlas in plan.library.atlases]
     fusion = plan.method, sorted(plan.settings), plan.untrained_fusion()
-    return digest(atlases, plan.library.structures, fusion, plan.preset, plan.best)
+    return digest(atlases, plan.library.structures, fusion, plan.preset, plan.best, plan.model_fingerprint)
 
 
 def _content_key(image: sitk.Image | None) -> str:
@@ -153,11 +155,9 @@ def _earlier_result(member: Member, key: str, grid: Grid) -> Result | None:
     if record is None:
         cause = "was saved by another program, perhaps with corrections, so it is left as it is"
         raise InputError(member.output, cause, "Move it away, or choose another output folder")
-    made = record.get("cohort", {})
-    if made.get("key") != key or not all(path.exists() for path in member.maps):
+    if record.get(_KEY) != key or not all(path.exists() for path in member.maps):
         return None
-    image = place_on(labels.image, grid)
-    return Result(image, labels.structures, record, record["warnings"], estimates=dict(made["estimates"]))
+    return Result(place_on(labels.image, grid), labels.structures, record, record["warnings"])
 
 
 def _save(result: Result, member: Member) -> None:

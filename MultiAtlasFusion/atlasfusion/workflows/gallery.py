@@ -11,7 +11,6 @@ from atlasfusion.io.atomic import write_text
 from atlasfusion.structures import Structure
 from atlasfusion.workflows.summary import THUMBNAIL_PIXELS, Outcome, most_doubtful_first, thumbnail_of
 
-_NAMES_SHOWN = 5
 _STYLE = """
 body { font: 15px/1.4 system-ui, sans-serif; margin: 24px; color: #1c2128; background: #f4f5f7; }
 h1 { font-size: 22px; margin: 0; }
@@ -26,7 +25,7 @@ img { display: block; width: 100%; object-fit: contain; background: black; }
 .failed { border-color: #b42318; grid-column: 1 / -1; }
 .doubtful { border-color: #b25e00; }
 .failed strong { color: #b42318; }
-.doubtful strong, .warning { color: #8a4800; }
+.warning { color: #8a4800; }
 .key { margin-right: 14px; display: inline-block; }
 .key i { display: inline-block; width: 11px; height: 11px; margin-right: 5px; border-radius: 2px; }
 """
@@ -94,16 +93,11 @@ def _card(outcome: Outcome, shared_warnings: set[str]) -> str:
         reason = f"<p><strong>Failed.</strong> {escape(outcome.message)}</p>"
         return f'<article class="failed"><h2>{name}</h2>{reason}</article>'
     lines = [f"<p>{escape(_figures(outcome))}</p>"]
-    if outcome.poor_match:
-        lines.append("<p><strong>The atlases match poorly.</strong></p>")
-    if doubtful := [one.name for one in outcome.structures if one.doubtful]:
-        more = f" and {len(doubtful) - _NAMES_SHOWN} more" if len(doubtful) > _NAMES_SHOWN else ""
-        lines.append(f"<p><strong>Doubtful:</strong> {escape(', '.join(doubtful[:_NAMES_SHOWN]))}{more}</p>")
     lines += [f'<p class="warning">{escape(one)}</p>' for one in outcome.warnings if one not in shared_warnings]
     source = _link(thumbnail_of(outcome.output).relative_to(outcome.output.parent).as_posix())
     picture = f'<img src="{source}" height="{THUMBNAIL_PIXELS}" loading="lazy" alt="The labels over {name}">'
-    kind = "doubtful" if outcome.doubtful else "sound"
-    return f'<article class="{kind}">{picture}<h2>{name}</h2>{"".join(lines)}</article>'
+    kind, mark = ("doubtful", ' <span class="warning">(doubtful)</span>') if outcome.doubtful else ("sound", "")
+    return f'<article class="{kind}">{picture}<h2>{name}{mark}</h2>{"".join(lines)}</article>'
 
 
 def _figures(outcome: Outcome) -> str:

@@ -1,12 +1,93 @@
 """Estimating a run's memory before it starts, and lowering the number of jobs to fit."""
 
-from atlasfusion.grid import Grid
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.grid import Grid, bounding_box
 from atlasfusion.io.library import Library
-from atlasfusion.parallel import Pool
+from atlasfusion.machine import usable_memory
+from atlasfusion.parallel import LocalPool, Pool
 from atlasfusion.progress import Progress
+
+# Bytes, rounded up from measured peaks (Testing/Benchmarks/cohort.py memory). The region is the labels' surroundings.
+_PROGRAM, _ELASTIX = 300e6, 60e6
+_A_SCAN_VOXEL, _A_REFINED_VOXEL, _A_WARPED_VOXEL = 24, 200, 20
+_MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06
+
+
+@dataclass(frozen=True)
+class Need:
+    """In bytes: what all jobs share, and what each adds."""
+
+    shared: float
+    each_job: float
+
+    def total(self, jobs: int) -> float:
+        return self.shared + jobs * self.each_job
 
 
 def fit_to_memory(
-    pool: Pool, library: Library, progress: Progress, target: Grid | None = None, *, whole_targets: bool = False
+    pool: Pool,
+    library: Library,
+    progress: Progress,
+    target: Grid | None = None,
+    *,
+    best: int | None = None,
+    whole_targets: bool = False,
 ) -> Pool:
-    return pool
+    """`pool`, or one of fewer jobs. An estimate is too rough to refuse a run, so it only warns if even one is too many.
+
+    Without a `target` the atlases are the targets. With `whole_targets` each job holds all atlases on a target.
+    """
+    if not isinstance(pool, LocalPool):
+        return pool
+    usable, wanted = usable_memory(), min(pool.jobs, len(library.atlases))
+    if estimate(library, target, best, whole_targets, from_headers=True).total(wanted) <= usable:
+        return pool
+    need = estimate(library, target, best, whole_targets)
+    if need.total(wanted) <= usable:
+        return pool
+    jobs = max(int((usable - need.shared) // need.each_job), 1)
+    if need.total(1) > usable:
+        progress.warn(
+            f"Even one job may need {need.total(1) / 1e9:.1f} GB of memory, and {usable / 1e9:.1f} GB are available. "
+            "If the run stops, close other programs, or use fewer atlases or a smaller region."
+        )
+    else:
+        progress.warn(
+            f"Running {jobs} of {pool.jobs} jobs at a time, since all would need {need.total(wanted) / 1e9:.1f} GB "
+            f"of memory, and {usable / 1e9:.1f} GB are available."
+        )
+    return LocalPool(jobs)
+
+
+def estimate(
+    library: Library, target: Grid | None, best: int | None, whole_targets: bool, *, from_headers: bool = False
+) -> Need:
+    """`from_headers` reads no voxel, and gives an upper bound: as if the labels filled the target."""
+    largest = max(library.atlases, key=lambda atlas: math.prod(atlas.grid.shape))
+    target = target or largest.grid
+    voxels = region = float(math.prod(target.shape))
+    if not from_headers:
+        labels = largest.load_labels()
+        region = min(region, _region_voxels(sitk.GetArrayViewFromImage(labels), largest.grid, target))
+    count = min(best or len(library.atlases), len(library.atlases))
+    a_target = _A_SCAN_VOXEL * voxels + _A_WARPED_VOXEL * count * region
+    a_registration = _ELASTIX + _A_SCAN_VOXEL * max(voxels, math.prod(largest.grid.shape)) + _A_REFINED_VOXEL * region
+    return Need(_PROGRAM, a_target + a_registration) if whole_targets else Need(_PROGRAM + a_target, a_registration)
+
+
+def _region_voxels(labels: np.ndarray, atlas: Grid, target: Grid) -> float:
+    """The box around an atlas's labels with its margin, counted in the target's voxels."""
+    box = bounding_box(labels)
+    sides = _extended(atlas, np.array((atlas.crop(box) if box else atlas).shape) * atlas.spacing)
+    spacing = _extended(target, target.spacing)
+    margin = max(_MARGIN_VOXELS * spacing.prod() ** (1 / max(len(spacing), 1)), _MARGIN_SHARE * sides.max(initial=0))
+    return float((sides + 2 * margin).prod() / spacing.prod())
+
+
+def _extended(grid: Grid, values: np.ndarray) -> np.ndarray:
+    return values[np.array(grid.shape) > 1]

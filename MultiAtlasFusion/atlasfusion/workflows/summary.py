@@ -11,6 +11,7 @@ from atlasfusion.io.formats import stem
 from atlasfusion.io.labelmaps import LabelMap
 from atlasfusion.io.sheets import write_csv
 from atlasfusion.result import Result
+from atlasfusion.workflows.segment import with_estimates
 
 THUMBNAIL_PIXELS = 180
 _AGAINST_REFERENCE = ("dice", "masd_mm", "hd95_mm")
@@ -23,9 +24,9 @@ def thumbnail_of(output: Path) -> Path:
 def structure_rows(result: Result, reference: LabelMap | None) -> tuple[list[dict[str, Any]], list[str]]:
     """What is known of each structure, and the warnings of the comparison with the reference."""
     if reference is None:
-        return volumes(result.labels, result.structures), []
+        return with_estimates(volumes(result.labels, result.structures), result.record), []
     evaluation = evaluate(result, reference)
-    return evaluation.structures, evaluation.warnings
+    return with_estimates(evaluation.structures, result.record), evaluation.warnings
 
 
 class Figures(NamedTuple):

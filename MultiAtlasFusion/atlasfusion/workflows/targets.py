@@ -11,6 +11,7 @@ from atlasfusion.errors import InputError
 from atlasfusion.io.dicom import is_dicom_folder
 from atlasfusion.io.formats import extension, is_hidden, stem
 from atlasfusion.io.layouts import list_scans
+from atlasfusion.io.problems import listing
 from atlasfusion.progress import Progress
 
 _ROLE_SUFFIX = re.compile(r"[_. -](0000|img|image|seg|segmentation|labels?|mask|roi|gt|manual|ref|reference)$")
@@ -36,8 +37,7 @@ def _scans_in(folder: Path, progress: Progress) -> list[Path]:
         remedy = f"Give the folder that holds them, such as {folder / others[0]}" if others else "Give another folder"
         raise InputError(folder, "holds no scan and no DICOM series", remedy)
     if others:
-        named = ", ".join(others[:3]) + (", ..." if len(others) > 3 else "")
-        progress.warn(f"{folder}: its folders without a DICOM series are not searched for targets ({named}).")
+        progress.warn(f"{folder}: its folders without a DICOM series are not searched for targets ({listing(others)}).")
     return scans
 
 
@@ -82,7 +82,7 @@ def match_by_name(path: Path | None, names: Iterable[str]) -> Mapping[str, Path]
     for name in names:
         files = exact.get(_folded(name)) or loose.get(_ROLE_SUFFIX.sub("", _folded(name)), [])
         if len(files) > 1:
-            cause = f"has several files for the target {name} ({', '.join(file.name for file in files)})"
+            cause = f"has several files for the target {name} ({listing([file.name for file in files])})"
             raise InputError(path, cause, "Keep one of them")
         if files:
             matched[name] = files[0]

@@ -1,0 +1,71 @@
+"""How much memory this process may use in all."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from atlasfusion.errors import InputError
+
+_MACOS_SHARE = 0.75  # macOS compresses and swaps instead of refusing, and has no honest figure of what is free.
+# For each version of control groups: where it is mounted, its limit, its usage, and the part of that which is a cache.
+_GROUPS = {
+    "": ("sys/fs/cgroup", "memory.max", "memory.current", "file"),
+    "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
+}
+
+
+def gigabytes_from(variable: str) -> float | None:
+    """The bytes that an environment variable gives in gigabytes; None if it is not set."""
+    if not (text := os.environ.get(variable)):
+        return None
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text) * 1e9
+    raise InputError(variable, f"{text!r} is not a size", "Give gigabytes, such as 2.5")
+
+
+def usable_memory() -> float:
+    """In bytes; infinite where the system does not say."""
+    if (given := gigabytes_from("ATLASFUSION_MEMORY_GB")) is not None:
+        return given
+    if sys.platform == "win32":
+        import ctypes
+
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its size and the load, then total and available memory.
+        return float(status[2]) if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else float("inf")
+    if sys.platform == "darwin":
+        return _MACOS_SHARE * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return usable_on_linux(Path("/"))
+
+
+def usable_on_linux(root: Path) -> float:
+    """What the process holds and what is free, within the limits of a container or a batch job."""
+    try:
+        free = 1024 * _field(root / "proc/meminfo", "MemAvailable:")
+        return 1024 * _field(root / "proc/self/status", "VmRSS:") + min([free, *_free_in_groups(root)])
+    except (OSError, ValueError):
+        return float("inf")
+
+
+def _free_in_groups(root: Path) -> Iterator[int]:
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controller, own = line.split(":", 2)
+            if controller not in _GROUPS:
+                continue
+            mount, limit, usage, cached = _GROUPS[controller]
+            for group in (Path(own.lstrip("/")), *Path(own.lstrip("/")).parents):
+                folder = root / mount / group
+                with suppress(OSError, ValueError):  # A group without a limit has no such file, or says "max".
+                    used = int((folder / usage).read_text()) - _field(folder / "memory.stat", cached)
+                    yield int((folder / limit).read_text()) - used
+
+
+def _field(path: Path, name: str) -> int:
+    found = re.search(rf"^{name}\s+(\d+)", path.read_text(), re.MULTILINE)
+    if not found:
+        raise ValueError(name)
+    return int(found[1])
