@@ -1,0 +1,137 @@
+"""The appearance term: a random forest that is trained on a library, and the prior that it gives a target."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from atlasfusion.grid import transform_points
+from atlasfusion.io.library import Atlas
+from atlasfusion.parallel import LocalPool, Pool
+from atlasfusion.progress import Progress
+from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.coupled.features import FEATURES, voxel_features
+from atlasfusion.registration.coupled.terms import near_other_labels
+from atlasfusion.registration.coupled.trees import Trees, grow_trees
+from atlasfusion.registration.outcomes import Placement
+from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.presets import PRESETS
+from atlasfusion.registration.registered import Registered
+from atlasfusion.registration.target import Target
+from atlasfusion.registration.tasks import Job, place
+from atlasfusion.registration.volume import mean_spacing
+
+_SAMPLES_A_LABEL, _SAMPLES_SPREAD = 150, 15_000
+_BAND_VOXELS = 4  # As far as the first round reaches.
+_LEAST_PROBABILITY = 0.01  # Added to all, so that the atlases can overrule the forest.
+_ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """`table` has a row for each of `voxels` (ascending flat indices of `shape`) and a column for each of `labels`."""
+
+    shape: tuple[int, ...]
+    voxels: np.ndarray
+    labels: np.ndarray
+    table: sparse.csr_array
+
+    def costs(self, indices: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """−log π for pairs of a voxel (3, pairs) and a label. At voxels without a row all labels cost alike."""
+        voxels = np.ravel_multi_index(tuple(indices), self.shape)
+        known = np.flatnonzero(np.isin(voxels, self.voxels) & np.isin(labels, self.labels))
+        probabilities = np.zeros(len(voxels))
+        if known.size:
+            cells = np.searchsorted(self.voxels, voxels[known]), np.searchsorted(self.labels, labels[known])
+            probabilities[known] = np.asarray(self.table[cells]).ravel()
+        return -np.log((probabilities + _LEAST_PROBABILITY) / (1 + _LEAST_PROBABILITY))
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """The trees' classes index `labels`. `frames` lead from each atlas's world, by its fingerprint, to the frame."""
+
+    trees: Trees
+    labels: np.ndarray
+    frames: dict[str, np.ndarray]
+    half_sides: np.ndarray
+
+    def prior(self, registered: Registered, jobs: int) -> Prior | None:
+        """Near the warped labels' boundaries. None if there are none, or none of these atlases lies in the frame."""
+        target, known = registered.target, [one for one in registered.atlases if one.atlas.fingerprint in self.frames]
+        band = _band([one.labels for one in registered.atlases], registered.grid.spacing, mean_spacing(target.grid))
+        if not known or not band.any():
+            return None
+        to_frame = np.median([self.frames[one.atlas.fingerprint] @ one.warp.affine for one in known], axis=0)
+        voxels = np.argwhere(band) + [axis.start for axis in registered.box]
+        order, parts = [], []
+        for rows, features in voxel_features(
+            target.volume.values, to_frame @ target.grid.matrix, self.half_sides, voxels
+        ):
+            order.append(rows)
+            parts += LocalPool(jobs).map(self._predict, np.array_split(features, 1 + len(rows) // _ROWS_AT_ONCE))
+        table = sparse.vstack(parts, format="csr")[np.argsort(np.concatenate(order))]
+        return Prior(target.grid.shape, np.ravel_multi_index(tuple(voxels.T), target.grid.shape), self.labels, table)
+
+    def _predict(self, features: np.ndarray) -> sparse.csr_array:
+        probabilities = self.trees.probabilities(features, len(self.labels))
+        return sparse.csr_array(probabilities * (probabilities > _LEAST_PROBABILITY / 10))
+
+
+def train_forest(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: Progress) -> Forest:
+    """The same forest in any order of the atlases. One that cannot be placed on the typical atlas is left out."""
+    atlases = sorted({atlas.fingerprint: atlas for atlas in atlases}.values(), key=lambda atlas: atlas.fingerprint)
+    typical = _typical(atlases)
+    image, labels = typical.load()
+    reference, target = PreparedAtlas.of(image, labels), Target.of(image, typical.name)
+    to_frame = np.diag([*reference.grid.spacing / mean_spacing(reference.grid), 1]) @ np.linalg.inv(
+        reference.grid.matrix
+    )
+    to_frame[:3, 3] -= transform_points(to_frame, reference.centre)
+    half_sides = np.abs(transform_points(to_frame, reference.outline)).max(axis=0)
+
+    others = [atlas for atlas in atlases if atlas is not typical]
+    placements = pool.map(place, [Job(target, atlas, PRESETS["affine"], cache) for atlas in others])
+    placements = progress.track("Aligning the atlases for the forest", placements, [atlas.name for atlas in others])
+    frames = {typical: to_frame} | {
+        atlas: to_frame @ np.linalg.inv(placement.affine)
+        for atlas, placement in zip(others, placements, strict=True)
+        if isinstance(placement, Placement)
+    }
+    samples = pool.map(partial(_samples, half_sides), frames.items())
+    tracked = progress.track("Measuring the atlases for the forest", samples, [atlas.name for atlas in frames])
+    features, said = (np.concatenate(parts) for parts in zip(*tracked, strict=True))
+    values, classes = np.unique(said, return_inverse=True)
+    trees = grow_trees(features, classes, pool.jobs, progress)
+    return Forest(trees, values.astype(np.int64), {one.fingerprint: frames[one] for one in frames}, half_sides)
+
+
+def _typical(atlases: Sequence[Atlas]) -> Atlas:
+    """The atlas whose labels have the median volume, of those that show anything."""
+    volumes = {}
+    for atlas in atlases:
+        prepared = PreparedAtlas.of(*atlas.load())
+        if prepared.labels.any() and np.ptp(prepared.image):
+            volumes[atlas] = np.count_nonzero(prepared.labels) * prepared.grid.spacing.prod()
+    return sorted(volumes, key=volumes.__getitem__)[len(volumes) // 2]
+
+
+def _samples(half_sides: np.ndarray, item: tuple[Atlas, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Features and labels of some voxels of each label, and of more spread evenly where the forest will be asked."""
+    atlas = PreparedAtlas.of(*item[0].load())
+    random, labels = np.random.default_rng(0), atlas.labels.ravel()
+    band = np.flatnonzero(_band([atlas.labels], atlas.grid.spacing, mean_spacing(atlas.grid)))
+    shuffled = random.permutation(band if band.size else labels.size)
+    by_label = [shuffled[labels[shuffled] == label][:_SAMPLES_A_LABEL] for label in np.unique(labels[shuffled])]
+    chosen = np.concatenate([*by_label, shuffled[-_SAMPLES_SPREAD:]])
+    voxels = np.column_stack(np.unravel_index(chosen, atlas.grid.shape))
+    features = np.empty((len(chosen), FEATURES), np.float32)
+    for rows, found in voxel_features(atlas.volume.values, item[1] @ atlas.grid.matrix, half_sides, voxels):
+        features[rows] = found
+    return features, labels[chosen]
+
+
+def _band(label_maps: Sequence[np.ndarray], spacing: np.ndarray, usual_spacing: float) -> np.ndarray:
+    return near_other_labels(label_maps, np.maximum(np.rint(_BAND_VOXELS * usual_spacing / spacing), 1))
