@@ -1,5 +1,6 @@
 """Nodes as files for the engine, placed where the user sees them. The nodes stay as they are."""
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import slicer
 import vtk
 from slicer.i18n import tr as _
+from vtk.util.numpy_support import vtk_to_numpy
 
 from atlasfusion.errors import InputError
 from atlasfusion.structures import Structure
@@ -23,6 +25,7 @@ _GENERIC_COLORS = (
     "vtkMRMLColorTableNodeLabels",
 )
 _REGION_VOXELS = 32
+_PROBES = 9  # Points along each axis at which a warp is tried, to see where it takes a volume.
 
 
 def writeScan(volume: Node, path: Path) -> None:
@@ -58,45 +61,49 @@ def _worldImage(volume: Node, areLabels: bool) -> Any:
     if data.GetNumberOfScalarComponents() > 1 or volume.IsA("vtkMRMLTensorVolumeNode"):
         cause = _("it has several values at each voxel, like a time series or a colour (RGB) image")
         raise InputError(volume.GetName(), cause, _("Convert the one frame or channel to use to a scalar volume"))
-    # The copy's class decides how a warping transform interpolates.
-    copy = slicer.vtkMRMLLabelMapVolumeNode() if areLabels else slicer.vtkMRMLScalarVolumeNode()
-    copy.CopyOrientation(volume)
-    shared = vtk.vtkImageData()
-    shared.ShallowCopy(data)
-    copy.SetAndObserveImageData(shared)
     ijkToRas = vtk.vtkMatrix4x4()
-    transform = volume.GetParentTransformNode()
-    if transform is None or transform.IsTransformToWorldLinear():
-        _moveToWorld(copy, transform)
-    else:
-        _warpToWorld(copy, volume)
-    copy.GetIJKToRASMatrix(ijkToRas)
-    return _image(slicer.util.arrayFromVolume(copy), slicer.util.arrayFromVTKMatrix(ijkToRas))
+    volume.GetIJKToRASMatrix(ijkToRas)
+    background = None if areLabels else volume.GetImageBackgroundScalarComponentAsDouble(0)
+    data, ijkToWorld = _inWorld(data, ijkToRas, volume.GetParentTransformNode(), background)
+    ijkToWorld[:, 3] = ijkToWorld @ [*data.GetExtent()[::2], 1]
+    return _image(vtk_to_numpy(data.GetPointData().GetScalars()).reshape(data.GetDimensions()[::-1]), ijkToWorld)
 
 
-def _warpToWorld(copy: Node, volume: Node) -> None:
-    """Slicer sizes a warped volume by its bounds under its parent transform, so the copy needs one, and a scene."""
-    scene = slicer.vtkMRMLScene()
-    transform = scene.AddNewNodeByClass("vtkMRMLTransformNode")
-    fromWorld = vtk.vtkGeneralTransform()
-    volume.GetParentTransformNode().GetTransformFromWorld(fromWorld)
-    transform.SetAndObserveTransformFromParent(fromWorld)
-    scene.AddNode(copy).SetAndObserveTransformNodeID(transform.GetID())
-    copy.HardenTransform()
-    scene.RemoveNode(copy)
+def _inWorld(data: Any, ijkToRas: Any, transform: Node, background: float | None) -> tuple[Any, np.ndarray]:
+    """The voxels and their matrix, with the transform applied. Without a `background` the voxels are labels.
 
-
-def _moveToWorld(copy: Node, transform: Node) -> None:
+    Slicer's own hardening of a warp is of no use here: it cuts off parts of an oblique segmentation.
+    """
+    matrix = slicer.util.arrayFromVTKMatrix(ijkToRas)
     if transform is None:
-        return
+        return data, matrix
     if transform.IsTransformToWorldLinear():
-        matrix = vtk.vtkMatrix4x4()
-        transform.GetMatrixTransformToWorld(matrix)
-        copy.ApplyTransformMatrix(matrix)
-    else:
-        toWorld = vtk.vtkGeneralTransform()
-        transform.GetTransformToWorld(toWorld)
-        copy.ApplyTransform(toWorld)
+        return data, slicer.util.arrayFromTransformMatrix(transform, toWorld=True) @ matrix
+
+    toWorld = vtk.vtkGeneralTransform()
+    transform.GetTransformToWorld(toWorld)
+    warp = vtk.vtkGeneralTransform()  # From the voxel indices to those of the same lattice in the world.
+    warp.PostMultiply()
+    warp.Concatenate(ijkToRas)
+    warp.Concatenate(toWorld)
+    warp.Concatenate(slicer.util.vtkMatrixFromArray(np.linalg.inv(matrix)))
+    probes = product(*(np.linspace(first, last, _PROBES) for first, last in np.reshape(data.GetExtent(), (3, 2))))
+    reached = np.rint([warp.TransformPoint(probe) for probe in probes]).astype(int)
+
+    bare = vtk.vtkImageData()
+    bare.SetExtent(data.GetExtent())
+    bare.GetPointData().SetScalars(data.GetPointData().GetScalars())
+    reslice = vtk.vtkImageReslice()
+    reslice.SetInputData(bare)
+    reslice.SetResliceTransform(warp.GetInverse())
+    reslice.SetOutputOrigin(0, 0, 0)
+    reslice.SetOutputSpacing(1, 1, 1)
+    reslice.SetOutputExtent(np.c_[reached.min(axis=0), reached.max(axis=0)].ravel().tolist())
+    if background is not None:
+        reslice.SetInterpolationModeToLinear()
+        reslice.SetBackgroundLevel(background)
+    reslice.Update()
+    return reslice.GetOutput(), matrix
 
 
 def _writeSegmentation(node: Node, path: Path) -> None:
@@ -109,11 +116,26 @@ def _writeSegmentation(node: Node, path: Path) -> None:
         raise InputError(node.GetName(), _("it cannot be converted to voxels"), remedy)
     segmentation.SetSourceRepresentationName(_LABELMAP)
     segmentation.InvalidateNonSourceRepresentations()
-    _moveToWorld(copy, node.GetParentTransformNode())
+    if node.GetParentTransformNode() is not None:
+        _moveLayersToWorld(segmentation, node.GetParentTransformNode())
     storage = slicer.vtkMRMLSegmentationStorageNode()
     storage.SetFileName(str(path))
     if not storage.WriteData(copy):
-        raise _notWritten(path)
+        raise InputError(path, _("it could not be written"), _("Free some space in Slicer's temporary folder"))
+
+
+def _moveLayersToWorld(segmentation: Any, transform: Node) -> None:
+    if transform.IsTransformToWorldLinear():
+        toWorld = vtk.vtkGeneralTransform()
+        transform.GetTransformToWorld(toWorld)
+        segmentation.ApplyLinearTransform(toWorld)
+        return
+    for layer in map(segmentation.GetLayerDataObject, range(segmentation.GetNumberOfLayers())):
+        if not layer.IsEmpty():
+            ijkToRas = vtk.vtkMatrix4x4()
+            layer.GetImageToWorldMatrix(ijkToRas)
+            layer.DeepCopy(_inWorld(layer, ijkToRas, transform, None)[0])
+            layer.SetImageToWorldMatrix(ijkToRas)
 
 
 def _structuresOfColorTable(labelMap: Node, values: list[int]) -> dict[int, Structure]:
@@ -141,7 +163,3 @@ def _writeImage(image: Any, path: Path) -> None:
     from atlasfusion.io.images import write_image
 
     write_image(image, path)
-
-
-def _notWritten(path: Path) -> InputError:
-    return InputError(path, _("it could not be written"), _("Free some space, or choose another folder"))

@@ -10,9 +10,8 @@ import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import RunError
-from atlasfusion.progress import Event
 from MultiAtlasFusionLib.child import runPython
-from MultiAtlasFusionLib.job import Steps
+from MultiAtlasFusionLib.job import Steps, logEvent, progressEvent
 
 PACKAGES = {"numba": "numba", "scikit-learn": "sklearn", "matplotlib": "matplotlib"}
 
@@ -38,14 +37,14 @@ def install(scratch: Path, wheels: Path | None) -> Steps:
     if wheels:
         pip += ["--no-index", f"--find-links={wheels}"]
     try:
-        yield {"event": "progress", "stage": _("Installing extras"), "item": "", "done": 0, "total": 0}
-        exitCode, output = yield from runPython(pip, scratch, _logEvent, directory=scratch)
-        yield _logEvent(output.strip())
+        yield progressEvent(_("Installing extras"))
+        exitCode, output = yield from runPython(pip, scratch, logEvent, directory=scratch)
+        yield logEvent(output.strip())
         if exitCode:
             remedy = _("Check the network and the log. Everything that needs no extras works as before")
             raise RunError(_("Extras"), _("pip could not install them"), remedy)
         imports = ["-c", "import " + ", ".join(PACKAGES.values())]
-        exitCode, output = yield from runPython(imports, scratch, _logEvent, directory=unfinished)
+        exitCode, output = yield from runPython(imports, scratch, logEvent, directory=unfinished)
         if exitCode:
             remedy = _("See the log. Everything that needs no extras works as before")
             raise RunError(_("Extras"), _("they do not load in this version of Slicer, and were removed"), remedy)
@@ -57,7 +56,3 @@ def install(scratch: Path, wheels: Path | None) -> Steps:
     finally:
         shutil.rmtree(unfinished, ignore_errors=True)
     return str(folder)
-
-
-def _logEvent(text: str) -> Event:
-    return {"event": "log", "message": text}

@@ -19,6 +19,14 @@ _POLL_MILLISECONDS = 30
 _active: list["Job"] = []
 
 
+def progressEvent(stage: str, item: str = "", done: int = 0, total: int = 0) -> Event:
+    return {"event": "progress", "stage": stage, "item": item, "done": done, "total": total, "seconds_left": None}
+
+
+def logEvent(message: str) -> Event:
+    return {"event": "log", "message": message}
+
+
 class Cancelled(Exception):
     """Thrown into the work when its job is cancelled, and raised by `Job.wait`."""
 

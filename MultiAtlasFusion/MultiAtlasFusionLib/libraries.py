@@ -19,8 +19,13 @@ _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
 def check(workspace: Workspace, atlases: Atlases, options: Options) -> Steps:
-    library = yield from workspace.library(atlases)
-    return (yield from workspace.engine("check", library, *options.libraryArguments()))
+    refused: dict[str, InputError] = {}
+    library = yield from workspace.library(atlases, refused)
+    found: dict[str, list] = {"atlases": [], "structures": [], "problems": []}
+    if isinstance(atlases, Path) or len(refused) < len(atlases):
+        found = yield from workspace.engine("check", library, *options.libraryArguments())
+    found["problems"][:0] = [problemOf(name, one.subject, one.cause, one.remedy) for name, one in refused.items()]
+    return found
 
 
 def train(workspace: Workspace, library: Path, options: Options) -> Steps:
@@ -65,6 +70,11 @@ def addAtlas(workspace: Workspace, scan: Node, labels: Node, library: Path, name
         if problem["atlas"] == added:
             yield {"event": "warning", "message": describeProblem(problem)}
     return added
+
+
+def problemOf(atlas: str, subject: str, cause: str, remedy: str, fatal: bool = True) -> dict[str, Any]:
+    """A problem that only Slicer can see, in the form of the engine's."""
+    return {"file": subject, "cause": cause, "remedy": remedy, "fatal": fatal, "atlas": atlas}
 
 
 def describeProblem(problem: dict[str, Any]) -> str:

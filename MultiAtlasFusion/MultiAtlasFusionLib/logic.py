@@ -38,7 +38,7 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
     `atlases` is the path of a library, or a list of (volume, label map or segmentation) pairs.
 
     `options` are `registration` (a preset's name, or the ID of one of SlicerElastix's), `best`, `jobs`, `exclude`
-    (names of atlases), `names` (a label table) and `trustImageGeometry`. Any other keyword is a parameter of the method.
+    (names of atlases), `names` (a label table) and `trustImageGeometry`. Other keywords are the method's parameters.
 
     A long method blocks, and returns its result or raises `atlasfusion.InputError` or `atlasfusion.RunError`.
     Given `onFinished`, it returns a `Job` at once, and later calls `onFinished(job)`.
@@ -122,7 +122,7 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         onProgress: OnProgress = None,
         onFinished: OnFinished = None,
     ) -> Any:
-        """Show and return a node for "uncertainty", "disagreement", "posterior" (of a structure) or "atlas" (by name)."""
+        """Show and return "uncertainty", "disagreement", the "posterior" of a structure, or a warped "atlas"."""
         return _run(overlays.overlay, (requireLabels(result), kind, item), onProgress, onFinished)
 
     def check(
@@ -142,7 +142,7 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         onProgress: OnProgress = None,
         onFinished: OnFinished = None,
     ) -> Any:
-        """Save a scan and its labels as a new atlas, and return its name. The folder may be new; nothing is replaced."""
+        """Save a scan and its labels as a new atlas, and return its name. The folder may be new."""
         arguments = requireScan(scan), requireLabels(labels), absolute(library), name or scan.GetName()
         return _run(libraries.addAtlas, arguments, onProgress, onFinished)
 
@@ -170,7 +170,7 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         return _run(libraries.validate, arguments, onProgress, onFinished, endsWithScene=False)
 
     def loadSampleData(self) -> Sample:
-        """Make the synthetic cohort and fill in the panel. The result has `target`, `reference`, `library`, `targets`."""
+        """Make the synthetic cohort, and fill in the panel with it."""
         return loadSample(Settings(self.getParameterNode()))
 
     def installExtras(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from slicer.i18n import tr as _
 
 from MultiAtlasFusionLib import views
-from MultiAtlasFusionLib.job import Steps
+from MultiAtlasFusionLib.job import Steps, progressEvent
 from MultiAtlasFusionLib.request import Atlases, Node, Options, Request, refer
 from MultiAtlasFusionLib.results import REFERENCE, TABLE, Summary, addSegmentation
 from MultiAtlasFusionLib.tables import addComparison, addStructureTable
@@ -49,7 +49,7 @@ def compareMethods(workspace: Workspace, request: Request, methods: Sequence[str
     command = yield from stageInputs(workspace, request, reference)
     runs = {}
     for number, method in enumerate(methods):
-        yield {"event": "progress", "stage": _("Comparing"), "item": method, "done": number, "total": len(methods)}
+        yield progressEvent(_("Comparing"), method, number, len(methods))
         options, path = replace(request.options, method=method), workspace.folder / f"result-{number}.seg.nrrd"
         outcome = yield from workspace.engine(*command, "-o", path, *options.segmentArguments())
         runs[method] = (path, f"{request.target.GetName()} {method}", outcome, replace(request, options=options))

@@ -84,6 +84,13 @@ class Settings:
     def requireKnownFormat(self) -> None:
         requireKnownFormat(int(self.node.GetParameter("version") or 0), _("This scene's settings"))
 
+    def useTarget(self, target: Node) -> None:
+        """The reference and the region are out of sight, and would be applied to the next patient unnoticed."""
+        with slicer.util.NodeModify(self.node):
+            if self.target is not None and target is not self.target:
+                self.reference = self.region = None
+            self.target = target
+
     def useLibrary(self, path: str) -> None:
         """What was said about another library does not hold for this one."""
         with slicer.util.NodeModify(self.node):

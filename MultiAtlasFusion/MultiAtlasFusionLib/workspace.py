@@ -21,7 +21,7 @@ from MultiAtlasFusionLib import export
 from MultiAtlasFusionLib.child import runPython
 from MultiAtlasFusionLib.elastix import elastixVariables
 from MultiAtlasFusionLib.extras import extrasFolder
-from MultiAtlasFusionLib.job import Steps
+from MultiAtlasFusionLib.job import Steps, logEvent, progressEvent
 from MultiAtlasFusionLib.request import Atlases, Node, atlasNames
 
 MODULE_FOLDER = Path(__file__).parents[1]
@@ -74,15 +74,23 @@ class Workspace:
     def region(self, roi: Node) -> Path:
         return self._write(roi, ".nrrd", export.writeRegion)
 
-    def library(self, atlases: Atlases) -> Steps:
-        """The path of the library; pairs of nodes become files and a list of them."""
+    def library(self, atlases: Atlases, refused: dict[str, InputError] | None = None) -> Steps:
+        """The path of the library; pairs of nodes become files and a list of them.
+
+        A pair that cannot be written raises its error, or with `refused` is entered there and left out.
+        """
         if isinstance(atlases, Path):
             return atlases
         rows = []
         for done, (name, (scan, labels)) in enumerate(zip(atlasNames(atlases), atlases, strict=True)):
-            yield {"event": "progress", "stage": _("Preparing"), "item": name, "done": done, "total": len(atlases)}
+            yield progressEvent(_("Preparing"), name, done, len(atlases))
             yield None
-            rows.append([self.scan(scan).name, self.labels(labels).name, name])
+            try:
+                rows.append([self.scan(scan).name, self.labels(labels).name, name])
+            except InputError as error:
+                if refused is None:
+                    raise
+                refused[name] = error
         path = self.folder / "atlases.csv"
         with path.open("w", newline="", encoding="utf-8") as table:
             csv.writer(table).writerows([["image", "labels", "name"], *rows])
@@ -96,10 +104,10 @@ class Workspace:
         def toEvent(line: str) -> Event:
             event = self._parse(line)
             if not isinstance(event, dict) or "event" not in event:
-                return {"event": "log", "message": line}
+                return logEvent(line)
             if event["event"] == "error":
                 errors.append(event["message"])
-                return {"event": "log", "message": event["message"]}
+                return logEvent(event["message"])
             return event
 
         searchPath = os.pathsep.join(filter(None, [str(MODULE_FOLDER), os.environ.get("PYTHONPATH")]))

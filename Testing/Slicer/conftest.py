@@ -9,6 +9,7 @@ import pytest
 import slicer
 import vtk
 
+from Slicer import scenes
 from Slicer.standins import application, modules
 
 APPLICATION = application.install()
@@ -30,10 +31,14 @@ def programs(tmp_path_factory):
         needs = f'[ -n "$ELASTIX_LIBRARIES" ] || exit 127\necho "$@" >> "{folder}/calls.txt"'
         _script(folder / name, f'{needs}\nexec "{shutil.which(name)}" "$@"')
     # Like the real launcher, it stays as the parent of Python, and puts its own packages first.
-    path = f'PYTHONPATH="{sysconfig.get_path("purelib")}:$PYTHONPATH"'
-    _script(
-        folder / "PythonSlicer", f'[ -z "$ELASTIX_LIBRARIES" ] || exit 126\n{path} "{sys.executable}" "$@"\nexit $?'
-    )
+    launcher = [
+        '[ -z "$ELASTIX_LIBRARIES" ] || exit 126',
+        f'export PYTHONPATH="{sysconfig.get_path("purelib")}:$PYTHONPATH"',
+        f'export PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX="{folder}/bytecode"',
+        f'"{sys.executable}" "$@"',
+        "exit $?",
+    ]
+    _script(folder / "PythonSlicer", "\n".join(launcher))
     return folder
 
 
@@ -87,3 +92,23 @@ def tiny(tmp_path_factory):
     write_library(folder / "atlases", (1, 2, 3), TINY, (2, 2, 2))
     write_library(folder / "targets", (20, 21), TINY, (2, 2, 2))
     return folder
+
+
+@pytest.fixture
+def target(app, tiny):
+    return scenes.load(tiny / "targets" / "images" / "synthetic_20.nrrd")
+
+
+@pytest.fixture
+def truth(app, tiny):
+    """The target's labels, as a label map without names."""
+    return scenes.load(tiny / "targets" / "labels" / "synthetic_20.nrrd", "LabelMapVolume", "truth")
+
+
+@pytest.fixture
+def ready(panel, target, tiny):
+    """The panel with a target, a library and the quickest method."""
+    panel.select("targetSelector", target)
+    panel.type("libraryPath", tiny / "atlases")
+    panel.choose("methodSelector", "majority")
+    return panel

@@ -25,7 +25,7 @@ class Driver:
         QtWidgets.QVBoxLayout(self.window).setContentsMargins(0, 0, 0, 0)
         self.module = MultiAtlasFusionWidget(wrap(self.window))
         self.module.setup()
-        self.window.resize(WIDTH, 1400)
+        self.window.resize(WIDTH, 2400)
         self.window.show()
         self.module.enter()
 
@@ -43,13 +43,11 @@ class Driver:
         QtWidgets.QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
     def reach(self, name):
-        """Open the section and the tab that hold a widget, which must then be there to use."""
+        """Open the sections that hold a widget, which must then be there to use."""
         widget = inner = getattr(self, name)
         while (outer := inner.parentWidget()) is not None:
             if isinstance(outer, ctkCollapsibleButton) and outer.collapsed:
                 outer.header.click()
-            if isinstance(outer, QtWidgets.QStackedWidget):
-                outer.parentWidget().setCurrentWidget(inner)
             inner = outer
         QtWidgets.QApplication.processEvents()
         assert widget.isVisible() and widget.isEnabled(), f"{name}: {widget.toolTip()}"
@@ -110,6 +108,18 @@ class Driver:
     def headings(self, name):
         table = getattr(self, name)
         return [table.horizontalHeaderItem(n).text().replace("\n", " ") for n in range(table.columnCount())]
+
+    def cramped(self):
+        """The names of the widgets that are too small for their content, or reach out of their parent."""
+        for _ in range(10):  # A change of size climbs one layout at each turn of the event loop.
+            QtWidgets.QApplication.processEvents()
+        found = [] if self.window.width() == WIDTH else ["the window"]
+        for widget in self.window.findChildren(QtWidgets.QWidget):
+            if widget.isVisible() and widget.objectName() and not widget.objectName().startswith("qt_"):
+                squeezed = widget.height() < widget.heightForWidth(widget.width())
+                if squeezed or not widget.parentWidget().rect().contains(widget.geometry()):
+                    found.append(widget.objectName())
+        return found
 
     @property
     def result(self):

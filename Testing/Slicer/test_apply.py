@@ -1,6 +1,7 @@
 """The clinician's path through the panel."""
 
 import json
+import re
 import shutil
 import sys
 
@@ -12,13 +13,14 @@ from PySide6 import QtWidgets
 from PySide6.QtCore import Qt
 
 from Slicer import scenes
-from Slicer.driver import WIDTH, Driver, wait_until
+from Slicer.driver import Driver
 from Slicer.standins import modules
 
 pytestmark = pytest.mark.elastix
 
 
-def test_two_clicks_give_a_named_and_measured_result(panel, programs):
+def test_two_clicks_give_a_named_and_measured_result(panel, programs, monkeypatch, tmp_path):
+    monkeypatch.setenv("ATLASFUSION_HOME", str(tmp_path / "empty cache"))
     assert not panel.applyButton.isEnabled() and "Choose a target" in panel.text("statusLabel")
     assert not panel.resultSection.isVisible() and not panel.methodSelector.isVisible()
     (programs / "calls.txt").write_text("")
@@ -26,12 +28,10 @@ def test_two_clicks_give_a_named_and_measured_result(panel, programs):
     panel.click("sampleButton")
     panel.click("applyButton")
     assert not panel.applyButton.isEnabled() and panel.cancelButton.isVisible()
-    wait_until(lambda: "left" in panel.text("statusLabel") or not panel.cancelButton.isVisible())
-    assert "synthetic_0" in panel.text("statusLabel") and panel.progressBar.maximum() == 6
     panel.settle()
 
     assert panel.text("statusLabel").startswith("Done") and not panel.text("errorNoticeText")
-    assert "synthetic_06" in panel.log.toPlainText()
+    assert re.search(r"synthetic_0\d \(\d of 6 done\), about \d+ s left", panel.log.toPlainText())
     assert "-out" in (programs / "calls.txt").read_text(), "SlicerElastix's elastix did the work"
     result, target = panel.result, panel.targetSelector.currentNode()
     segments = scenes.segments(result)
@@ -55,9 +55,9 @@ def test_two_clicks_give_a_named_and_measured_result(panel, programs):
     panel.click("editButton")
     assert (panel.user.editor.segmentation, panel.user.editor.source) == (result, target)
 
-    for name in ("methodSelector", "compareButton", "log"):
+    for name in ("methodSelector", "compareButton", "truthSelector", "trainButton", "batchOutputPath", "log"):
         panel.reach(name)
-    assert panel.window.minimumSizeHint().width() <= WIDTH
+    assert not panel.cramped()
 
 
 def test_apply_on_real_scans_gives_the_command_lines_voxels(panel, data, run, tmp_path):
@@ -88,13 +88,13 @@ def test_apply_on_real_scans_gives_the_command_lines_voxels(panel, data, run, tm
     assert min(row["dice"] for row in expected) > 0.7
 
 
-def test_problems_show_on_their_row_and_switching_off_frees_apply(panel, tiny, run, tmp_path):
+def test_problems_show_on_their_row_and_switching_off_frees_apply(panel, tiny, target, tmp_path):
     library = shutil.copytree(tiny / "atlases", tmp_path / "my library ö 图")
     (library / "labels" / "synthetic_02.nrrd").unlink()
     empty = sitk.ReadImage(library / "labels" / "synthetic_03.nrrd") * 0
     sitk.WriteImage(empty, tmp_path / "empty.nrrd")
     shutil.move(tmp_path / "empty.nrrd", library / "labels" / "synthetic_03.nrrd")
-    panel.select("targetSelector", scenes.load(tiny / "targets" / "images" / "synthetic_20.nrrd"))
+    panel.select("targetSelector", target)
     assert panel.text("statusLabel") == "Choose a library folder."
 
     panel.type("libraryPath", library)
@@ -163,6 +163,13 @@ def test_deleting_the_target_selects_no_other_scan(panel, tiny):
     assert panel.targetSelector.currentNode() is None and panel.module.panel.settings.target is None
 
 
+def test_another_target_drops_the_reference_of_the_last(panel, target):
+    panel.click("sampleButton")
+    assert panel.referenceSelector.currentNode() is not None
+    panel.select("targetSelector", target)
+    assert panel.referenceSelector.currentNode() is None
+
+
 def test_the_library_is_remembered_and_the_shown_scan_suggested(app, panel, tiny):
     panel.type("libraryPath", tiny / "atlases")
     panel.click("sampleButton")
@@ -181,7 +188,8 @@ def test_the_library_is_remembered_and_the_shown_scan_suggested(app, panel, tiny
         restarted.close()
 
 
-def test_without_slicerelastix_the_panel_says_how_to_get_it_and_still_works(panel, tiny, monkeypatch, tmp_path):
+def test_without_slicerelastix_the_panel_says_how_to_get_it_and_still_works(ready, monkeypatch, tmp_path):
+    panel = ready
     assert not panel.text("elastixNoticeText")
     monkeypatch.setattr(modules.ElastixLogic, "folder", tmp_path)
     panel.module.enter()
@@ -191,9 +199,6 @@ def test_without_slicerelastix_the_panel_says_how_to_get_it_and_still_works(pane
     monkeypatch.setenv("PATH", str(tmp_path))
     panel.module.enter()
     assert "Extensions Manager" in panel.text("elastixNoticeText")
-    panel.select("targetSelector", scenes.load(tiny / "targets" / "images" / "synthetic_20.nrrd"))
-    panel.type("libraryPath", tiny / "atlases")
-    panel.choose("methodSelector", "majority")
     panel.run()
     assert "SimpleITK" in panel.text("resultNoticeText") and len(scenes.segments(panel.result)) == 3
 

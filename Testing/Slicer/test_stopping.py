@@ -11,25 +11,23 @@ import slicer
 
 import atlasfusion
 from MultiAtlasFusionLib.child import runPython
-from MultiAtlasFusionLib.job import Cancelled, Job
+from MultiAtlasFusionLib.job import Cancelled, Job, logEvent
 from Slicer import scenes
 from Slicer.driver import wait_until
 from Slicer.standins import modules
 
 
 @pytest.fixture
-def stuck(panel, tiny, tmp_path, monkeypatch):
+def stuck(ready, tmp_path, monkeypatch):
     """A run in which elastix never returns, and all of its processes."""
     program = tmp_path / "elastix"
     program.write_text(f'#!/bin/sh\n[ "$1" = --version ] && exit\n: > "{tmp_path}/started"\nexec sleep 600\n')
     program.chmod(0o755)
     monkeypatch.setattr(modules.ElastixLogic, "folder", tmp_path)
     monkeypatch.setenv("ATLASFUSION_HOME", str(tmp_path / "home"))
-    panel.select("targetSelector", scenes.load(tiny / "targets" / "images" / "synthetic_20.nrrd"))
-    panel.type("libraryPath", tiny / "atlases")
     others = set(psutil.Process().children(recursive=True))
-    panel.click("applyButton")
-    wait_until(lambda: (tmp_path / "started").exists() or not panel.cancelButton.isVisible())
+    ready.click("applyButton")
+    wait_until(lambda: (tmp_path / "started").exists() or not ready.cancelButton.isVisible())
     processes = set(psutil.Process().children(recursive=True)) - others
     assert len(processes) >= 3, "the launcher, Python and elastix"
     return processes
@@ -49,6 +47,8 @@ def are_gone(processes):
 
 
 def test_cancel(panel, stuck):
+    wait_until(lambda: "synthetic_01 (0 of 3 done)" in panel.text("statusLabel"))
+    assert panel.progressBar.isVisible() and panel.progressBar.maximum() == 3
     before = scenes.node_ids()
     panel.click("cancelButton")
     assert panel.text("statusLabel") == "Cancelling..." and not panel.cancelButton.isEnabled()
@@ -80,7 +80,7 @@ def test_a_killed_engine_is_an_error_in_words(panel, stuck):
 def test_a_child_that_ignores_the_request_is_killed_with_its_children(app, tmp_path):
     code = "import os, sys, time; print(os.getpid(), file=sys.stderr, flush=True); time.sleep(600)"
     events = []
-    steps = runPython(["-c", code], tmp_path, lambda line: {"event": "log", "message": line}, directory=tmp_path)
+    steps = runPython(["-c", code], tmp_path, logEvent, directory=tmp_path)
     job = Job(steps, events.append)
     wait_until(lambda: events)
     python = psutil.Process(int(events[0]["message"]))
@@ -94,13 +94,12 @@ def test_lines_arrive_whole_however_they_are_written(app, tmp_path):
     pieces = [b"one\r\ntw", b"o \xc3", b"\xb6\n\n", b"\xff last"]
     code = f"import os, time\nfor piece in {pieces}: os.write(2, piece); time.sleep(0.08)\nprint('out'); exit(3)"
     lines = []
-    steps = runPython(["-c", code], tmp_path, lambda line: {"event": "log", "message": line}, directory=tmp_path)
+    steps = runPython(["-c", code], tmp_path, logEvent, directory=tmp_path)
     assert Job(steps, lambda event: lines.append(event["message"])).wait() == (3, "out\n")
     assert lines == ["one", "two ö", "\ufffd last"]
 
 
-def test_deleting_the_target_during_a_run_still_gives_the_result(logic, tiny):
-    target = scenes.load(tiny / "targets" / "images" / "synthetic_20.nrrd")
+def test_deleting_the_target_during_a_run_still_gives_the_result(logic, tiny, target):
     job = logic.segment(target, tiny / "atlases", "majority", onFinished=lambda _job: None)
     slicer.mrmlScene.RemoveNode(target)
     result = job.wait()
@@ -109,7 +108,7 @@ def test_deleting_the_target_during_a_run_still_gives_the_result(logic, tiny):
         logic.showOverlay(result, "uncertainty")
 
 
-def test_a_folder_that_a_crash_left_is_removed_but_not_one_in_use(app, logic, tmp_path):
+def test_a_folder_that_a_crash_left_is_removed_but_not_one_in_use(app, logic):
     folders = [Path(app.temporaryPath, f"MultiAtlasFusion-{name}") for name in ("old", "recent")]
     for folder in folders:
         folder.mkdir()

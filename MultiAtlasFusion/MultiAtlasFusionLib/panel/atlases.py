@@ -8,7 +8,7 @@ import qt
 from slicer.i18n import tr as _
 
 from MultiAtlasFusionLib import job
-from MultiAtlasFusionLib.libraries import describeProblem
+from MultiAtlasFusionLib.libraries import describeProblem, problemOf
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.request import AtlasesLike, atlasNames
 from MultiAtlasFusionLib.settings import Pair
@@ -64,7 +64,7 @@ class AtlasSection:
         panel.onSelect(ui.pairLabelsSelector, self._enableButtons)
         panel.onChange(ui.addPairButton, "clicked()", self._addPair)
         panel.onChange(ui.removePairButton, "clicked()", self._removePair)
-        panel.onChange(ui.recheckButton, "clicked()", self.checkAgain)
+        panel.onChange(ui.recheckButton, "clicked()", lambda: panel.run.attempt(self.checkAgain))
 
     def chosen(self) -> AtlasesLike:
         settings = self._panel.settings
@@ -120,6 +120,8 @@ class AtlasSection:
             self._scheduleCheck(toCheck)
         rows = self._pairRows() if settings.fromScene else self._libraryRows()
         if rows != self._rows or not rows:
+            if [row.name for row in rows] != [row.name for row in self._rows]:
+                ui.atlasTable.setCurrentCell(-1, -1)
             self._rows = rows
             self._fillTable()
         general = self._generalProblems()
@@ -165,7 +167,8 @@ class AtlasSection:
     def _libraryRows(self) -> list[_Row]:
         found, excluded = self._found or {"atlases": [], "problems": []}, self._panel.settings.excluded
         names = [atlas["name"] for atlas in found["atlases"]] + [problem["atlas"] for problem in found["problems"]]
-        return [_Row(name, name not in excluded, "", self._problemsOf(name)) for name in dict.fromkeys(names) if name]
+        rows = [_Row(name, name not in excluded, "", self._problemsOf(name)) for name in set(names) if name]
+        return sorted(rows, key=lambda row: (not row.problems, row.name))  # Problems come first, to be in view.
 
     def _pairRows(self) -> list[_Row]:
         settings, rows = self._panel.settings, []
@@ -175,11 +178,15 @@ class AtlasSection:
                 name = next(names)
                 problems = self._problemsOf(name)
                 if pair.scan is settings.target:
-                    problems.append(_problem(name, _("it is the target itself"), _("Switch it off"), fatal=False))
+                    problems.append(
+                        problemOf(name, name, _("it is the target itself"), _("Switch it off"), fatal=False)
+                    )
                 rows.append(_Row(name, pair.used, pair.labels.GetName(), problems))
             else:
                 name = _("(deleted)") if pair.scan is None else pair.scan.GetName()
-                rows.append(_Row(name, pair.used, "", [_problem(name, _("a node was deleted"), _("Remove the pair"))]))
+                rows.append(
+                    _Row(name, pair.used, "", [problemOf(name, name, _("a node was deleted"), _("Remove the pair"))])
+                )
         return rows
 
     def _fillTable(self) -> None:
@@ -236,7 +243,3 @@ class AtlasSection:
             settings.pairsUsed = used
         else:
             settings.excluded = [row.name for row in self._rows if not row.used]
-
-
-def _problem(name: str, cause: str, remedy: str, fatal: bool = True) -> dict[str, Any]:
-    return {"file": name, "cause": cause, "remedy": remedy, "fatal": fatal, "atlas": name}

@@ -38,7 +38,8 @@ class Panel(VTKObservationMixin):
         for name in _SELECTORS:
             getattr(self.ui, name + "Selector").setMRMLScene(slicer.mrmlScene)
 
-        self.bindNode(self.ui.targetSelector, "target")
+        self._bindings.append(lambda: self.ui.targetSelector.setCurrentNode(self.settings.target))
+        self.onSelect(self.ui.targetSelector, lambda: self.settings.useTarget(self.ui.targetSelector.currentNode()))
         self.onChange(self.ui.sampleButton, "clicked()", lambda: self.run.attempt(logic.loadSampleData))
         self.atlases = AtlasSection(self)
         self.advanced = AdvancedSection(self)
@@ -48,6 +49,7 @@ class Panel(VTKObservationMixin):
 
         scene = slicer.mrmlScene
         self.addObserver(scene, scene.NodeAboutToBeRemovedEvent, self._deselect)
+        self.addObserver(scene, scene.NodeRemovedEvent, self._onNodeRemoved)
         self.addObserver(scene, scene.EndCloseEvent, self._onSceneClosed)
         self.addObserver(scene, scene.EndBatchProcessEvent, self._followParameterNode)
         self._followParameterNode()
@@ -126,6 +128,10 @@ class Panel(VTKObservationMixin):
         self.removeObservers(self.refresh)
         self.settings = Settings(self.logic.getParameterNode())
         self.addObserver(self.settings.node, vtk.vtkCommand.ModifiedEvent, self.refresh)
+        self.refresh()
+
+    def _onNodeRemoved(self, *_event: Any) -> None:
+        """It may be a result's table or scan, of which the settings know nothing."""
         self.refresh()
 
     def _onSceneClosed(self, *_event: Any) -> None:

@@ -1,4 +1,4 @@
-"""The tabs beside the main job: compare methods, evaluate, train and validate, and batch."""
+"""The tools beside the main job: compare methods, evaluate, train and validate, and batch."""
 
 from collections import Counter
 from functools import partial

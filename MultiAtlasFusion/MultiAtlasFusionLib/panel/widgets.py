@@ -10,6 +10,7 @@ import slicer
 Row = Mapping[str, Any]
 
 _MOST_ROWS_IN_VIEW = 8
+_SCROLL_BAR_PIXELS = 16
 
 
 def icon(isError: bool) -> Any:
@@ -61,7 +62,9 @@ def fitHeight(table: Any, mostRows: int = _MOST_ROWS_IN_VIEW) -> None:
     header = table.horizontalHeader()
     table.resizeRowsToContents()
     height = sum(table.rowHeight(row) for row in range(min(table.rowCount, mostRows)))
-    table.setFixedHeight(height + (0 if header.isHidden() else header.sizeHint.height()) + 2 * table.frameWidth + 16)
+    if not header.isHidden():
+        height += header.sizeHint.height() + _SCROLL_BAR_PIXELS
+    table.setFixedHeight(height + 2 * table.frameWidth)
     table.visible = table.rowCount > 0
 
 
@@ -74,8 +77,8 @@ class Notice:
 
     def show(self, messages: Sequence[str], isError: bool = False) -> None:
         messages = list(filter(None, messages))
-        self._icon.setPixmap(icon(isError).pixmap(16, 16))
-        showText(self._text, "\n".join(messages))
+        self._icon.setPixmap(icon(isError).pixmap(16))
+        showText(self._text, "\n\n".join(messages))
         self._row.visible = bool(messages)
 
 
@@ -89,7 +92,6 @@ class SortableTable:
         self._sortKey, self._descending = "", False
         table.verticalHeader().visible = False
         table.horizontalHeader().setSectionResizeMode(qt.QHeaderView.ResizeToContents)
-        table.horizontalHeader().stretchLastSection = True
         table.horizontalHeader().connect("sectionClicked(int)", self._sortBy)
         if onClick:
             table.connect("cellClicked(int,int)", lambda row: onClick(self._rows[row]))
@@ -109,6 +111,7 @@ class SortableTable:
         for index, row in enumerate(self._rows):
             for column, name in enumerate(titles):
                 table.setItem(index, column, _cell(row[name], row.get("flag", "") if column == 0 else ""))
+        table.horizontalHeader().stretchLastSection = bool(rows) and isinstance(rows[0][list(titles)[-1]], str)
         table.horizontalHeader().setSortIndicatorShown(key in titles)
         if key in titles:
             order = qt.Qt.DescendingOrder if self._descending else qt.Qt.AscendingOrder

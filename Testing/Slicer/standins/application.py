@@ -1,4 +1,4 @@
-"""Puts the stand-ins in place: `qt`, `ctk`, `slicer.app`, a scene with its module logics, and the user at the dialogs."""
+"""Puts the stand-ins in place: `qt`, `ctk`, `slicer.app`, a scene with its logics, and the user at the dialogs."""
 
 import os
 import sys
@@ -44,14 +44,17 @@ class qSlicerApplication(QtCore.QObject):
         self.logic = slicer.vtkSlicerApplicationLogic()
         self.logic.SetMRMLScene(slicer.mrmlScene)
         self.logics = [getattr(slicer, f"vtkSlicer{name}Logic")() for name in _LOGICS]
-        self.logics += [slicer.vtkMRMLLayoutLogic(), *(slicer.vtkMRMLSliceLogic() for _ in range(3))]
+        self.logics.append(slicer.vtkMRMLLayoutLogic())  # It adds the slice views' nodes.
+        slicer.vtkMRMLSliceNode.AddDefaultSliceOrientationPresets(slicer.mrmlScene)
         vtk.vtkObject.GlobalWarningDisplayOff()  # slicer-core ships no colour files, and says so.
         for logic in self.logics:
             logic.SetMRMLApplicationLogic(self.logic)
             logic.SetMRMLScene(slicer.mrmlScene)
-        for logic, name in zip(self.logics[-3:], ("Red", "Yellow", "Green"), strict=True):
-            logic.AddSliceNode(name)
         vtk.vtkObject.GlobalWarningDisplayOn()
+        for view in slicer.util.getNodesByClass("vtkMRMLSliceNode"):
+            layers = slicer.vtkMRMLSliceCompositeNode()
+            layers.SetLayoutName(view.GetLayoutName())
+            slicer.mrmlScene.AddNode(layers)
 
     def applicationLogic(self):
         return self.logic

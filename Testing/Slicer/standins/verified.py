@@ -33,8 +33,8 @@ METHODS = {
     "QPlainTextEdit": "appendPlainText",
     "QListWidget": "addItem item",
     "QListWidgetItem": "checkState setCheckState setToolTip",
-    "QTableWidget": "currentRow horizontalHeader item resizeRowsToContents rowHeight setHorizontalHeaderLabels setItem "
-    "verticalHeader",
+    "QTableWidget": "currentRow horizontalHeader item resizeRowsToContents rowHeight setCurrentCell "
+    "setHorizontalHeaderLabels setItem verticalHeader",
     "QTableWidgetItem": "checkState setCheckState setIcon setTextAlignment setToolTip",
     "QHeaderView": "setSectionResizeMode setSortIndicator setSortIndicatorShown",
     "QLayout": "addWidget setContentsMargins",

@@ -1,0 +1,1 @@
+# Stands for the files that Slicer has an extension include.

@@ -1,0 +1,71 @@
+"""Installing the extras, with the real pip, from a folder of wheels that are made here."""
+
+import importlib.metadata
+import sys
+import zipfile
+
+import pytest
+
+import atlasfusion
+from MultiAtlasFusionLib import extras
+from MultiAtlasFusionLib.job import Job
+from MultiAtlasFusionLib.workspace import inWorkspace
+
+
+def write_wheel(folder, package, module, version="1.0", code="", requires=()):
+    name = f"{package.replace('-', '_')}-{version}"
+    metadata = f"Metadata-Version: 2.1\nName: {package}\nVersion: {version}\n"
+    with zipfile.ZipFile(folder / f"{name}-py3-none-any.whl", "w") as wheel:
+        wheel.writestr(f"{module}/__init__.py", code)
+        wheel.writestr(f"{name}.dist-info/METADATA", metadata + "".join(f"Requires-Dist: {one}\n" for one in requires))
+        wheel.writestr(f"{name}.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
+        wheel.writestr(f"{name}.dist-info/RECORD", "")
+
+
+@pytest.fixture
+def wheels(tmp_path, monkeypatch):
+    """The only place where pip may look."""
+    folder = tmp_path / "wheels"
+    folder.mkdir()
+    monkeypatch.setenv("PIP_NO_INDEX", "1")
+    monkeypatch.setenv("PIP_FIND_LINKS", str(folder))
+    for package, module in extras.PACKAGES.items():
+        write_wheel(folder, package, module)
+    return folder
+
+
+def test_extras_install_after_asking_and_only_the_child_sees_them(panel, wheels):
+    write_wheel(wheels, "numba", "numba", "2.0", requires=["numpy"])
+    write_wheel(wheels, "numpy", "numpy", "1.5", "raise ImportError('the private numpy')")
+    write_wheel(wheels, "numpy", "numpy", "99.0")
+    path_before, numpy_before = list(sys.path), importlib.metadata.version("numpy")
+
+    panel.click("extrasButton", False)
+    assert "numba" in panel.user.questions[0][0] and not panel.cancelButton.isVisible()
+    assert not extras.extrasFolder().parent.exists()
+    panel.run("extrasButton", True)
+
+    assert panel.extrasStatus.text() == "installed" and (extras.extrasFolder() / "numpy-1.5.dist-info").is_dir()
+    assert sys.path == path_before and importlib.metadata.version("numpy") == numpy_before
+    with pytest.raises(atlasfusion.RunError, match="the private numpy"):  # Even ahead of the launcher's own.
+        Job(inWorkspace(lambda workspace: workspace.engine("check", wheels))).wait()
+
+
+def test_a_failed_installation_keeps_what_was_there(panel, logic, wheels):
+    kept = extras.extrasFolder() / "kept"
+    kept.mkdir(parents=True)
+    next(wheels.glob("numba-*")).unlink()
+    (wheels / "numba-1.0.tar.gz").write_bytes(b"a source package, which must not be built")
+    panel.click("extrasButton", True)
+    panel.settle()
+    assert "pip could not install" in panel.text("errorNoticeText")
+    assert "No matching distribution found for numba" in panel.log.toPlainText()
+
+    write_wheel(wheels, "numba", "numba", code="raise OSError('built for another machine')")
+    with pytest.raises(atlasfusion.RunError, match="do not load"):
+        logic.installExtras(wheels)
+    assert list(extras.extrasFolder().parent.iterdir()) == [extras.extrasFolder()] and kept.is_dir()
+
+    write_wheel(wheels, "numba", "numba")
+    logic.installExtras(wheels)
+    assert not kept.exists() and (extras.extrasFolder() / "numba").is_dir()

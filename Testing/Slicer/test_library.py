@@ -1,0 +1,97 @@
+"""Adding to a library, training and validating it, and segmenting a folder."""
+
+import shutil
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+import slicer
+
+import atlasfusion
+from atlasfusion.io.library import open_library
+from Slicer import scenes
+
+LAYOUTS = {
+    "nnU-Net": ("imagesTr/{}_0000.nrrd", "labelsTr/{}.nrrd"),
+    "beside": ("{}.nrrd", "{}_seg.nrrd"),
+    "subjects": ("{}/anat/t1.nrrd", "{}/anat/labels.nrrd"),
+}
+
+
+def files_in(folder):
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def labels_of(library, name):
+    atlas = next(atlas for atlas in open_library(library).atlases if atlas.name == name)
+    return sitk.GetArrayFromImage(atlas.load()[1])
+
+
+@pytest.mark.elastix
+def test_a_corrected_result_becomes_an_atlas(ready, target, truth, tiny, tmp_path):
+    library = shutil.copytree(tiny / "atlases", tmp_path / "library")
+    ready.type("libraryPath", library)
+    ready.run()
+    corrected = scenes.voxels(ready.result, target)
+    corrected[2:4, 2:4, 2:4] = 5
+    scenes.paint(ready.result, "Segment_5", corrected == 5, target)
+    before = files_in(library)
+
+    ready.click("addToLibraryButton", "")
+    assert files_in(library) == before and not ready.cancelButton.isVisible()
+    ready.run("addToLibraryButton", library)
+    assert ready.user.questions[-1][2] == str(library) and "as synthetic_20." in ready.text("statusLabel")
+    assert files_in(library).items() > before.items()
+    assert np.array_equal(labels_of(library, "synthetic_20"), corrected)
+    assert ["synthetic_20", ""] in ready.cells("atlasTable")
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_new_atlas_follows_the_librarys_layout_and_replaces_nothing(logic, target, truth, tiny, tmp_path, layout):
+    library = tmp_path / "library"
+    for part, pattern in zip(("images", "labels"), LAYOUTS[layout], strict=True):
+        (library / pattern.format("case")).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(tiny / "atlases" / part / "synthetic_01.nrrd", library / pattern.format("case"))
+    before = files_in(library)
+
+    assert logic.addToLibrary(target, truth, library, "Case") == "Case-2"
+    assert files_in(library).items() > before.items() and len(open_library(library).atlases) == 2
+    assert np.array_equal(labels_of(library, "Case-2"), slicer.util.arrayFromVolume(truth))
+
+
+def test_a_new_library_starts_only_with_a_sound_atlas(logic, target, truth, tmp_path):
+    library = tmp_path / "new" / "library"
+    target.SetName("../1: T1.3D")
+    origin = truth.GetOrigin()
+    truth.SetOrigin(900, 0, 0)
+    with pytest.raises(atlasfusion.InputError, match="outside"):
+        logic.addToLibrary(target, truth, library)
+    assert not library.parent.exists()
+
+    truth.SetOrigin(origin)
+    assert logic.addToLibrary(target, truth, library) == "1_ T1_3D"
+    assert sorted(files_in(library)) == ["images/1_ T1_3D.nrrd", "labels/1_ T1_3D.seg.nrrd"]
+
+
+@pytest.mark.elastix
+def test_batch_goes_past_a_bad_scan_and_skips_what_is_done(ready, tiny, tmp_path):
+    scans = shutil.copytree(tiny / "targets" / "images", tmp_path / "scans")
+    (scans / "synthetic_21.nrrd").write_bytes((scans / "synthetic_21.nrrd").read_bytes()[:500])
+    ready.type("batchTargetsPath", scans)
+    assert not ready.batchButton.isEnabled() and not ready.summaryButton.isEnabled()
+    ready.type("batchOutputPath", tmp_path / "out")
+    before = scenes.node_ids()
+    ready.run("batchButton")
+
+    assert [row[:2] for row in ready.cells("batchTable")] == [["synthetic_21", "failed"], ["synthetic_20", "done"]]
+    assert "truncated" in ready.cells("batchTable")[0][2] and "1 failed" in ready.text("statusLabel")
+    found, true = map(
+        scenes.file_voxels, (tmp_path / "out" / "synthetic_20.seg.nrrd", tiny / "targets/labels/synthetic_20.nrrd")
+    )
+    assert scenes.dice(found > 0, true > 0) > 0.8 and scenes.node_ids() == before
+    ready.click("summaryButton")
+    assert ready.user.opened == [str(tmp_path / "out" / "summary.html")]
+
+    shutil.copy(tiny / "targets" / "images" / "synthetic_21.nrrd", scans)
+    ready.run("batchButton")
+    assert [row[:2] for row in ready.cells("batchTable")] == [["synthetic_20", "done before"], ["synthetic_21", "done"]]

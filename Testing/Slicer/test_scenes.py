@@ -1,0 +1,91 @@
+"""Saving and reopening. Testing/Fixtures/scene-1 was saved by the first release: never save it anew."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import slicer
+
+import atlasfusion
+from Slicer import scenes
+
+FIXTURE = Path(__file__).parents[1] / "Fixtures" / "scene-1"
+
+
+def state(panel):
+    """What the user sees."""
+    for name in ("methodSelector", "resultTable"):
+        panel.reach(name)
+    selectors = ("target", "reference", "region", "result")
+    return {
+        "nodes": [getattr(panel, f"{name}Selector").box.currentText() for name in selectors],
+        "atlases": [
+            (row[0], panel.atlasTable.item(n, 0).checkState().name) for n, row in enumerate(panel.cells("atlasTable"))
+        ],
+        "method": (panel.methodSelector.currentText(), getattr(panel, "local-msd.radius").text()),
+        "registration": (panel.registrationSelector.currentText(), panel.jobsSpinBox.value()),
+        "table": (panel.headings("resultTable"), panel.cells("resultTable")),
+        "texts": [panel.text("resultOrigin"), panel.text("resultNoticeText"), panel.batchOutputPath.currentPath],
+    }
+
+
+def work(panel, target, truth, library):
+    """A run from pairs in the scene, one of them switched off, and one that lacks a structure."""
+    panel.select("targetSelector", target)
+    pairs = [scenes.load_pair(library, f"synthetic_0{number}") for number in (1, 2, 3)]
+    slicer.util.arrayFromVolume(pairs[0][1])[slicer.util.arrayFromVolume(pairs[0][1]) == 5] = 0
+    pairs[0][1].GetImageData().Modified()
+    for pair in pairs:
+        panel.add_pair(*pair)
+    panel.click_cell("atlasTable", 1)
+    slicer.util.arrayFromVolume(truth)[slicer.util.arrayFromVolume(truth) == 2] = 1
+    panel.select("referenceSelector", truth)
+    panel.choose("methodSelector", "local-msd")
+    panel.type("local-msd.radius", "2")
+    panel.choose("registrationSelector", "affine")
+    panel.reach("jobsSpinBox").setValue(1)
+    panel.type("batchOutputPath", 'C:\\a "b"; 100% <ö> & 图')
+    panel.run()
+
+
+@pytest.mark.elastix
+def test_settings_results_and_warnings_survive(panel, target, truth, tiny, tmp_path):
+    work(panel, target, truth, tiny / "atlases")
+    before, voxels = state(panel), scenes.voxels(panel.result, target)
+    assert before["texts"][1] and "–" in before["table"][1][1]
+    scenes.save_scene(tmp_path / "saved")
+    slicer.mrmlScene.Clear(0)
+    assert panel.methodSelector.currentText() == "auto" and not panel.resultSection.isVisible()
+
+    scenes.open_scene(tmp_path / "saved")
+    assert state(panel) == before
+    assert np.array_equal(scenes.voxels(panel.result, panel.targetSelector.currentNode()), voxels)
+    panel.choose("overlaySelector", "Uncertainty")
+    panel.run("overlayButton")
+    assert not panel.text("warningNoticeText"), "the same inputs gave the same result"
+
+
+@pytest.mark.elastix
+def test_a_scene_of_the_first_release_opens_and_runs(panel):
+    scenes.open_scene(FIXTURE)
+    assert json.loads(json.dumps(state(panel))) == json.loads((FIXTURE / "expected.json").read_text(encoding="utf-8"))
+    panel.choose("overlaySelector", "Posterior of")
+    panel.run("overlayButton")
+    posterior = slicer.util.getNode("* posterior of Label 1")
+    assert scenes.dice(slicer.util.arrayFromVolume(posterior) > 0.5, scenes.voxels(panel.result, posterior) == 1) > 0.85
+
+
+def test_a_scene_of_a_later_release_gets_a_clear_message(panel, logic, tmp_path):
+    folder = shutil.copytree(FIXTURE, tmp_path / "later")
+    text = (folder / "scene.mrml").read_text(encoding="utf-8")
+    text = text.replace('"version 1"', '"version 2"').replace("&quot;version&quot;: 1", "&quot;version&quot;: 2")
+    (folder / "scene.mrml").write_text(text, encoding="utf-8")
+    scenes.open_scene(folder)
+    assert "newer version" in panel.text("formatNoticeText") and not panel.applyButton.isVisible()
+    with pytest.raises(atlasfusion.InputError, match="newer version"):
+        logic.showOverlay(slicer.util.getNode("synthetic_20 segmentation"), "uncertainty")
+
+    slicer.mrmlScene.Clear(0)
+    assert panel.applyButton.isVisible() and not panel.text("formatNoticeText")
