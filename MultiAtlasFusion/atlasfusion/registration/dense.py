@@ -7,6 +7,7 @@ rather than added, so the warp does not fold.
 import numpy as np
 
 from atlasfusion.parallel import stop_if_abandoned
+from atlasfusion.registration.bias import relit
 from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.filters import convolve, gaussian_window, gradient
 from atlasfusion.registration.presets import Refinement
@@ -42,14 +43,14 @@ def refine(target: Volume, atlas: Volume, start: Warp, settings: Refinement) -> 
 
 def _refine_level(fixed: Volume, moving: Volume, start: Warp, steps: int, settings: Refinement) -> Warp:
     grid = fixed.grid
-    correlation = LocalCorrelation(fixed)
+    displacement = start.displacement_on(grid)
+    correlation = LocalCorrelation(relit(fixed, *moving.seen_from(grid, start.affine, displacement)))
     # Smoothing and steps are round in millimetres, so thick slices get less of both in voxels.
     fineness = np.where(np.array(grid.shape) > 1, mean_spacing(grid) / grid.spacing, 0)
     update_window = gaussian_window(settings.update_sigma * fineness)
     field_window = gaussian_window(settings.field_sigma * fineness)
     metric = (fineness**2).astype(np.float32)[:, None, None, None]
 
-    displacement = start.displacement_on(grid)
     forces = np.empty((4, *grid.shape), np.float32)
     velocity = np.zeros_like(displacement)
     for _ in range(steps):

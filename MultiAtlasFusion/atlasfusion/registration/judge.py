@@ -7,6 +7,7 @@ import numpy as np
 
 from atlasfusion.grid import Box, Grid
 from atlasfusion.registration.outcomes import Match
+from atlasfusion.registration.presets import Preset, Refinement
 from atlasfusion.registration.sampling import inside, positions_of
 
 _WITNESSES = 8
@@ -15,8 +16,11 @@ _MOST_FOLDED = 0.02
 # Shares of what the better atlases reach: below the first is worth a second attempt, below the second is a failure.
 _SIMILARITY_SHARES = (0.8, 0.6)
 _AGREEMENT_SHARES = (0.75, 0.55)
-# What even the better atlases must reach for the result to be trusted.
-_POOR_SIMILARITY, _POOR_EDGE_SIMILARITY, _POOR_AGREEMENT = 0.55, 0.3, 0.6
+# A dense warp reaches a correlation of about 0.9 on the right anatomy, 0.7 on a wrong one and 0.3 on noise; an affine
+# or a comparison of edges reaches less. So a middling value is damning only where the atlases do not agree either.
+_GOOD_SIMILARITY, _FAIR_SIMILARITY, _POOR_SIMILARITY = 0.85, 0.75, 0.5
+_OTHER_PRESETS_SHARE = 0.6
+_POOR_AGREEMENT = 0.6
 
 
 @dataclass(frozen=True)
@@ -43,13 +47,16 @@ class Judgement:
         return self.agreement is not None and self.agreement >= _POOR_AGREEMENT
 
 
-def judge(matches: Mapping[str, Match], target: Grid, same_modality: bool) -> Judgement:
+def judge(matches: Mapping[str, Match], target: Grid, preset: Preset) -> Judgement:
     agreements = _agreements(matches, target)
     known = [agreement for agreement in agreements.values() if agreement is not None]
     usual_similarity = float(np.percentile([match.similarity for match in matches.values()] or [0], 75))
     usual_agreement = float(np.percentile(known, 75)) if known else None
-    poor = usual_similarity < (_POOR_SIMILARITY if same_modality else _POOR_EDGE_SIMILARITY)
-    poor |= usual_agreement is not None and usual_agreement < _POOR_AGREEMENT
+    level = usual_similarity / (1 if isinstance(preset.deformation, Refinement) else _OTHER_PRESETS_SHARE)
+    if usual_agreement is None:
+        poor = level < _FAIR_SIMILARITY
+    else:
+        poor = level < (_GOOD_SIMILARITY if usual_agreement < _POOR_AGREEMENT else _POOR_SIMILARITY)
 
     verdicts = {}
     for name, match in matches.items():

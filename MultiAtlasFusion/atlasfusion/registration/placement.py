@@ -43,7 +43,11 @@ class Placer:
             searched += starts.by_search(context, target, [scale * tilt for tilt in tilts], 1)
         if context.values.size < atlas.values.size / 3:
             searched += starts.by_search(atlas, target, tilts, 1)
-        return self._best_of(guesses, searched)
+        found = self._improved(context, guesses, searched)
+        if self._near.values.size < target.values.size / 3:
+            # An organ can move against its surroundings, so it is also sought nearly alone.
+            found += self._improved(self._near, [], starts.by_search(self._near, target, tilts, 3))
+        return self._best_of(found)
 
     def second_guess(self, hint: np.ndarray | None) -> np.ndarray:
         """Try the atlas any way up, and only near `hint`, where the other atlases put the anatomy, if they agree."""
@@ -51,11 +55,16 @@ class Placer:
         turns = [turn @ upright for turn in starts.rotations(self.target.grid, any_way_up=True)]
         searched = starts.by_search(self._context, self._target, turns, 8)
         if hint is None:
-            return self._best_of([], searched[:6])
+            return self._best_of(self._improved(self._context, [], searched[:6]))
         centre = self.atlas.centre
         guesses = [starts.placing(tilt @ upright, centre, hint) for tilt in starts.rotations(self.target.grid)]
-        near = [one for one in searched if np.linalg.norm(transform_points(one, centre) - hint) < self.atlas.size / 3]
-        return self._best_of(guesses, guesses[:1] + near[:3])
+        searched = [one for one in searched if self.is_near(one, hint)][:3]
+        found = self._improved(self._near, guesses, guesses[:1] + searched)
+        best = self._best_of([one for one in found if self.is_near(one, hint)] + guesses[:1])
+        return best if self.is_near(best, hint) else guesses[0]
+
+    def is_near(self, transform: np.ndarray, hint: np.ndarray) -> bool:
+        return bool(np.linalg.norm(transform_points(transform, self.atlas.centre) - hint) < self.atlas.size / 6)
 
     def by_correlation(self, start: np.ndarray, elastix: Elastix | None, scratch: Path) -> np.ndarray:
         """The affine stage of elastix, or of SimpleITK without it; the start is kept if it matches better."""
@@ -81,16 +90,22 @@ class Placer:
     def similarity(self, transform: np.ndarray) -> float:
         return self._fit(self._near, _MIDDLE_VOXELS, transform).similarity(transform)
 
-    def _best_of(self, guesses: list[np.ndarray], entrants: list[np.ndarray]) -> np.ndarray:
-        """Improve the `entrants` and the two best `guesses` for a few steps, and keep the best match."""
-        coarse = self._fit(self._context, _COARSE_VOXELS, entrants[0])
-        middle = self._fit(self._context, _MIDDLE_VOXELS, entrants[0])
-        voxel = float(coarse.spacing.min())
-        entrants = starts.distinct(sorted(guesses, key=coarse.similarity)[:-3:-1] + entrants, coarse.grid, voxel)
-        improved = [coarse.improve(entrant, 8, stiffness=0.2) for entrant in entrants]
+    def _improved(self, fixed: Volume, guesses: list[np.ndarray], entrants: list[np.ndarray]) -> list[np.ndarray]:
+        """The `entrants` and the two best `guesses`, after a few coarse steps each."""
         stop_if_abandoned()
-        finalists = starts.distinct(sorted(improved, key=middle.similarity, reverse=True), coarse.grid, voxel)[:2]
-        return max((middle.improve(finalist, 4, stiffness=0.1) for finalist in finalists), key=middle.similarity)
+        fit = self._fit(fixed, _COARSE_VOXELS, entrants[0])
+        entrants = sorted(guesses, key=fit.similarity, reverse=True)[:2] + entrants
+        return [fit.improve(one, 8, stiffness=0.2) for one in starts.distinct(entrants, fit.grid, fit.spacing.min())]
+
+    def _best_of(self, candidates: list[np.ndarray]) -> np.ndarray:
+        """The best match both near the labels and in their wider surroundings, after a few finer steps."""
+        near, context = (self._fit(fixed, _MIDDLE_VOXELS, candidates[0]) for fixed in (self._near, self._context))
+
+        def score(transform: np.ndarray) -> float:
+            return 2 * near.similarity(transform) + context.similarity(transform)
+
+        finalists = starts.distinct(sorted(candidates, key=score, reverse=True), near.grid, 2 * near.spacing.min())[:3]
+        return max((near.improve(finalist, 4, stiffness=0.1) for finalist in finalists), key=score)
 
     @cached_property
     def _whole(self) -> Volume:

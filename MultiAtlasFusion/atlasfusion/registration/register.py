@@ -55,7 +55,7 @@ def register_atlases(
     jobs = {name: job for name, job in jobs.items() if name not in unselected}
     matches = run.deform("Refining atlases", jobs, placements)
 
-    judgement = judge(matches, target.grid, preset.same_modality)
+    judgement = judge(matches, target.grid, preset)
     if preset.linear != "header":
         judgement = run.retry(jobs, placements, matches, judgement)
         run.faults |= {name: verdict.fault for name, verdict in judgement.verdicts.items() if verdict.fault}
@@ -123,13 +123,13 @@ class _Run:
             return first
         second_placements = self.place("Placing doubtful atlases anew", again)
         second_matches = self.deform("Refining doubtful atlases anew", again, second_placements)
-        second = judge(matches | second_matches, self.target.grid, self.preset.same_modality)
+        second = judge(matches | second_matches, self.target.grid, self.preset)
         for name in second_matches:
             before, after = first.verdicts.get(name), second.verdicts[name]
             if before is None or (not after.fault, after.similarity) > (not before.fault, before.similarity):
                 placements[name], matches[name] = second_placements[name], second_matches[name]
         self.faults = {name: reason for name, reason in self.faults.items() if name not in matches}
-        return judge(matches, self.target.grid, self.preset.same_modality)
+        return judge(matches, self.target.grid, self.preset)
 
     def report(self, kept: list[str], placements: Mapping[str, Placement], judgement: Judgement) -> None:
         if not kept:

@@ -79,6 +79,8 @@ def place(job: Job) -> Placement | Failure:
             transform = _affine_stage(placer, guess, job, elastix)
         except ElastixError as error:
             transform, setback = _affine_stage(placer, guess, job, None), str(error)
+        if job.hint is not None and not placer.is_near(transform, job.hint):
+            transform = guess
     is_target = np.array_equal(atlas.image, job.target.image)
     centre = transform_points(transform, atlas.centre)
     placement = Placement(np.linalg.inv(transform), placer.similarity(transform), centre, is_target, setback)
