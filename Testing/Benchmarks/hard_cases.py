@@ -97,3 +97,16 @@ def wide_field(organ_pair, body_pair, random):
     for one in (image, truth):
         one.CopyInformation(grid)
     return biased(image, truth, random)
+
+
+def adult_sized(pair):
+    """A fetal template enlarged to fill 256 × 128 × 256 voxels as an adult brain does, with noise."""
+    image, labels = read_pair(pair)
+    grid = sitk.Image([256, 128, 256], sitk.sitkFloat32)
+    grid.SetSpacing([0.9375, 1.5, 0.9375])
+    middle = np.array(image.TransformContinuousIndexToPhysicalPoint([size / 2 for size in image.GetSize()]))
+    centre = np.array(grid.GetSize()) * grid.GetSpacing() / 2
+    transform = sitk.AffineTransform((np.eye(3) / 1.6).ravel().tolist(), (middle - centre).tolist(), centre.tolist())
+    noise = 0.01 * float(sitk.GetArrayViewFromImage(image).max())
+    scan = sitk.Abs(sitk.AdditiveGaussianNoise(sitk.Resample(image, grid, transform), noise, seed=1))
+    return scan, sitk.Resample(labels, grid, transform, sitk.sitkNearestNeighbor)

@@ -1,6 +1,6 @@
 """The peer pipeline: greedy registration, then ANTs joint label fusion, on one thread.
 
-    python Testing/Benchmarks/peer.py TARGET LIBRARY OUT.nii.gz [--keep DIR]
+python Testing/Benchmarks/peer.py TARGET LIBRARY OUT.nii.gz
 """
 
 import os
@@ -9,7 +9,6 @@ os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
 
 import argparse
 import io
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -73,7 +72,10 @@ def segment_with_peer(target, library, output, folder):
         return [sitk.GetArrayFromImage(sitk.ReadImage(str(path))) for path in sorted((folder / part).iterdir())]
 
     scan = sitk.ReadImage(str(target))
-    fused = sitk.GetImageFromArray(fuse_with_ants(sitk.GetArrayFromImage(scan), read_all("images"), read_all("labels")))
+    labels = read_all("labels")
+    if len(labels) > 1:
+        labels = [fuse_with_ants(sitk.GetArrayFromImage(scan), read_all("images"), labels)]
+    fused = sitk.GetImageFromArray(labels[0])
     fused.CopyInformation(scan)
     sitk.WriteImage(fused, str(output))
 
@@ -82,14 +84,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("target", "library", "output"):
         parser.add_argument(name, type=Path)
-    parser.add_argument("--keep", type=Path, help="folder that keeps the warped atlases")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         tempfile.tempdir = scratch  # ANTs leaves its posteriors in the temporary folder.
-        warped = Path(scratch) / "warped"
-        segment_with_peer(arguments.target, arguments.library, arguments.output, warped)
-        if arguments.keep:
-            shutil.copytree(warped, arguments.keep, dirs_exist_ok=True)
+        segment_with_peer(arguments.target, arguments.library, arguments.output, Path(scratch))
 
 
 if __name__ == "__main__":

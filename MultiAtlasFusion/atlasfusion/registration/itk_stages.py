@@ -32,7 +32,6 @@ _COMMON: Parameters = {
     "MaximumNumberOfSamplingAttempts": 5,
     "RequiredRatioOfValidSamples": 0.05,
     "NumberOfHistogramBins": 32,
-    "ErodeMask": False,
 }
 # Set in the user's files too: we need the transform alone, as text, and have placed the atlas already.
 _ENFORCED: Parameters = {
@@ -49,6 +48,7 @@ _ENFORCED: Parameters = {
     "HowToCombineTransforms": "Compose",
     "AutomaticTransformInitialization": False,
     "UseDirectionCosines": True,
+    "ErodeMask": False,
 }
 _DROPPED = (
     "ITKTransformOutputFileNameExtension",
@@ -178,7 +178,7 @@ def _bspline_stage(pair: Pair, how: BSpline) -> Parameters:
     return {
         **_COMMON,
         **pair.pyramid(3),
-        "Transform": "BSplineTransform",
+        "Transform": "RecursiveBSplineTransform",  # The same cubic B-spline, twice as fast.
         "Metric": "AdvancedMattesMutualInformation",
         "FinalGridSpacingInPhysicalUnits": grid_spacing.tolist(),
         "ASGDParameterEstimationMethod": "DisplacementDistribution",
@@ -195,7 +195,9 @@ def _register(pair: Pair, stages: list[Parameters], elastix: Elastix, folder: Pa
         _write_metaimage(image, folder / f"{flag[1:]}.mha")
         arguments += [flag, f"{flag[1:]}.mha"]
     for index, stage in enumerate(stages):
-        parameters = {"RandomSeed": _SEED} | {name: stage[name] for name in stage if name not in _DROPPED}
+        parameters = {name: value for name, value in {"RandomSeed": _SEED, **stage}.items() if name not in _DROPPED}
+        if parameters.get("ImageSampler") == ["RandomSparseMask"]:
+            parameters["ImageSampler"] = "Random"  # The same without a fixed mask, which the other one demands.
         (folder / f"stage{index}.txt").write_text(format_parameters({**parameters, **_ENFORCED}), encoding="utf-8")
         arguments += ["-p", f"stage{index}.txt"]
     elastix.run(folder, arguments)

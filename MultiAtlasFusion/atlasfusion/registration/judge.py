@@ -16,11 +16,11 @@ _MOST_FOLDED = 0.02
 # Shares of what the better atlases reach: below the first is worth a second attempt, below the second is a failure.
 _SIMILARITY_SHARES = (0.8, 0.6)
 _AGREEMENT_SHARES = (0.75, 0.55)
-# A dense warp reaches a correlation of about 0.9 on the right anatomy, 0.7 on a wrong one and 0.3 on noise; an affine
-# or a comparison of edges reaches less. So a middling value is damning only where the atlases do not agree either.
-_GOOD_SIMILARITY, _FAIR_SIMILARITY, _POOR_SIMILARITY = 0.85, 0.75, 0.5
+# A dense warp reaches a correlation of about 0.9 on the right anatomy, 0.7 on a wrong one and 0.3 on noise; other
+# presets reach less. Noisy scans correlate less and thin structures agree less, so only the sum of both is damning.
+_LEAST_SIMILARITY_PLUS_AGREEMENT = 1.35
 _OTHER_PRESETS_SHARE = 0.6
-_POOR_AGREEMENT = 0.6
+_CONSENSUS_AGREEMENT = 0.6
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Judgement:
 
     @property
     def has_consensus(self) -> bool:
-        return self.agreement is not None and self.agreement >= _POOR_AGREEMENT
+        return self.agreement is not None and self.agreement >= _CONSENSUS_AGREEMENT
 
 
 def judge(matches: Mapping[str, Match], target: Grid, preset: Preset) -> Judgement:
@@ -53,10 +53,8 @@ def judge(matches: Mapping[str, Match], target: Grid, preset: Preset) -> Judgeme
     usual_similarity = float(np.percentile([match.similarity for match in matches.values()] or [0], 75))
     usual_agreement = float(np.percentile(known, 75)) if known else None
     level = usual_similarity / (1 if isinstance(preset.deformation, Refinement) else _OTHER_PRESETS_SHARE)
-    if usual_agreement is None:
-        poor = level < _FAIR_SIMILARITY
-    else:
-        poor = level < (_GOOD_SIMILARITY if usual_agreement < _POOR_AGREEMENT else _POOR_SIMILARITY)
+    agreed = _CONSENSUS_AGREEMENT if usual_agreement is None else usual_agreement
+    poor = min(level, 1) + agreed < _LEAST_SIMILARITY_PLUS_AGREEMENT
 
     verdicts = {}
     for name, match in matches.items():

@@ -1,0 +1,136 @@
+"""The default pipeline on scans as users have them."""
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from scipy import ndimage
+
+import atlasfusion
+from Engine.registration.cases import SIZE, array, dice, like, posed, subjects
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def segment(scan, atlases, **options):
+    return atlasfusion.segment(scan, atlases, **{"method": "majority", "jobs": 1, **options})
+
+
+@pytest.fixture(scope="module")
+def atlases():
+    return subjects()
+
+
+@pytest.fixture(scope="module")
+def target():
+    return subjects([20])[0]
+
+
+@pytest.fixture(scope="module")
+def plain(atlases, target):
+    return segment(target[0], atlases)
+
+
+def assert_like_plain(result, truth, plain, target, loss=0.02):
+    assert dice(result.labels, truth) > dice(plain.labels, target[1]) - loss
+    assert not result.record["registration"]["left_out"]
+    assert not result.record["registration"]["poor_match"]
+    for getter in ("GetOrigin", "GetSpacing", "GetDirection", "GetSize"):
+        assert getattr(result.labels, getter)() == pytest.approx(getattr(truth, getter)())
+
+
+def test_the_plain_case_is_good(plain, target):
+    assert dice(plain.labels, target[1]) > 0.9
+
+
+def test_oblique_far_flipped_and_permuted_scans(atlases, target, plain):
+    library = [
+        posed(atlases[0], (0, 15, 0), (300, 0, 0)),
+        [sitk.PermuteAxes(image, (2, 0, 1)) for image in atlases[1]],
+        [sitk.Flip(image, (True, False, True)) for image in atlases[2]],
+    ]
+    scan, truth = (sitk.DICOMOrient(image, "SAR") for image in posed(target, (20, 0, -20), (0, -200, 220)))
+    assert_like_plain(segment(scan, library), truth, plain, target)
+
+
+def test_a_header_that_is_a_quarter_turn_wrong_is_mended_by_the_second_attempt(atlases, target, plain):
+    library = [*atlases[:2], posed(atlases[2], (0, 90, 0))]
+    assert_like_plain(segment(target[0], library), target[1], plain, target)
+
+
+def test_intensity_scales_ct_values_and_a_bias_field(atlases, target, plain):
+    scales = ((0.05, 0), (2000, 0), (1, -1000))
+    library = [(image * gain + shift, labels) for (image, labels), (gain, shift) in zip(atlases, scales, strict=True)]
+    scan = like(array(target[0]) * np.linspace(0.5, 1.5, SIZE[0], dtype=np.float32), target[0])
+    assert_like_plain(segment(scan, library, method="joint"), target[1], plain, target)
+
+
+def test_stripped_scans_with_nan_outside(atlases, target, plain):
+    def stripped(image):
+        values = array(image)
+        head = ndimage.binary_fill_holes(ndimage.gaussian_filter(values, 1) > 0.25 * values.max())
+        return sitk.ConstantPad(like(np.where(head, values, np.nan).astype(np.float32), image), [6] * 3, [6] * 3)
+
+    result = segment(stripped(target[0]), [(stripped(image), labels) for image, labels in atlases], method="joint")
+    assert_like_plain(result, sitk.ConstantPad(target[1], [6] * 3, [6] * 3), plain, target)
+
+
+def test_a_small_organ_off_centre_among_clutter(atlases, target, plain):
+    def widened(pair, seed, before):
+        after = [70 - before[0], 60 - before[1], 4]
+        image, labels = (sitk.ConstantPad(one, [*before, 0], after) for one in pair)
+        clutter = np.abs(ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=array(image).shape), 2))
+        values = array(image)
+        return like(np.where(values == 0, clutter / clutter.max() * values.max(), values), image), labels
+
+    library = [
+        widened(pair, seed, corner)
+        for seed, (pair, corner) in enumerate(zip(atlases, [(5, 8), (60, 10), (33, 30)], strict=True))
+    ]
+    scan, truth = widened(target, 9, (62, 55))
+    assert_like_plain(segment(scan, library), truth, plain, target)
+
+
+@pytest.mark.parametrize(
+    ("size", "spacing", "least"),
+    [
+        ((56, 60, 9), (0.75, 0.75, 5), 0.8),
+        ((40, 44, 6), (1.5, 1.5, 10), 0.7),
+        (SIZE, (0.15, 0.15, 0.15), 0.9),
+        ((64, 72), (0.5, 0.5), 0.93),
+        ((64, 72, 1), (0.5, 0.5, 3), 0.9),
+        ((64, 1, 72), (0.5, 3, 0.5), 0.85),
+    ],
+)
+def test_thick_small_and_flat_scans_work_with_the_defaults(size, spacing, least):
+    (scan, truth), *library = subjects((20, 1, 2, 3), size, spacing)
+    result = segment(scan, library, method="auto", posteriors=True)
+    assert dice(result.labels, truth) > least
+    assert result.uncertainty().GetSize() == size
+
+
+def test_slices_of_other_planes_and_2d_atlases_fit_a_slice():
+    (scan, truth), *flat = subjects((20, 1, 2, 3), (64, 72))
+    slices = [[sitk.JoinSeries([image]) for image in pair] for pair in flat]
+    library = [posed(pair, (50, 0, 0), (0, 40, 90)) for pair in slices]
+    assert dice(segment(scan, library, method="sbia").labels, truth) > 0.9
+    scan, truth = posed([sitk.JoinSeries([scan]), sitk.JoinSeries([truth])], (0, 25, 0), (5, 5, 70))
+    assert dice(segment(scan, flat).labels, truth) > 0.9
+
+
+def test_a_volume_is_no_atlas_for_a_slice(atlases):
+    with pytest.raises(atlasfusion.InputError, match=r"2-D, but the atlas .* is 3-D"):
+        segment(subjects([20], (40, 40))[0][0], atlases)
+
+
+def test_an_atlas_with_a_small_field_of_view_abstains_beyond_it(atlases, target):
+    halves = [[image[:17] for image in pair] for pair in atlases[:2]]
+    result = segment(target[0], [*halves, atlases[2]])
+    assert len(result.record["atlases"]) == 3
+    nucleus = array(target[1]) == 5
+    assert (array(result.labels)[nucleus] == 5).mean() > 0.75
+
+
+def test_label_values_are_names(atlases, target, plain):
+    values = np.array([0, 2035, 16777216, 0, 0, 16777217], np.uint32)
+    result = segment(target[0], [(image, like(values[array(labels)], labels)) for image, labels in atlases])
+    np.testing.assert_array_equal(array(result.labels), values[array(plain.labels)])
