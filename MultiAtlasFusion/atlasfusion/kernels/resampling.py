@@ -5,12 +5,13 @@ an iterative registration would grow any difference into other voxels.
 """
 
 import numpy as np
-from numba import njit
 
-_kernel = njit(nogil=True, cache=True, error_model="numpy")
+from atlasfusion.kernels.jit import kernel
+
+_CHUNK = 512
 
 
-@_kernel
+@kernel()
 def displace(matrix: np.ndarray, displacement: np.ndarray, out: np.ndarray) -> None:
     for z in range(out.shape[1]):
         for y in range(out.shape[2]):
@@ -27,53 +28,63 @@ def displace(matrix: np.ndarray, displacement: np.ndarray, out: np.ndarray) -> N
                     )
 
 
-@njit(inline="always")
-def _cell(position: np.float32, size: int) -> tuple[np.uint64, np.float32]:
-    position = min(max(position, np.float32(0)), np.float32(size - 1))
-    lower = min(np.int32(position), np.int32(max(size - 2, 0)))
-    return np.uint64(lower), position - np.float32(lower)
+@kernel()
+def _locate(positions: np.ndarray, size: int, stride: int, corners: np.ndarray, shares: np.ndarray) -> None:
+    """Add one axis's part of each cell's flat index to `corners`. Free of branches, so that it vectorises."""
+    last, last_cell = np.float32(size - 1), np.float32(max(size - 2, 0))
+    for index in range(positions.size):
+        position = positions[index]
+        position = position if position > 0 else np.float32(0)
+        position = position if position < last else last
+        lower = np.floor(position)
+        lower = lower if lower < last_cell else last_cell
+        shares[index] = position - lower
+        corners[index] += np.uint32(np.uint32(np.int32(lower)) * np.uint32(stride))
 
 
-@njit(inline="always")
+@kernel(inline="always")
 def _between(first: np.float32, second: np.float32, share: np.float32) -> np.float32:
     return first + (second - first) * share
 
 
-@_kernel
+@kernel()
 def interpolate(channels: np.ndarray, positions: np.ndarray, out: np.ndarray) -> None:
     count, depth, height, width = channels.shape
     flat = channels.reshape(count, -1)
-    row, plane = np.uint64(width), np.uint64(width * height)
-    next_x, next_y, next_z = np.uint64(width > 1), row * np.uint64(height > 1), plane * np.uint64(depth > 1)
-    for index in range(positions.shape[1]):
-        z, share_z = _cell(positions[0, index], depth)
-        y, share_y = _cell(positions[1, index], height)
-        x, share_x = _cell(positions[2, index], width)
-        near = z * plane + y * row + x
-        far = near + next_z
+    next_x, next_y, next_z = int(width > 1), width * (height > 1), width * height * (depth > 1)
+    corners, shares = np.empty(_CHUNK, np.uint32), np.empty((3, _CHUNK), np.float32)
+    share_z, share_y, share_x = shares[0], shares[1], shares[2]
+    for start in range(0, positions.shape[1], _CHUNK):
+        corners[:] = 0
+        _locate(positions[0, start : start + _CHUNK], depth, width * height, corners, share_z)
+        _locate(positions[1, start : start + _CHUNK], height, width, corners, share_y)
+        _locate(positions[2, start : start + _CHUNK], width, 1, corners, share_x)
         for channel in range(count):
-            near_low = _between(flat[channel, near], flat[channel, near + next_x], share_x)
-            near_high = _between(flat[channel, near + next_y], flat[channel, near + next_y + next_x], share_x)
-            far_low = _between(flat[channel, far], flat[channel, far + next_x], share_x)
-            far_high = _between(flat[channel, far + next_y], flat[channel, far + next_y + next_x], share_x)
-            out[channel, index] = _between(
-                _between(near_low, near_high, share_y), _between(far_low, far_high, share_y), share_z
-            )
+            result = out[channel, start : start + _CHUNK]
+            # One shifted view for each corner of a cell, named by its steps along z, y and x.
+            v000 = flat[channel]
+            v001, v010, v011 = v000[next_x:], v000[next_y:], v000[next_y + next_x :]
+            v100, v101, v110, v111 = v000[next_z:], v001[next_z:], v010[next_z:], v011[next_z:]
+            for index in range(result.size):
+                at, x, y = corners[index], share_x[index], share_y[index]
+                near = _between(_between(v000[at], v001[at], x), _between(v010[at], v011[at], x), y)
+                far = _between(_between(v100[at], v101[at], x), _between(v110[at], v111[at], x), y)
+                result[index] = _between(near, far, share_z[index])
 
 
-@_kernel
+@kernel()
 def _scale(out: np.ndarray, values: np.ndarray, weight: np.float32) -> None:
     for index in range(out.size):
         out[index] = values[index] * weight
 
 
-@_kernel
+@kernel()
 def _add_pair(out: np.ndarray, before: np.ndarray, after: np.ndarray, weight: np.float32) -> None:
     for index in range(out.size):
         out[index] += (before[index] + after[index]) * weight
 
 
-@_kernel
+@kernel()
 def _convolve_flat(out: np.ndarray, padded: np.ndarray, weights: np.ndarray, stride: int) -> None:
     middle = (weights.size - 1) * stride
     _scale(out, padded[middle:], weights[0])
@@ -81,7 +92,7 @@ def _convolve_flat(out: np.ndarray, padded: np.ndarray, weights: np.ndarray, str
         _add_pair(out, padded[middle - tap * stride :], padded[middle + tap * stride :], weights[tap])
 
 
-@_kernel
+@kernel()
 def convolve(
     channels: np.ndarray, along_z: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, out: np.ndarray
 ) -> None:
