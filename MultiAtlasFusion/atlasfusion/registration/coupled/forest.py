@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from atlasfusion.grid import transform_points
+from atlasfusion.errors import InputError
+from atlasfusion.grid import Grid, transform_points
 from atlasfusion.io.library import Atlas
 from atlasfusion.parallel import LocalPool, Pool
 from atlasfusion.progress import Progress
@@ -15,16 +16,18 @@ from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.coupled.features import FEATURES, voxel_features
 from atlasfusion.registration.coupled.terms import near_other_labels
 from atlasfusion.registration.coupled.trees import Trees, grow_trees
-from atlasfusion.registration.outcomes import Placement
+from atlasfusion.registration.outcomes import Failure, Placement
 from atlasfusion.registration.prepared import PreparedAtlas
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.registered import Registered
 from atlasfusion.registration.target import Target
-from atlasfusion.registration.tasks import Job, place
+from atlasfusion.registration.tasks import Job, deform, place
 from atlasfusion.registration.volume import mean_spacing
+from atlasfusion.registration.warp import Warp
 
 _SAMPLES_A_LABEL, _SAMPLES_SPREAD = 150, 15_000
-_BAND_VOXELS = 4  # As far as the first round reaches.
+_ASKED_VOXELS = 4  # From a warped label's boundary: as far as the first round reaches.
+_TRAINED_VOXELS = 10  # Wider, because the warped labels may be well off.
 _LEAST_PROBABILITY = 0.01  # Added to all, so that the atlases can overrule the forest.
 _ROWS_AT_ONCE = 4096
 
@@ -61,10 +64,13 @@ class Forest:
     def prior(self, registered: Registered, jobs: int) -> Prior | None:
         """Near the warped labels' boundaries. None if there are none, or none of these atlases lies in the frame."""
         target, known = registered.target, [one for one in registered.atlases if one.atlas.fingerprint in self.frames]
-        band = _band([one.labels for one in registered.atlases], registered.grid.spacing, mean_spacing(target.grid))
+        band = _band([one.labels for one in registered.atlases], target.grid, _ASKED_VOXELS)
         if not known or not band.any():
             return None
-        to_frame = np.median([self.frames[one.atlas.fingerprint] @ one.warp.affine for one in known], axis=0)
+        affines = [
+            self.frames[one.atlas.fingerprint] @ _nearest_affine(one.warp, registered.grid, one.labels) for one in known
+        ]
+        to_frame = np.median(affines, axis=0)
         voxels = np.argwhere(band) + [axis.start for axis in registered.box]
         order, parts = [], []
         for rows, features in voxel_features(
@@ -93,12 +99,12 @@ def train_forest(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: P
     half_sides = np.abs(transform_points(to_frame, reference.outline)).max(axis=0)
 
     others = [atlas for atlas in atlases if atlas is not typical]
-    placements = pool.map(place, [Job(target, atlas, PRESETS["affine"], cache) for atlas in others])
-    placements = progress.track("Aligning the atlases for the forest", placements, [atlas.name for atlas in others])
+    affines = pool.map(_align, [Job(target, atlas, PRESETS["fast"], cache) for atlas in others])
+    aligned = progress.track("Aligning the atlases for the forest", affines, [atlas.name for atlas in others])
     frames = {typical: to_frame} | {
-        atlas: to_frame @ np.linalg.inv(placement.affine)
-        for atlas, placement in zip(others, placements, strict=True)
-        if isinstance(placement, Placement)
+        atlas: to_frame @ np.linalg.inv(affine)
+        for atlas, affine in zip(others, aligned, strict=True)
+        if affine is not None
     }
     samples = pool.map(partial(_samples, half_sides), frames.items())
     tracked = progress.track("Measuring the atlases for the forest", samples, [atlas.name for atlas in frames])
@@ -115,14 +121,37 @@ def _typical(atlases: Sequence[Atlas]) -> Atlas:
         prepared = PreparedAtlas.of(*atlas.load())
         if prepared.labels.any() and np.ptp(prepared.image):
             volumes[atlas] = np.count_nonzero(prepared.labels) * prepared.grid.spacing.prod()
+    if not volumes:
+        raise InputError("The library", "has no atlas with both a scan and labels to learn from", "Set appearance=0")
     return sorted(volumes, key=volumes.__getitem__)[len(volumes) // 2]
+
+
+def _align(job: Job) -> np.ndarray | None:
+    placement = place(job)
+    match = deform((job, placement)) if isinstance(placement, Placement) else placement
+    if isinstance(match, Failure):
+        return None
+    return _nearest_affine(match.warp, job.target.grid.crop(match.box), match.labels)
+
+
+def _nearest_affine(warp: Warp, grid: Grid, labels: np.ndarray) -> np.ndarray:
+    """The affine closest to `warp` within `labels`. The warp's own affine fits their surroundings as much as them."""
+    voxels = np.argwhere(labels)
+    if not len(voxels):
+        return warp.affine
+    moves, centre = warp.displacement_on(grid)[:, *voxels.T].T, voxels.mean(axis=0)
+    offsets, fitted = voxels - centre, np.eye(4)
+    # Damped by a voxel, so that labels as flat as one slice give no stretch across it.
+    slopes = np.linalg.solve(offsets.T @ offsets + len(voxels) * np.eye(3), offsets.T @ moves).T
+    fitted[:3] += np.column_stack([slopes, moves.mean(axis=0, dtype=float) - slopes @ centre])
+    return warp.affine @ grid.matrix @ fitted @ np.linalg.inv(grid.matrix)
 
 
 def _samples(half_sides: np.ndarray, item: tuple[Atlas, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Features and labels of some voxels of each label, and of more spread evenly where the forest will be asked."""
     atlas = PreparedAtlas.of(*item[0].load())
     random, labels = np.random.default_rng(0), atlas.labels.ravel()
-    band = np.flatnonzero(_band([atlas.labels], atlas.grid.spacing, mean_spacing(atlas.grid)))
+    band = np.flatnonzero(_band([atlas.labels], atlas.grid, _TRAINED_VOXELS))
     shuffled = random.permutation(band if band.size else labels.size)
     by_label = [shuffled[labels[shuffled] == label][:_SAMPLES_A_LABEL] for label in np.unique(labels[shuffled])]
     chosen = np.concatenate([*by_label, shuffled[-_SAMPLES_SPREAD:]])
@@ -133,5 +162,5 @@ def _samples(half_sides: np.ndarray, item: tuple[Atlas, np.ndarray]) -> tuple[np
     return features, labels[chosen]
 
 
-def _band(label_maps: Sequence[np.ndarray], spacing: np.ndarray, usual_spacing: float) -> np.ndarray:
-    return near_other_labels(label_maps, np.maximum(np.rint(_BAND_VOXELS * usual_spacing / spacing), 1))
+def _band(label_maps: Sequence[np.ndarray], grid: Grid, voxels: int) -> np.ndarray:
+    return near_other_labels(label_maps, np.maximum(np.rint(voxels * mean_spacing(grid) / grid.spacing), 1))

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.coupled.rounds import SHRINKS, Descent
-from atlasfusion.registration.coupled.terms import Level
 from atlasfusion.registration.prepared import PreparedAtlas
 from atlasfusion.registration.registered import RegisteredAtlas
 from atlasfusion.registration.sampling import interpolate
@@ -34,7 +34,7 @@ def stiff_effort(region: Volume, counted: np.ndarray, one: RegisteredAtlas) -> E
     list(descent.rounds(SHRINKS[:1]))
     (warp,) = descent.warps()
     moved = interpolate(atlas.values, warp.positions(region.grid, atlas.grid))
-    correlation = Level(region, 1).correlation.at_voxels(moved)
+    correlation = LocalCorrelation(region).at_voxels(moved)
     energy = harmonic_energy(warp.displacement_on(region.grid), region.grid.spacing)
     return Effort(float(energy[counted].mean()), 1 - float(correlation[counted].mean()))
 

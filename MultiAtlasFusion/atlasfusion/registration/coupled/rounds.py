@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from atlasfusion.fusion.ballot import distinct
 from atlasfusion.parallel import LocalPool
 from atlasfusion.registration.coupled.model import Model
 from atlasfusion.registration.coupled.solver import solve
@@ -47,7 +48,7 @@ class Descent:
         self.displacements = [start.displacement_on(region.grid) for start in starts]
         self.threads = LocalPool(jobs)
         if coupling:
-            self.values = np.unique(np.concatenate([np.unique(labels) for labels in coupling.labels]))
+            self.values = np.unique(np.concatenate([distinct(labels) for labels in coupling.labels]))
             code_type = np.min_scalar_type(len(self.values))
             self.codes = [np.searchsorted(self.values, labels).astype(code_type) for labels in coupling.labels]
 
@@ -62,7 +63,7 @@ class Descent:
                     self.displacements[atlas] = compose(self.displacements[atlas], level.lattice.spread(states[chosen]))
                 yield {
                     "energy": solution.energy,
-                    "gap": solution.energy - solution.bound,
+                    "gap": max(solution.energy - solution.bound, 0.0),
                     "iterations": solution.iterations,
                     "voxel_nodes": len(solution.labels),
                 }

@@ -47,7 +47,7 @@ def solve(model: Model) -> Solution:
         if its_energy < energy:
             states, energy, labels = proposed, its_energy, its_labels
         gaps.append(energy - bound)
-    return Solution(states, labels, energy, min(bound, energy), len(gaps) - 1)
+    return Solution(states, labels, energy, bound, len(gaps) - 1)
 
 
 def has_levelled(gaps: list[float]) -> bool:

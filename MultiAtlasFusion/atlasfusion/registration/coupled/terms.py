@@ -101,11 +101,15 @@ def measure(level: Level, view: View, states: np.ndarray, voxels: np.ndarray) ->
     if view.codes is None:
         return Measures(matched, np.empty(0), np.empty(0))
     blend = padded(blend.T)
-    # Never quite zero within reach, so that the atlases still vote where the scans are flat.
-    trust = np.clip(np.stack(correlations, axis=-1) @ blend, FULL_TRUST**-0.5, 1)
-    trust *= trust * np.float32(FULL_TRUST)
-    trust = np.rint(trust).astype(np.uint8) * reached.ravel()[voxels, None]
+    trust = trust_of(np.stack(correlations, axis=-1) @ blend) * reached.ravel()[voxels, None]
     return Measures(matched, _nearest(view.codes, np.stack(places, axis=-1), blend), trust)
+
+
+def trust_of(correlation: np.ndarray) -> np.ndarray:
+    """ρ̂ as a byte. Never quite zero, so that the atlases still vote where the scans are flat."""
+    trust = np.clip(correlation, FULL_TRUST**-0.5, 1)
+    trust *= trust * np.float32(FULL_TRUST)
+    return np.rint(trust).astype(np.uint8)
 
 
 def _knots(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

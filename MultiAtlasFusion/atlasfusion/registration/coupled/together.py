@@ -17,7 +17,7 @@ from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.coupled.forest import Prior
 from atlasfusion.registration.coupled.ranking import stiff_effort
 from atlasfusion.registration.coupled.rounds import ROUNDS, SHRINKS, Coupling, Descent
-from atlasfusion.registration.coupled.terms import FULL_TRUST, near_other_labels
+from atlasfusion.registration.coupled.terms import FULL_TRUST, near_other_labels, trust_of
 from atlasfusion.registration.judge import union
 from atlasfusion.registration.outcomes import Failure
 from atlasfusion.registration.prepared import PreparedAtlas
@@ -29,7 +29,7 @@ from atlasfusion.registration.warp import Warp
 Settings = Mapping[str, Any]
 
 _RANKED_VOXELS = 3  # Atlases are ranked by their match within the labels, and this far around.
-_TEMPERATURE_VOTES = 0.5
+_TEMPERATURE_VOTES = 0.5  # Sets how soft the posteriors are, and never which label wins.
 
 
 def keep_best(registered: Registered, count: int, pool: Pool, progress: Progress) -> tuple[Registered, dict[str, Any]]:
@@ -83,17 +83,16 @@ def label_posteriors(
     for row, one in zip(trust, registered.atlases, strict=True):
         atlas = PreparedAtlas.of(*one.atlas.load())
         moved = interpolate(atlas.volume.values, one.warp.positions(region.grid, atlas.grid))
-        # Whole numbers, as in the rounds, so that their sum is the same in any order.
-        row[:] = np.maximum(np.rint(FULL_TRUST * correlation.at_voxels(moved).take(ballot.voxels) ** 2), 1)
+        row[:] = trust_of(correlation.at_voxels(moved).take(ballot.voxels))
     heard = ballot.votes != ballot.abstention
     cells = np.nonzero(heard)[1], ballot.votes[heard].astype(np.intp)
-    table = sparse.csr_array((trust[heard] / FULL_TRUST, cells), (count, len(ballot.values)))
+    table = sparse.csr_array((trust[heard], cells), (count, len(ballot.values)))
     if not count:
         return table
     starts, sizes = table.indptr[:-1], np.diff(table.indptr)
     indices = np.array(np.unravel_index(np.repeat(ballot.voxels, sizes), ballot.shape))
     costs = _appearance(prior, settings["appearance"], registered.box, indices, ballot.values[table.indices])
-    costs -= settings["coupling"] * table.data
+    costs -= settings["coupling"] / FULL_TRUST * table.data
     costs -= np.repeat(np.minimum.reduceat(costs, starts), sizes)
     shares = np.exp(-costs / (settings["appearance"] + _TEMPERATURE_VOTES * settings["coupling"]))
     table.data = shares / np.repeat(np.add.reduceat(shares, starts), sizes)

@@ -57,15 +57,21 @@ _TYPES = (np.int32, np.int16, np.float32, np.int32, np.int32, np.int32, np.float
 
 
 def grow_trees(features: np.ndarray, classes: np.ndarray, jobs: int, progress: Progress) -> Trees:
-    """The same trees for any number of `jobs`."""
-    grown = LocalPool(jobs).map(partial(_grow_tree, features, classes), range(TREES))
+    """The same trees for any number of `jobs`.
+
+    A class is drawn in proportion to the root of its size: in proportion to its size, small structures shrink by half.
+    """
+    chances = np.bincount(classes)[classes] ** -0.5
+    grown = LocalPool(jobs).map(partial(_grow_tree, features, classes, chances / chances.sum()), range(TREES))
     return joined(list(progress.track("Training the forest", grown, [f"tree {seed + 1}" for seed in range(TREES)])))
 
 
-def _grow_tree(features: np.ndarray, classes: np.ndarray, seed: int) -> Trees:
+def _grow_tree(features: np.ndarray, classes: np.ndarray, chances: np.ndarray, seed: int) -> Trees:
     from sklearn.tree import DecisionTreeClassifier
 
-    drawn = np.sort(np.random.default_rng(seed).integers(len(classes), size=min(len(classes), _MOST_SAMPLES_A_TREE)))
+    drawn = np.sort(
+        np.random.default_rng(seed).choice(len(classes), min(len(classes), _MOST_SAMPLES_A_TREE), p=chances)
+    )
     tree = DecisionTreeClassifier(
         max_depth=_DEEPEST, min_samples_split=_FEWEST_TO_SPLIT, max_features="sqrt", random_state=seed
     )
