@@ -1,6 +1,7 @@
 """Running a pool's tasks on a Dask cluster."""
 
 import io
+import logging
 import pickle
 import pkgutil
 import uuid
@@ -37,6 +38,9 @@ def connect(address: str, jobs: int, progress: Progress) -> Iterator["ClusterPoo
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(address, f"no Dask scheduler answers there ({error})", remedy) from error
+    # Dask would log a traceback for a lost connection, which the pool explains itself.
+    log = logging.getLogger("distributed.client")
+    was_disabled, log.disabled = log.disabled, True
     try:
         pool = ClusterPool(client, address, jobs, progress)
         pool.check_workers()
@@ -44,6 +48,7 @@ def connect(address: str, jobs: int, progress: Progress) -> Iterator["ClusterPoo
     finally:
         with suppress(OSError):
             client.close(timeout=1)
+        log.disabled = was_disabled
 
 
 class ClusterPool:

@@ -12,7 +12,7 @@ from atlasfusion.machine import usable_memory
 from atlasfusion.parallel import LocalPool, Pool
 from atlasfusion.progress import Progress
 
-# Bytes, rounded up from measured peaks (Testing/Benchmarks/cohort.py memory). The region is the labels' surroundings.
+# Bytes, rounded up from measured peaks (Testing/Benchmarks/cohort.py tasks). The region is the labels' surroundings.
 _PROGRAM, _ELASTIX = 300e6, 60e6
 _A_SCAN_VOXEL, _A_REFINED_VOXEL, _A_WARPED_VOXEL = 24, 200, 20
 _MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06

@@ -44,14 +44,14 @@ def _scans_in(folder: Path, progress: Progress) -> list[Path]:
 def _distinct_names(paths: Sequence[Path]) -> list[str]:
     """Namesakes get what sets their paths apart: a/T1.nii and b/T1.nii become a_T1 and b_T1."""
     namesakes = defaultdict(list)
-    for path in paths:
+    for path in sorted(paths):
         namesakes[_folded(stem(path))].append(path)
     names = {group[0]: stem(group[0]) for group in namesakes.values() if len(group) == 1}
     taken = {_folded(name) for name in names.values()}
     for group in (group for group in namesakes.values() if len(group) > 1):
         shared = set.intersection(*(set(path.parent.parts) for path in group))
         one_format = len({extension(path) for path in group}) == 1
-        for path in sorted(group):
+        for path in group:
             folders = [part for part in path.parent.parts[1:] if part not in shared]
             name = base = "_".join([*folders, stem(path) if one_format or folders else path.name.replace(".", "_")])
             number = 1
