@@ -23,7 +23,7 @@ R = TypeVar("R")
 Arrays = dict[str, np.ndarray]
 
 FOLDS = 4
-_MOST_CASES, _FEWEST_CASES = 100, 8
+_MOST_CASES, _FEWEST_CASES = 48, 8
 _REGISTERED_VOXELS = 300e6  # Over all cases. Keeps the hours in bounds, and the warps within the cache.
 
 

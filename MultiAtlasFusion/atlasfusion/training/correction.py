@@ -3,75 +3,125 @@
 One network serves all structures, so that its cost and its need for atlases do not grow with their number.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from atlasfusion.fusion.posteriors import Posteriors
 from atlasfusion.parallel import LocalPool, stop_if_abandoned
+from atlasfusion.training.cases import count_labels
 from atlasfusion.training.features import Boundary, Evidence
 from atlasfusion.training.network import Network
 from atlasfusion.training.shares import Shares
 
 Lesson = tuple[Evidence, np.ndarray]  # With the true labels in the same box.
 
-_MOST_ROWS = 400_000
-_EPOCHS = 6
+_MOST_ROWS = 500_000
+_MOST_VARIATIONS = 4
+_EPOCHS, _EXAMPLES = 5, (60_000, 1_500_000)
+_PENALTIES, _PENALTY_ROWS = (0.03, 0.2), 30_000  # The weights' penalty falls as the rows grow in number.
+_BACKGROUND_ODDS = 0.8  # Dice is best served by taking a voxel at a little under even odds.
 
 
 @dataclass(frozen=True, eq=False)
 class Corrector:
-    """The networks of a stage are averaged. A later stage also sees the answer of the one before."""
+    """The networks of each stage are averaged. The `second` stage sees only the answer of the `first`."""
 
-    stages: Sequence[Sequence[Network]]
+    first: Sequence[Network]
+    second: Sequence[Network]
 
     @classmethod
     def joined(cls, members: Sequence["Corrector"]) -> "Corrector":
-        stages = zip(*(member.stages for member in members), strict=True)
-        return cls([[network for stage in alike for network in stage] for alike in stages])
-
-    def shares(self, evidence: Evidence, jobs: int = 1) -> Shares | None:
-        earlier = None
-        for networks in self.stages:
-            items = [(evidence, index, earlier, networks) for index in range(evidence.views[0].table.shape[0])]
-            earlier = Shares.of_rows(evidence.image.shape, list(LocalPool(jobs).map(_structure, items)))
-        return earlier
+        return cls([net for one in members for net in one.first], [net for one in members for net in one.second])
 
     def correct(
         self, evidence: Evidence, labels: Sequence[int], like: np.ndarray, jobs: int = 1
     ) -> tuple[np.ndarray, Posteriors]:
         """The labels, shaped and typed `like` a label map of the same box, and their posteriors."""
-        shares = self.shares(evidence, jobs)
-        assert shares is not None
+        first = _answer(evidence, self.first, Boundary.rows, jobs)
+        shares = _answer(evidence, self.second, lambda boundary: [boundary.second_rows(first)], jobs)
         # Where two structures both hesitate, no background may open between them unless the atlases see some nearby.
         is_near = evidence.smooth(evidence.views[1].background, 1) > 0.01
-        return shares.decide(labels, like, shares.background * is_near)
+        return shares.decide(labels, like, _BACKGROUND_ODDS * shares.background * is_near)
 
 
-def _structure(item: tuple[Evidence, int, Shares | None, Sequence[Network]]) -> tuple[np.ndarray, np.ndarray]:
-    evidence, index, earlier, networks = item
-    stop_if_abandoned()
-    boundary = Boundary(evidence, index, earlier)
-    parts = [np.mean([network.probability(rows) for network in networks], axis=0) for rows in boundary.rows()]
-    shares = np.concatenate([*parts, np.ones(len(boundary.certain), np.float32)])
-    return np.append(boundary.voxels, boundary.certain)[shares > 1e-3], shares[shares > 1e-3]
+def _answer(
+    evidence: Evidence, networks: Sequence[Network], rows_of: Callable[[Boundary], Iterable[np.ndarray]], jobs: int = 1
+) -> Shares:
+    def structure(index: int) -> tuple[np.ndarray, np.ndarray]:
+        stop_if_abandoned()
+        boundary = Boundary(evidence, index)
+        parts = [np.mean([network.probability(rows) for network in networks], axis=0) for rows in rows_of(boundary)]
+        shares = np.concatenate([*parts, np.ones(len(boundary.certain), np.float32)])
+        return np.append(boundary.voxels, boundary.certain)[shares > 1e-3], shares[shares > 1e-3]
+
+    indices = range(evidence.views[0].table.shape[0])
+    return Shares.of_rows(evidence.image.shape, list(LocalPool(jobs).map(structure, indices)))
 
 
-def fit_corrector(
-    lessons: Callable[[], Iterable[Lesson]], count: int, labels: Sequence[int], seed: int
-) -> Corrector | None:
-    """`lessons` yields `count` of them, one at a time. None if no voxel is in doubt."""
+def fit_corrector(lessons: Sequence[Callable[[], Lesson | None]], labels: Sequence[int], seed: int) -> Corrector | None:
+    """Lessons are loaded one at a time. None if they hold too little that is in doubt.
+
+    A network's answers on its own lessons are too good for the second stage to learn from. So two stand-ins are
+    fitted on half of the lessons each, and answer on the other half.
+    """
     random = np.random.default_rng(seed)
-    rows, truths = [], []
-    for evidence, truth in lessons():
-        for index, label in enumerate(labels):
-            if not (truth == label).any():
-                continue
-            boundary = Boundary(evidence, index)
-            chosen = random.permutation(len(boundary.voxels))[: _MOST_ROWS // (count * len(labels)) + 1]
-            rows += [part.astype(np.float16) for part in boundary.rows(chosen)]
-            truths.append(truth.ravel()[boundary.voxels[chosen]] == label)
-    if not rows:
+    quota = _MOST_ROWS // (max(len(lessons), 1) * len(labels)) + 1
+    halves, distinct = [_Sample(labels, quota, random) for _ in range(2)], 0
+    for number, load in enumerate(lessons):
+        if lesson := load():
+            distinct += halves[number % 2].add_variations(*lesson)
+    if not all(half.is_mixed for half in halves):
         return None
-    return Corrector([[Network.fit(np.vstack(rows), np.concatenate(truths), seed, _EPOCHS)]])
+    examples = int(np.clip(_EPOCHS * distinct, *_EXAMPLES))
+    penalty = float(np.clip(_PENALTY_ROWS / distinct, *_PENALTIES))
+    rows, truths = zip(*(half.arrays() for half in halves), strict=True)
+    stand_ins = [Network.fit(*half, seed, examples // 4, penalty) for half in zip(rows, truths, strict=True)]
+    first = Network.fit(np.vstack(rows), np.concatenate(truths), seed, examples, penalty)
+
+    sample = _Sample(labels, quota, random)
+    for number, load in enumerate(lessons):
+        if lesson := load():
+            answer = _answer(lesson[0], [stand_ins[1 - number % 2]], Boundary.rows)
+            sample.rows += [boundary.second_rows(answer)[chosen] for boundary, chosen in sample.draw(*lesson)]
+    return Corrector([first], [Network.fit_linear(*sample.arrays())]) if sample.is_mixed else None
+
+
+@dataclass
+class _Sample:
+    """Rows to learn from: at most `quota` for each structure of each lesson, so that small structures count."""
+
+    labels: Sequence[int]
+    quota: int
+    random: np.random.Generator
+    rows: list[np.ndarray] = field(default_factory=list)
+    truths: list[np.ndarray] = field(default_factory=list)
+
+    def draw(self, evidence: Evidence, truth: np.ndarray) -> Iterator[tuple[Boundary, np.ndarray]]:
+        """Notes the truth of some voxels of each boundary; the caller adds their rows."""
+        for index in np.flatnonzero(count_labels(truth, self.labels)).tolist():
+            stop_if_abandoned()
+            boundary = Boundary(evidence, index)
+            chosen = self.random.permutation(len(boundary.voxels))[: self.quota]
+            self.truths.append(truth.ravel()[boundary.voxels[chosen]] == self.labels[index])
+            yield boundary, chosen
+
+    def add_variations(self, evidence: Evidence, truth: np.ndarray) -> int:
+        """First-stage rows of a lesson, varied as often as the quota allows. Returns the rows of one variation."""
+        for variation in range(1, _MOST_VARIATIONS + 1):
+            drawn = 0
+            for boundary, chosen in self.draw(evidence.varied(self.random), truth):
+                self.rows += [part.astype(np.float16) for part in boundary.rows(chosen)]
+                drawn += len(chosen)
+            if (variation + 1) * drawn > self.quota * len(self.labels):
+                break
+        return drawn
+
+    @property
+    def is_mixed(self) -> bool:
+        return any(truths.any() for truths in self.truths) and not all(truths.all() for truths in self.truths)
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, self.rows = np.vstack(self.rows), []
+        return rows, np.concatenate(self.truths)

@@ -3,12 +3,13 @@
 Rows are read along the axes of the library's common space, so a scan's axis order and tilt do not matter.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.special import logit
 
 from atlasfusion.fusion.ballot import as_volume, cube_offsets, read_box, strides_of
 from atlasfusion.fusion.intensities import Intensities
@@ -80,6 +81,15 @@ class Evidence:
         views = [Shares(image.shape, table[start : start + each]) for start in range(0, rows, each)]
         return cls(image, arrays["expected"], views, arrays["steps"], arrays["fineness"])
 
+    def varied(self, random: np.random.Generator) -> "Evidence":
+        """As if the scan had a slightly different contrast, size and tilt."""
+        gain, bend, offset = random.normal((1, 0, 0), (0.15, 0.05, 0.15)).tolist()
+        scans = (values.astype(np.float32) for values in (self.image, self.expected))
+        image, expected = (gain * values + bend * (values * values - 1) + offset for values in scans)
+        turn = np.cross(np.eye(3), random.normal(0, 0.1, 3)) * np.minimum.outer(self.fineness, self.fineness) ** 2
+        change = np.diag(random.normal(1, 0.07, 3)) + turn
+        return replace(self, image=image, expected=expected, steps=self.steps @ change)
+
     @cached_property
     def scale(self) -> np.ndarray:
         """The target's voxels to a unit of length, along each of its axes."""
@@ -106,11 +116,10 @@ class Evidence:
 
 
 class Boundary:
-    """The voxels that are in doubt for one structure, and their rows. `earlier` is a first stage's answer."""
+    """The voxels that are in doubt for one structure, and their rows."""
 
-    def __init__(self, evidence: Evidence, index: int, earlier: Shares | None = None) -> None:
-        self.evidence, self.index = evidence, index
-        self.views = [*([earlier] if earlier else []), *evidence.views]
+    def __init__(self, evidence: Evidence, index: int) -> None:
+        self.evidence, self.index, self.views = evidence, index, evidence.views
         self.margin = np.abs(evidence.offsets(_REACH * _SHELL)).max(axis=0)
         shape = evidence.image.shape
         claimed = np.unravel_index(np.concatenate([view.row(index)[0] for view in evidence.views[:2]]), shape)
@@ -121,8 +130,7 @@ class Boundary:
             for along, extra, size in zip(claimed, self.margin.tolist(), shape, strict=True)
         )
         self.own = [view.dense(index, self.box) for view in self.views]
-        fused = self.own[-len(VIEWS) :]
-        smooth = evidence.smooth((fused[0] + fused[1]) / 2, 0.8)
+        smooth = evidence.smooth((self.own[0] + self.own[1]) / 2, 0.8)
         self.points = np.argwhere((smooth > _BAND) & (smooth < 1 - _BAND))
         self.certain = self._flat(np.argwhere(smooth >= 1 - _BAND))
         self.voxels = self._flat(self.points)
@@ -140,16 +148,25 @@ class Boundary:
             for values, pattern in self._maps()
         ]
         strides = strides_of(maps[0][0].shape)
-        profiles, (centre, spread) = self._profiles(), self._extent()
+        profiles, (centre, spread) = self._profiles(self.own[0], 1 - self.views[0].background[self.box]), self._extent()
         for start in range(0, len(points), _ROWS_AT_ONCE):
             part = points[start : start + _ROWS_AT_ONCE]
             flat = ((part + self.margin) @ strides)[:, None]
             columns = [values.take(flat + offsets @ strides) for values, offsets in maps]
-            columns += [profile[part[:, axis]] for axis, profile in profiles]
+            columns += [2 * profile - 1 for profile in profiles(part, _SLICES)]
             place = ((self._along_library(part) - centre) / spread).astype(np.float32)
             labels = np.zeros((len(part), self.views[0].table.shape[0]), np.float32)
             labels[:, self.index] = 1
             yield np.hstack([*columns, place, np.sin(place @ _WAVES), np.cos(place @ _WAVES), labels])
+
+    def second_rows(self, first: Shares) -> np.ndarray:
+        """Few numbers, all from the `first` stage's answer: at the voxel, around it, and across its three slices."""
+        own, foreground = first.dense(self.index, self.box), 1 - first.background[self.box]
+        at = tuple(self.points.T)
+        shares = self._profiles(own, foreground)(self.points, np.zeros(1))[1::2]
+        columns = [own[at], *(self.evidence.smooth(own, sigma)[at] for sigma in (0.7, 1.5)), foreground[at]]
+        columns += [foreground[at] * share[:, 0] for share in shares]
+        return logit(np.stack(columns, axis=1).clip(0.005, 0.995)).astype(np.float32)
 
     def _maps(self) -> list[tuple[np.ndarray, np.ndarray]]:
         smooth, own = self.evidence.smooth, self.own[0]
@@ -168,22 +185,31 @@ class Boundary:
             (image - outside, _STAR[3:4]),
         ]
 
-    def _profiles(self) -> list[tuple[int, np.ndarray]]:
-        """The structure's size in the slices around, and its share against its neighbours: protocols go by slices."""
-        own = self.own[0]
-        touching = self.evidence.smooth(own, 2) > 0.01
-        foreground = (1 - self.views[0].background[self.box]) * touching
+    def _profiles(self, own: np.ndarray, foreground: np.ndarray) -> Callable[..., list[np.ndarray]]:
+        """For each axis the structure's size by slice, and its share against its neighbours: tracers go by slices.
+
+        The function reads them at some points, in the slices that lie some steps away.
+        """
+        near = np.argwhere(self.evidence.smooth(own, 2) > 0.01)
+        thickness = np.abs(self._along_library(np.eye(3))).max(axis=0)
+        middle, count = np.array(own.shape) // 2, 2 * sum(own.shape)
+
+        def slices_of(points: np.ndarray) -> np.ndarray:
+            return np.rint(self._along_library(points - middle) / thickness).astype(int).T + count // 2
+
         profiles = []
-        for step in self.evidence.steps.T:
-            axis = int(np.abs(step).argmax())
-            across = tuple(other for other in range(3) if other != axis)
-            sizes, totals = own.sum(axis=across), foreground.sum(axis=across)
-            around = (np.arange(len(sizes))[:, None] + np.rint(_SLICES * step[axis]).astype(int)).clip(
-                0, len(sizes) - 1
-            )
-            for values in (sizes / (sizes.max() + 1e-6), (sizes + 0.5) / (np.maximum(totals, sizes) + 1)):
-                profiles.append((axis, 2 * values[around] - 1))
-        return profiles
+        for slices in slices_of(near):
+            sizes, totals = (np.bincount(slices, values[tuple(near.T)], count) for values in (own, foreground))
+            profiles.append((sizes / (sizes.max() + 1e-6), (sizes + 0.1) / (np.maximum(totals, sizes) + 0.2)))
+
+        def read(points: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+            return [
+                profile.take(slices[:, None] + np.rint(steps / step).astype(int), mode="clip").astype(np.float32)
+                for slices, step, pair in zip(slices_of(points), thickness, profiles, strict=True)
+                for profile in pair
+            ]
+
+        return read
 
     def _along_library(self, points: np.ndarray) -> np.ndarray:
         return points @ np.linalg.pinv(self.evidence.steps).T
@@ -196,9 +222,9 @@ class Boundary:
 
 
 @cache
-def row_length(structures: int, later: bool) -> int:
-    """The numbers in a row of the first stage, or of a `later` one."""
+def row_lengths(structures: int) -> tuple[int, int]:
+    """The numbers in a row of the first stage, and of the second."""
     shape = (1, 1, 2)
     view = Shares.of_rows(shape, [(np.array([0]), np.array([0.5]))] * structures)
-    evidence = Evidence(np.zeros(shape), np.zeros(shape), [view] * len(VIEWS), np.eye(3), np.ones(3))
-    return next(Boundary(evidence, 0, view if later else None).rows()).shape[1]
+    boundary = Boundary(Evidence(np.zeros(shape), np.zeros(shape), [view] * len(VIEWS), np.eye(3), np.ones(3)), 0)
+    return next(boundary.rows()).shape[1], boundary.second_rows(view).shape[1]

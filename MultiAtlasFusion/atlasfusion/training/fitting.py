@@ -4,8 +4,9 @@ Every score here is of an atlas whose labels had no part in what is scored: a fo
 neither as targets nor as voters, and a fold's settings are chosen on the scores of the other folds.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,13 +20,14 @@ from atlasfusion.training.estimates import Estimator, signs
 from atlasfusion.training.features import Evidence
 from atlasfusion.training.model import AUTO, ESTIMATED, Model, Segmenter
 from atlasfusion.training.recipe import CORRECTED, UNTRAINED, Fuser, Fusion, Recipe, choose
+from atlasfusion.training.space import MOST_ATLASES
 from atlasfusion.training.tuning import Tuned, labels_by, tune
 
 FEWEST_ATLASES = 5
 BASELINE = "untrained"
 _ALL = FOLDS  # The fold that holds no atlas: what is fitted without it is fitted on all.
 _PLAIN = {BASELINE: UNTRAINED, "majority": Fusion("majority")}
-_MOST_COMPARED = 24  # Atlases on which all candidates are compared; further ones only teach the correction.
+_MOST_COMPARED = 20  # Atlases on which all candidates are compared; further ones only teach the correction.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +69,18 @@ def fit_model(study: Study, pool: Pool, progress: Progress) -> Training:
         for recipe, corrector in zip(recipes, correctors, strict=True)
     ]
 
-    tested = study.each("Testing the choice", _test, {a: (segmenters[study.fold(a)],) for a in atlases}, pool, progress)
+    def test(stage: str) -> tuple[dict[Atlas, Arrays], Arrays]:
+        tested = study.each(stage, _test, {a: (segmenters[study.fold(a)],) for a in atlases}, pool, progress)
+        return tested, _stacked([row | {AUTO: tested[atlas]["dice"][0]} for atlas, row in compared.items()])
+
+    tested, scores = test("Testing the choice")
+    if np.nanmean(scores[AUTO]) < np.nanmean(scores[BASELINE]):
+        segmenters = [Segmenter(Recipe(min(len(study.library.atlases), MOST_ATLASES)), None)] * (FOLDS + 1)
+        tested, scores = test("Testing the defaults")
     tables, dice = (np.stack([found[key] for found in tested.values()], axis=1) for key in ("signs", "dice"))
     estimators = {method: Estimator.fit(tables[row], dice[row]) for row, method in enumerate(ESTIMATED)}
     names = {atlas.fingerprint: atlas.name for atlas in study.library.atlases}
     model = Model(names, study.labels, study.space, segmenters[_ALL], segmenters[:_ALL], estimators)
-    scores = _stacked(list(compared.values())) | {AUTO: np.stack([tested[atlas]["dice"][0] for atlas in compared])}
     folds = np.array([study.fold(atlas) for atlas in tested])
     return Training(model, scores, tuned[_ALL], _estimate_errors(tables[0], dice[0], folds))
 
@@ -116,12 +124,8 @@ def _prepare(study: Study, atlas: Atlas) -> None:
 
 def _fit_without(item: tuple[Study, Sequence[Atlas], int]) -> Corrector | None:
     study, atlases, fold = item
-    teachers = [atlas for atlas in atlases if study.fold(atlas) != fold]
-
-    def lessons() -> Iterator[Lesson]:
-        return filter(None, (_lesson(study, atlas, fold) for atlas in teachers))
-
-    return fit_corrector(lessons, len(teachers), study.labels, seed=fold)
+    lessons = [partial(_lesson, study, atlas, fold) for atlas in atlases if study.fold(atlas) != fold]
+    return fit_corrector(lessons, study.labels, seed=fold)
 
 
 def _dice(study: Study, case: Case, found: np.ndarray) -> np.ndarray:

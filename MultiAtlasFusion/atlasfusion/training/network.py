@@ -11,7 +11,7 @@ from atlasfusion.parallel import stop_if_abandoned
 
 _HIDDEN = (96, 48)
 _BATCH, _CHUNK = 256, 8192
-_RATE, _PENALTY, _NOISE = 2e-3, 0.02, 0.2
+_RATE, _NOISE = 2e-3, 0.15
 
 
 def check_learner() -> None:
@@ -30,7 +30,7 @@ class Network:
         return expit(rows @ self.layers[-1][:-1, 0] + self.layers[-1][-1, 0])
 
     @classmethod
-    def fit(cls, rows: np.ndarray, truths: np.ndarray, seed: int, epochs: float) -> "Network":
+    def fit(cls, rows: np.ndarray, truths: np.ndarray, seed: int, examples: int, penalty: float) -> "Network":
         """Noise on the rows stands in for more atlases, and the mean of the later weights for a falling rate."""
         from sklearn.neural_network import MLPClassifier
 
@@ -38,14 +38,14 @@ class Network:
         size = min(_CHUNK, len(rows))
         classifier = MLPClassifier(
             _HIDDEN,
-            alpha=_PENALTY,
+            alpha=penalty,
             batch_size=min(_BATCH, size),
             learning_rate_init=_RATE,
             shuffle=False,
             random_state=seed,
         )
         noise = _NOISE * random.standard_normal((2 * size, rows.shape[1]), np.float32)
-        rounds = max(int(epochs * len(rows) / size), 40)
+        rounds = max(examples // size, 2)
         later = []
         for turn in range(rounds):
             stop_if_abandoned()
@@ -56,3 +56,11 @@ class Network:
             if turn >= rounds // 2:
                 later.append([np.vstack(pair) for pair in zip(classifier.coefs_, classifier.intercepts_, strict=True)])
         return cls([np.mean(layer, axis=0, dtype=np.float32) for layer in zip(*later, strict=True)])
+
+    @classmethod
+    def fit_linear(cls, rows: np.ndarray, truths: np.ndarray) -> "Network":
+        """Logistic regression, which is a network of one layer."""
+        from sklearn.linear_model import LogisticRegression
+
+        fitted = LogisticRegression(C=0.1, solver="newton-cholesky").fit(rows.astype(float), truths)
+        return cls([np.vstack([fitted.coef_.T, fitted.intercept_]).astype(np.float32)])

@@ -102,19 +102,24 @@ def choose(scores: Mapping[str, np.ndarray], baseline: str) -> tuple[str, dict[i
     """The general candidate, and those that beat it on single structures (by column), on firm evidence only.
 
     Each candidate's Dice has a row for each atlas and a column for each structure, with NaN where it is absent.
+    Among many rivals one wins by luck, so they share the level of the test. The correction, as the general method,
+    is expected to win and has a test of its own.
     """
+    shared_level = _SIGNIFICANCE / max(len(scores) - 1, 1)
 
-    def best_rival(values: Mapping[str, np.ndarray], holder: str, least: float, level: float) -> tuple[str, float]:
+    def best_rival(
+        values: Mapping[str, np.ndarray], holder: str, least: float, favourite: str = ""
+    ) -> tuple[str, float]:
         gains = {name: (own - values[holder])[~np.isnan(own)] for name, own in values.items()}
-        firm = {name: gain.mean() for name, gain in gains.items() if chance_of_gain(gain) < level}
+        levels = {name: _SIGNIFICANCE if name == favourite else shared_level for name in gains}
+        firm = {name: gain.mean() for name, gain in gains.items() if chance_of_gain(gain) < levels[name]}
         name = max(firm, key=lambda name: firm[name], default=holder)
         return (name, firm[name]) if firm.get(name, 0) >= least else (holder, 0.0)
 
     means = {name: np.nanmean(dice, axis=1) for name, dice in scores.items()}
-    general, _ = best_rival(means, baseline, _LEAST_GAIN, _SIGNIFICANCE)
-    level = _SIGNIFICANCE / max(len(scores) - 1, 1)
+    general, _ = best_rival(means, baseline, _LEAST_GAIN, CORRECTED.method)
     winners = [
-        best_rival({name: dice[:, column] for name, dice in scores.items()}, general, _LEAST_STRUCTURE_GAIN, level)
+        best_rival({name: dice[:, column] for name, dice in scores.items()}, general, _LEAST_STRUCTURE_GAIN)
         for column in range(scores[baseline].shape[1])
     ]
     worth = {name: sum(gain for winner, gain in winners if winner == name) for name in scores if name != general}

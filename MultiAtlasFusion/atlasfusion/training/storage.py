@@ -16,14 +16,15 @@ from atlasfusion import __version__
 from atlasfusion.errors import InputError
 from atlasfusion.folders import user_models_folder
 from atlasfusion.fusion.table import METHODS, resolve
-from atlasfusion.io.atomic import atomic_path, check_output
+from atlasfusion.io.atomic import atomic_path
 from atlasfusion.io.library import Library
+from atlasfusion.io.models import model_folders, model_paths
 from atlasfusion.io.problems import listing
 from atlasfusion.leftovers import sweep_partials
 from atlasfusion.training.cases import FOLDS
 from atlasfusion.training.correction import Corrector
 from atlasfusion.training.estimates import SIGNS, Estimator
-from atlasfusion.training.features import row_length
+from atlasfusion.training.features import row_lengths
 from atlasfusion.training.model import ESTIMATED, Model, Segmenter
 from atlasfusion.training.network import Network
 from atlasfusion.training.recipe import CORRECTED, Fusion, Recipe
@@ -36,44 +37,24 @@ _DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError, 
 _TRAIN_AGAIN = "Run atlasfusion train again"
 
 
-def writable_path(library: Library) -> Path:
-    """Beside the library, or in the user's own folder where that is read-only."""
-    *beside, own = _paths(library)
-    for path in beside:
-        try:
-            check_output(path)
-        except InputError:
-            continue
-        return path
-    check_output(own)
-    return own
-
-
 def find_model(library: Library) -> tuple[Model | None, list[str]]:
     """The model of just these atlases, or the warnings that say why there is none any more."""
     if not any(_stored(library)):
         return None, []
     warnings = []
-    for path in filter(Path.is_file, _paths(library)):
+    for path in filter(Path.is_file, model_paths(library, "model")):
         try:
-            return load(path), []
+            model = load(path)
+            if model.labels != sorted(library.structures):
+                raise InputError(path, "this model is damaged", _TRAIN_AGAIN)
+            return model, []
         except InputError as error:
             warnings.append(f"{error} Until then the untrained defaults are used.")
     return None, warnings or _changes(library)
 
 
-def _folders(library: Library) -> list[Path]:
-    return [*([library.root / ".atlasfusion"] if library.root else []), user_models_folder()]
-
-
-def _paths(library: Library) -> list[Path]:
-    """Named after the atlases' content, so that a library may move, and several may share a folder."""
-    content = " ".join(sorted(atlas.fingerprint for atlas in library.atlases))
-    return [folder / f"model-{hashlib.sha256(content.encode()).hexdigest()[:16]}.npz" for folder in _folders(library)]
-
-
 def _stored(library: Library) -> Iterator[Path]:
-    for folder in _folders(library):
+    for folder in model_folders(library):
         try:
             yield from sorted(folder.glob("model-*.npz"))
         except OSError:
@@ -130,7 +111,7 @@ def _describe(model: Model) -> dict[str, Any]:
             "atlases": one.recipe.atlases,
             "general": plain(one.recipe.general),
             "special": {label: plain(fusion) for label, fusion in one.recipe.special.items()},
-            "stages": one.corrector and [[net.layers for net in stage] for stage in one.corrector.stages],
+            "stages": one.corrector and [[net.layers for net in stage] for stage in plain(one.corrector).values()],
         }
 
     return {
@@ -218,11 +199,10 @@ class _Reader:
         special = {int(label): fusion(one) for label, one in stored["special"].items()}
         recipe = Recipe(int(stored["atlases"]), fusion(stored["general"]), special)
         _require(recipe.atlases > 0 and set(special) <= set(labels))
-        stages = [
-            [self.network(layers, row_length(len(labels), later=number > 0)) for layers in stage]
-            for number, stage in enumerate(stored["stages"] or [])
-        ]
-        return Segmenter(recipe, Corrector(stages) if stages else None)
+        if not stored["stages"]:
+            return Segmenter(recipe, None)
+        stages = zip(stored["stages"], row_lengths(len(labels)), strict=True)
+        return Segmenter(recipe, Corrector(*([self.network(one, inputs) for one in stage] for stage, inputs in stages)))
 
     def network(self, names: list[str], inputs: int) -> Network:
         layers = []

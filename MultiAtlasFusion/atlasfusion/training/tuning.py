@@ -22,7 +22,7 @@ from atlasfusion.training.cases import FOLDS, Arrays, Study, count_labels, dice_
 from atlasfusion.training.recipe import UNTRAINED, Fuser, Fusion
 from atlasfusion.training.space import MOST_ATLASES
 
-_MOST_CASES = 12
+_MOST_CASES = 8
 _SAMPLE_VOXELS = 100_000
 _COUNTS = (5, 10, 15)
 _AFFORDABLE_LOSS = 0.0005  # Of Dice, for refining fewer atlases.

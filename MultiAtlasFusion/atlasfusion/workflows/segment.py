@@ -163,7 +163,7 @@ def segment_target(
         progress.warn(warning)
     if export is not None:
         _check_export(Path(export), plan.library, source)
-    pool = fit_to_memory(pool, plan.library, progress, open_volume(source, "The target").grid)
+    pool = fit_to_memory(pool, plan.library, progress, open_volume(source, "The target").grid, best=plan.best)
     scan = read_image(source, "The target")
     target = Target.of(scan, subject_of(source, "The target"), None if region is None else _read_region(region, scan))
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from atlasfusion.io.library import Library, LibrarySource, open_library
+from atlasfusion.io.models import writable_path
 from atlasfusion.io.problems import listing
 from atlasfusion.parallel import open_pool
 from atlasfusion.progress import Listener, Progress
@@ -16,8 +17,8 @@ from atlasfusion.training.fitting import BASELINE, FEWEST_ATLASES, Training, fit
 from atlasfusion.training.model import AUTO
 from atlasfusion.training.network import check_learner
 from atlasfusion.training.recipe import CORRECTED, UNTRAINED
-from atlasfusion.training.space import build_space
-from atlasfusion.training.storage import save, writable_path
+from atlasfusion.training.space import MOST_ATLASES, build_space
+from atlasfusion.training.storage import save
 from atlasfusion.workflows.memory import fit_to_memory
 from atlasfusion.workflows.segment import FilePath
 
@@ -59,9 +60,9 @@ def train(
         reporter.warn(too_few)
         return Trained(None, [too_few, f"The defaults are kept: auto is {UNTRAINED}."], {}, reporter.warnings)
     check_learner()
-    path, store = writable_path(opened), Cache.open(cache)
+    path, store = writable_path(opened, "model"), Cache.open(cache)
     with open_pool(jobs, scheduler, reporter) as pool:
-        pool = fit_to_memory(pool, opened, reporter, whole_targets=True)
+        pool = fit_to_memory(pool, opened, reporter, best=MOST_ATLASES, whole_targets=True)
         training = fit_model(Study(opened, build_space(opened.atlases, store, pool, reporter), store), pool, reporter)
     save(training.model, path)
     steps = {name: round(float(np.nanmean(dice, axis=1).mean()), 4) for name, dice in training.dice.items()}

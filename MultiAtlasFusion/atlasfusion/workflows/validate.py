@@ -18,7 +18,7 @@ from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.training.cases import Study
 from atlasfusion.training.model import AUTO
-from atlasfusion.training.space import build_space
+from atlasfusion.training.space import MOST_ATLASES, build_space
 from atlasfusion.training.storage import find_model
 from atlasfusion.workflows.memory import fit_to_memory
 from atlasfusion.workflows.segment import FilePath, check_method
@@ -72,7 +72,7 @@ def validate(
 
     store = Cache.open(cache)
     with open_pool(jobs, scheduler, reporter) as pool:
-        pool = fit_to_memory(pool, opened, reporter, whole_targets=True)
+        pool = fit_to_memory(pool, opened, reporter, best=MOST_ATLASES, whole_targets=True)
         study = Study(opened, model.space if model else build_space(opened.atlases, store, pool, reporter), store)
         arguments = {atlas: (chosen, model and model.folds[study.fold(atlas)]) for atlas in study.held_out()}
         trials = study.each("Segmenting each atlas from the others", run_trial, arguments, pool, reporter)
