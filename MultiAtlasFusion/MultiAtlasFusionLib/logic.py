@@ -38,7 +38,8 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
     `atlases` is the path of a library, or a list of (volume, label map or segmentation) pairs.
 
     `options` are `registration` (a preset's name, or the ID of one of SlicerElastix's), `best`, `jobs`, `exclude`
-    (names of atlases), `names` (a label table) and `trustImageGeometry`. Other keywords are the method's parameters.
+    (names of atlases), `names` (a label table) and `trustImageGeometry`. Other keywords are the method's parameters;
+    they may also be given as the dictionary `parameters`.
 
     A long method blocks, and returns its result or raises `atlasfusion.InputError` or `atlasfusion.RunError`.
     Given `onFinished`, it returns a `Job` at once, and later calls `onFinished(job)`.

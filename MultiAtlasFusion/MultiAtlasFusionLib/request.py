@@ -93,7 +93,9 @@ class Options:
             options["names"] = str(absolute(options["names"]))
         if isinstance(options.get("exclude"), str):
             options["exclude"] = [options["exclude"]]
-        return cls(method, {name: _asText(value) for name, value in keywords.items() if name not in known}, **options)
+        parameters = {name: value for name, value in keywords.items() if name not in known}
+        parameters |= parameters.pop("parameters", {})
+        return cls(method, {name: _asText(value) for name, value in parameters.items()}, **options)
 
     @classmethod
     def ofLibrary(cls, keywords: Mapping[str, Any]) -> "Options":

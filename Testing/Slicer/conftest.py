@@ -34,7 +34,7 @@ def programs(tmp_path_factory):
     launcher = [
         '[ -z "$ELASTIX_LIBRARIES" ] || exit 126',
         f'export PYTHONPATH="{sysconfig.get_path("purelib")}:$PYTHONPATH"',
-        f'export PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX="{folder}/bytecode"',
+        "unset PYTHONDONTWRITEBYTECODE",  # Compiling the engine anew would add much to each short run.
         f'"{sys.executable}" "$@"',
         "exit $?",
     ]
@@ -92,6 +92,16 @@ def tiny(tmp_path_factory):
     write_library(folder / "atlases", (1, 2, 3), TINY, (2, 2, 2))
     write_library(folder / "targets", (20, 21), TINY, (2, 2, 2))
     return folder
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    """The sample data with fewer atlases and voxels, which costs a fraction."""
+    from atlasfusion import synthetic
+
+    make_subject = synthetic.make_subject
+    monkeypatch.setattr(synthetic, "make_subject", lambda seed, *_: make_subject(seed, TINY, (2, 2, 2)))
+    monkeypatch.setattr("MultiAtlasFusionLib.sample._ATLAS_SEEDS", (1, 2, 3))
 
 
 @pytest.fixture

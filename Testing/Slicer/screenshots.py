@@ -59,8 +59,8 @@ def draw_overlays(logic, result, target):
     figure.savefig(FOLDER / "overlays.png", dpi=100)
 
 
-def test_draw(home, panel, logic):
-    shoot(panel, "empty")
+def test_draw(home, panel, logic, monkeypatch):
+    assert not panel.cramped()
     panel.run("sampleButton")
     shoot(panel, "ready")
     panel.click("applyButton")
@@ -108,3 +108,10 @@ def test_draw(home, panel, logic):
     panel.type("batchOutputPath", home / "segmentations")
     panel.run("batchButton")
     shoot(panel, "batch", "toolsSection")
+
+    panel.batchSection.header.click()
+    monkeypatch.delenv("ATLASFUSION_NO_NUMBA")
+    panel.run("trainButton")
+    panel.select("referenceSelector", None)
+    panel.run()
+    shoot(panel, "trained", "toolsSection")

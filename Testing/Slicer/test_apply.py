@@ -163,14 +163,15 @@ def test_deleting_the_target_selects_no_other_scan(panel, tiny):
     assert panel.targetSelector.currentNode() is None and panel.module.panel.settings.target is None
 
 
-def test_another_target_drops_the_reference_of_the_last(panel, target):
-    panel.click("sampleButton")
-    assert panel.referenceSelector.currentNode() is not None
+def test_another_target_drops_the_reference_of_the_last(panel, target, truth, tiny):
+    panel.select("referenceSelector", truth)
     panel.select("targetSelector", target)
+    assert panel.referenceSelector.currentNode() is truth
+    panel.select("targetSelector", scenes.load(tiny / "targets" / "images" / "synthetic_21.nrrd"))
     assert panel.referenceSelector.currentNode() is None
 
 
-def test_the_library_is_remembered_and_the_shown_scan_suggested(app, panel, tiny):
+def test_the_library_is_remembered_and_the_shown_scan_suggested(app, panel, tiny, small_sample):
     panel.type("libraryPath", tiny / "atlases")
     panel.click("sampleButton")
     slicer.mrmlScene.Clear(0)

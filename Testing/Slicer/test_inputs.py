@@ -227,7 +227,7 @@ def test_generic_colour_names_are_not_taken_for_anatomy(truth, tmp_path):
     ]
 
 
-def test_labels_that_lost_their_origin_are_refused_by_node_name_until_trusted(panel, target, truth):
+def test_labels_that_lost_their_origin_are_refused_by_node_name_until_trusted(panel, logic, target, truth):
     labels = slicer.util.arrayFromVolume(truth)
     truth.SetOrigin(500, 500, 500)
     panel.select("targetSelector", target)
@@ -235,6 +235,9 @@ def test_labels_that_lost_their_origin_are_refused_by_node_name_until_trusted(pa
     panel.settle()
     tip = panel.atlasTable.item(0, 1).toolTip()
     assert tip.startswith("<p>truth: ") and "node-" not in tip and not panel.applyButton.isEnabled()
+
+    panel.module.panel.run.attempt(lambda: logic.segment(target, panel.module.panel.atlases.chosen()))
+    assert '--trust-image-geometry is "Labels take' in panel.text("errorNoticeText")
 
     panel.click("trustCheckBox")
     assert np.array_equal(scenes.voxels(apply_aligned(panel, target), target), labels)

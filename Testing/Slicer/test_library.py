@@ -9,6 +9,7 @@ import slicer
 
 import atlasfusion
 from atlasfusion.io.library import open_library
+from atlasfusion.synthetic import write_library
 from Slicer import scenes
 
 LAYOUTS = {
@@ -95,3 +96,37 @@ def test_batch_goes_past_a_bad_scan_and_skips_what_is_done(ready, tiny, tmp_path
     shutil.copy(tiny / "targets" / "images" / "synthetic_21.nrrd", scans)
     ready.run("batchButton")
     assert [row[:2] for row in ready.cells("batchTable")] == [["synthetic_20", "done before"], ["synthetic_21", "done"]]
+
+
+@pytest.mark.elastix
+def test_train_gives_estimates_and_flags_and_validate_a_report(panel, logic, tmp_path):
+    one_slice = (26, 28, 1), (2, 2, 2)
+    target, truth = scenes.load_pair(write_library(tmp_path / "targets", [20], *one_slice), "synthetic_20")
+    panel.select("targetSelector", target)
+    panel.type("libraryPath", write_library(tmp_path / "library", range(1, 6), *one_slice))
+    panel.click("sceneRadio")
+    assert not panel.trainButton.isEnabled() and "library folder" in panel.trainButton.toolTip()
+    panel.click("libraryRadio")
+    panel.reach("jobsSpinBox").setValue(1)
+    panel.run("trainButton")
+    assert "estimated Dice" in panel.text("trainingSummary") and not panel.reportButton.isEnabled()
+
+    panel.select("referenceSelector", truth)
+    panel.run()
+    assert panel.headings("resultTable")[-1] == "Estimated Dice" and not panel.cramped()
+    assert all(abs(float(row[-1]) - float(row[2])) < 0.15 for row in panel.cells("resultTable"))
+
+    scan = slicer.util.arrayFromVolume(target)
+    scan[0, :, :13] = np.random.default_rng(0).permutation(scan[0, :, :13].ravel()).reshape(28, 13)
+    panel.run()
+    doubtful = logic.tableOf(panel.result).GetTable().GetColumnByName("doubtful")
+    flags = [not panel.resultTable.item(row, 0).icon().isNull() for row in range(3)]
+    assert flags == [bool(doubtful.GetValue(row)) for row in range(3)] and flags[0]
+    assert "Shell" in panel.text("resultNoticeText")
+
+    panel.run("validateButton", tmp_path / "report")
+    panel.click("reportButton")
+    assert (
+        panel.user.opened == [str(tmp_path / "report" / "report.html")] and (tmp_path / "report/report.html").is_file()
+    )
+    assert "Dice" in panel.text("trainingSummary") and not panel.cramped()

@@ -13,7 +13,6 @@ import pytest
 import slicer
 
 import MultiAtlasFusion as entry
-from atlasfusion.fusion.table import METHODS
 from MultiAtlasFusionLib.request import Options
 from Slicer.standins import modules
 
@@ -91,7 +90,7 @@ def test_slicer_starts_without_waiting_for_simpleitk_or_scipy():
     assert done.stdout.strip() == "[]", done.stderr
 
 
-def test_the_sample_data_module_fills_in_the_panel(app, panel):
+def test_the_sample_data_module_fills_in_the_panel(app, panel, small_sample):
     parent = modules.Module()
     parent.path = entry.__file__
     module = entry.MultiAtlasFusion(parent)
@@ -105,7 +104,7 @@ def test_the_sample_data_module_fills_in_the_panel(app, panel):
 
 
 @pytest.mark.elastix
-def test_the_self_test_passes(app):
+def test_the_self_test_passes(app, small_sample):
     entry.MultiAtlasFusionTest().runTest()
     assert slicer.util.getNode("Synthetic scan segmentation")
 
@@ -134,6 +133,6 @@ def test_the_logics_public_methods_stay():
     assert Options.of("auto", dict.fromkeys(OPTIONS)).parameters == {}
 
 
-def test_no_parameter_of_a_method_is_mistaken_for_an_option():
-    taken = OPTIONS | {word for words in PUBLIC.values() for word in words.split()}
-    assert not taken & {parameter.name for method in METHODS.values() for parameter in method.parameters}
+def test_a_parameter_may_have_the_name_of_an_argument():
+    options = Options.of("coupled", {"best": 4, "coupling": 2, "parameters": {"atlases": 3, "best": (1, 2)}})
+    assert options.segmentArguments()[1:] == ["--set=coupling=2", "--set=atlases=3", "--set=best=1,2", "--best=4"]

@@ -62,15 +62,12 @@ class ResultSection:
 
     def _showFigures(self, summary: Summary, table: Node) -> None:
         rows = tables.rowsOf(table) if table is not None else []
-        doubtful = [row for row in rows if row.get("doubtful")]
-        for row in doubtful:
-            row["flag"] = _("Doubtful: look at this structure")
+        for row in rows:
+            row["flag"] = _("Doubtful: look at this structure") if row.get("doubtful") else ""
         columns = set(tables.columnsOf(table)) - {"label", "doubtful"} if table is not None else set()
         titles = {key: title for key, title in tables.structureTitles().items() if key in columns}
         self._table.show(rows, {key: title.replace(" ", "\n", 1) for key, title in titles.items()})
-        names = ", ".join(row["name"] for row in doubtful)
-        review = _("Doubtful by the estimated Dice, so look at: {names}.").format(names=names) if doubtful else ""
-        self._notice.show([*summary.warnings, review])
+        self._notice.show(summary.warnings)
         origin = _("Method: {method}. Atlases: {count}.").format(method=summary.method, count=len(summary.atlases))
         widgets.showText(self._ui.resultOrigin, origin if summary.method else "")
 

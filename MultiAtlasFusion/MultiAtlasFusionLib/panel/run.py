@@ -111,7 +111,7 @@ class RunSection:
             reference=settings.reference,
             region=settings.region,
             **settings.options(),
-            **panel.advanced.parameters(),
+            parameters=panel.advanced.parameters(),
         )
         self.start(segment, panel.result.select)
 

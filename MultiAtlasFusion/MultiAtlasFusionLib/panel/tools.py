@@ -127,7 +127,7 @@ class ToolsSection:
     def _batch(self) -> None:
         panel, settings = self._panel, self._panel.settings
         inputs = settings.batchTargets, panel.atlases.chosen(), settings.batchOutput, settings.method
-        options = settings.options() | panel.advanced.parameters()
+        options = settings.options() | {"parameters": panel.advanced.parameters()}
         panel.run.start(partial(panel.logic.segmentFolder, *inputs, **options), self._showBatch)
 
     def _showBatch(self, outcome: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import qt
 import slicer
+from slicer.i18n import tr as _
 
 Row = Mapping[str, Any]
 
@@ -68,6 +69,20 @@ def fitHeight(table: Any, mostRows: int = _MOST_ROWS_IN_VIEW) -> None:
     table.visible = table.rowCount > 0
 
 
+def _aboutFlags(message: str) -> str:
+    """The engine's remedies name its flags."""
+    controls = {
+        "--names": _("Label table"),
+        "--trust-image-geometry": _("Labels take their scan's geometry"),
+        "--registration": _("Registration"),
+        "--region": _("Region"),
+        "--best": _("Best atlases"),
+        "--jobs": _("Jobs"),
+    }
+    sentence = _('Here {flag} is "{control}", under Advanced.')
+    return "".join(" " + sentence.format(flag=flag, control=name) for flag, name in controls.items() if flag in message)
+
+
 class Notice:
     """An icon beside messages that stay in view; hidden when there are none."""
 
@@ -76,7 +91,7 @@ class Notice:
         self.show([])
 
     def show(self, messages: Sequence[str], isError: bool = False) -> None:
-        messages = list(filter(None, messages))
+        messages = [message + _aboutFlags(message) for message in messages if message]
         self._icon.setPixmap(icon(isError).pixmap(16))
         showText(self._text, "\n\n".join(messages))
         self._row.visible = bool(messages)
