@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -149,9 +150,19 @@ def _run_on_worker(version: str, payload: bytes) -> Any:
 
     if version != __version__:
         raise InputError("A Dask worker", f"has atlasfusion {__version__}, not {version}", "Install the same on all")
-    keep_libraries_to_one_thread()
+    _prepare_worker()
     worker = get_worker()
     state = worker.state.tasks[worker.get_current_task()]
     abandon_when(lambda: state.state == "cancelled")
     task, item = pickle.loads(payload)
     return task(item)
+
+
+@cache
+def _prepare_worker() -> None:
+    """Dask has loaded numpy already. On several threads its sums would round differently from a local run's."""
+    keep_libraries_to_one_thread()
+    with suppress(ImportError):  # It comes with scikit-learn.
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
