@@ -1,0 +1,44 @@
+"""What people see of progress and errors."""
+
+import errno
+import sys
+import time
+
+import pytest
+
+from atlasfusion.cli.console import Console
+from atlasfusion.failures import explain
+from atlasfusion.progress import Progress
+
+
+def test_a_log_gets_a_line_now_and_then_and_no_control_characters(capsys, monkeypatch):
+    progress = Progress(Console(as_json=False).listen)
+    for done, now in enumerate((0, 10, 40, 50)):
+        monkeypatch.setattr(time, "monotonic", lambda now=now: now)
+        progress.report("Working", "", done, 9, 600)
+    progress.warn("a\x1b[2Jb")
+    assert capsys.readouterr().err == "Working...\nWorking: 2/9, 10 min left\nwarning: a [2Jb\n"
+
+
+def test_a_terminal_gets_a_bar_that_gives_way_to_a_warning(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    progress = Progress(Console(as_json=False).listen)
+    progress.report("Working", "one", 1, 4, 9000)
+    progress.warn("Look.")
+    _, bar, blank, warning = capsys.readouterr().err.split("\r")
+    assert bar == "Working [#####---------------] 1/4, 2.5 h left  one"
+    assert (blank, warning) == (" " * len(bar), "warning: Look.\n")
+
+
+@pytest.mark.parametrize(
+    ("error", "said", "exit_code"),
+    [
+        (OSError(errno.EDQUOT, "Quota exceeded", "x.nrrd"), "x.nrrd: Quota exceeded. Free some space", 2),
+        (OSError(errno.EROFS, "Read-only", "x.nrrd"), "x.nrrd: Read-only. Allow access", 2),
+        (MemoryError(), "The memory ran out", 1),
+        (KeyError("k"), "Unexpected KeyError", 1),
+    ],
+)
+def test_errors_of_the_system_get_a_remedy(error, said, exit_code):
+    message, code = explain(error)
+    assert message.startswith(said) and code == exit_code

@@ -1,0 +1,254 @@
+"""`segment` on several targets. The atlases are taken as aligned, since registration is not under test."""
+
+import csv
+import json
+import shutil
+from html.parser import HTMLParser
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+
+from atlasfusion.cli.main import main
+from atlasfusion.errors import RunError
+from atlasfusion.evaluation.compare import evaluate
+from atlasfusion.synthetic import make_subject
+from atlasfusion.workflows import cohort
+from Engine.faults.rig import Rig, contents, needs_posix, voxels
+from Engine.io.samples import write_dicom
+
+
+@pytest.fixture
+def rig(tmp_path, monkeypatch):
+    monkeypatch.setenv("ATLASFUSION_NO_NUMBA", "1")
+    return Rig(tmp_path)
+
+
+@pytest.fixture
+def segment(rig, capsys):
+    """The status of each target by name, or the message of a refusal."""
+
+    def run(*more, targets=(rig.targets,), output=rig.out, exit_code=0):
+        quick = ["--registration", "none", "--method", "majority", "--cache", rig.cache, "--json"]
+        code = main([*map(str, ["segment", *targets, "--atlases", rig.library, "-o", output, *quick, *more])])
+        printed = capsys.readouterr()
+        assert code == exit_code, printed.err
+        if not printed.out:
+            return json.loads(printed.err.splitlines()[-1])["message"]
+        return {one["name"]: one["status"] for one in json.loads(printed.out).get("targets", ())}
+
+    return run
+
+
+def table(folder):
+    with (folder / "summary.csv").open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+class Page(HTMLParser):
+    def __init__(self, folder):
+        super().__init__()
+        self.tags, self.names, self.pictures = [], [], []
+        self.feed((folder / "summary.html").read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        if tag == "img":
+            self.pictures.append(unquote(dict(attributes)["src"]))
+
+    def handle_data(self, text):
+        if self.tags[-1:] == ["h2"] and text.strip():
+            self.names.append(text.strip())
+
+
+def both(status):
+    return dict.fromkeys(("synthetic_20", "synthetic_21"), status)
+
+
+def test_each_result_is_that_of_a_run_of_its_own_and_the_table_measures_it(rig, segment):
+    references = rig.targets.parent / "labels"
+    assert segment("--reference", references) == both("done")
+    rows = table(rig.out)
+    assert [row["structure"] for row in rows] == ["Shell", "Cavity", "Nucleus"] * 2
+    for row in rows:
+        alone = rig.folder / "alone.nrrd"
+        segment(targets=[rig.targets / f"{row['target']}.nrrd"], output=alone)
+        assert np.squeeze(voxels(rig.out / row["output"])).tolist() == voxels(alone)
+        found, true = (np.equal(voxels(p), int(row["label"])) for p in (alone, references / f"{row['target']}.nrrd"))
+        assert float(row["volume_mm3"]) == found.sum()
+        assert float(row["dice"]) == pytest.approx(2 * (found & true).sum() / (found.sum() + true.sum()), abs=1e-4)
+    rig.assert_tidy()
+
+
+def test_it_goes_on_past_a_bad_target_and_takes_it_up_once_mended(rig, segment):
+    whole = rig.target.read_bytes()
+    rig.target.write_bytes(whole[:500])
+    assert segment(exit_code=2) == {"synthetic_20": "failed", "synthetic_21": "done"}
+    failed = table(rig.out)[0]
+    assert (failed["status"], failed["volume_mm3"], failed["output"]) == ("failed", "", "")
+    assert "synthetic_20.nrrd" in failed["error"]
+    rig.target.write_bytes(whole)
+    assert segment() == {"synthetic_20": "done", "synthetic_21": "skipped"}
+
+
+@pytest.mark.parametrize("error", [RunError("x", "y", "z"), MemoryError(), ZeroDivisionError()])
+def test_it_goes_on_past_any_error(rig, segment, monkeypatch, error):
+    def fail_first(source, *arguments, **options):
+        if source == rig.target:
+            raise error
+        return segment_target(source, *arguments, **options)
+
+    segment_target = cohort.segment_target
+    monkeypatch.setattr(cohort, "segment_target", fail_first)
+    assert segment(exit_code=1) == {"synthetic_20": "failed", "synthetic_21": "done"}
+
+
+@pytest.mark.parametrize("extension", ["seg.nrrd", "nrrd", "nii.gz", "mha"])
+def test_a_second_run_skips_and_gives_the_same_table(rig, segment, monkeypatch, extension):
+    options = "--format", extension, "--reference", rig.targets.parent / "labels"
+    segment(*options)
+    first = table(rig.out)
+    monkeypatch.setattr(cohort, "segment_target", None)
+    assert segment(*options, "--jobs", 1, "--cache", rig.folder / "other") == both("skipped")
+    assert table(rig.out) == [row | {"status": "skipped"} for row in first]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        ["--method", "sba"],
+        ["--set", "undecided=9"],
+        ["--best", "2"],
+        ["--exclude", "synthetic_01"],
+        ["--registration", "affine"],
+        ["--region", "inputs/atlases/labels/synthetic_01.nrrd"],
+        ["--uncertainty", "maps"],
+    ],
+    ids=lambda change: change[0],
+)
+def test_other_settings_are_not_done_yet(rig, segment, monkeypatch, change):
+    monkeypatch.chdir(rig.folder)
+    segment()
+    assert segment(*change) == both("done")
+    assert segment(*change) == both("skipped")
+
+
+def test_done_follows_the_content_of_targets_atlases_and_results(rig, segment):
+    segment()
+    rig.target.touch()
+    moved = shutil.copytree(rig.targets, rig.folder / "moved")
+    assert segment(targets=[moved]) == both("skipped")
+    sitk.WriteImage(make_subject(30, (40, 44))[0], str(rig.target))
+    assert segment() == {"synthetic_20": "done", "synthetic_21": "skipped"}
+    result = rig.out / "synthetic_21.seg.nrrd"
+    result.write_bytes(result.read_bytes()[:-20])
+    assert segment() == {"synthetic_20": "skipped", "synthetic_21": "done"}
+    sitk.WriteImage(make_subject(31, (40, 44))[1], str(rig.library / "labels" / "synthetic_01.nrrd"))
+    assert segment() == both("done")
+
+
+def test_a_record_beside_the_voxels_never_vouches_for_those_of_other_settings(rig, segment, monkeypatch):
+    def stop_before_the_record(result, path):
+        sitk.WriteImage(result.labels * 0, str(path))
+        raise KeyboardInterrupt
+
+    segment("--format", "nii")
+    with monkeypatch.context() as patch:
+        patch.setattr(cohort.Result, "save", stop_before_the_record)
+        segment("--format", "nii", "--best", 1, exit_code=130)
+    assert segment("--format", "nii") == {"synthetic_20": "done", "synthetic_21": "skipped"}
+
+
+def test_a_result_that_another_program_saved_is_never_replaced(rig, segment):
+    segment()
+    corrected = rig.out / "synthetic_20.seg.nrrd"
+    shutil.copy(rig.targets.parent / "labels" / rig.target.name, corrected)
+    before = corrected.read_bytes()
+    assert segment("--best", 2, exit_code=2) == {"synthetic_20": "failed", "synthetic_21": "done"}
+    assert corrected.read_bytes() == before
+
+
+def test_namesakes_keep_their_own_results(rig, segment):
+    scans = [rig.folder / name / "anat" / "T1.nrrd" for name in ("sub-1", "sub-2")]
+    for scan, size in zip(scans, ((40, 44), (38, 44)), strict=True):
+        scan.parent.mkdir(parents=True)
+        sitk.WriteImage(make_subject(20, size)[0], str(scan))
+    assert segment(targets=[*scans, scans[0]]) == {"sub-1_T1": "done", "sub-2_T1": "done"}
+    assert [np.shape(voxels(rig.out / f"sub-{number}_T1.seg.nrrd"))[-1] for number in (1, 2)] == [40, 38]
+
+
+def test_a_dicom_folder_among_the_targets_is_one_target(tmp_path, segment, rig):
+    rig.library = Rig(tmp_path / "volumes", size=(12, 12, 8)).library
+    scan = sitk.GetArrayFromImage(make_subject(20, (24, 16, 6))[0])
+    write_dicom(tmp_path / "scans" / "patient 1.2", scan.astype(np.int16))
+    assert segment("--registration", "affine", targets=[tmp_path / "scans"]) == {"patient 1.2": "done"}
+    assert np.shape(voxels(rig.out / "patient 1.2.seg.nrrd")) == scan.shape
+
+
+def test_results_beside_their_scans_are_not_taken_for_targets(rig, segment):
+    segment(output=rig.targets)
+    assert segment(output=rig.targets) == both("skipped")
+
+
+def test_one_scan_into_a_folder_is_a_cohort_of_one(rig, segment):
+    rig.out.mkdir()
+    assert segment(targets=[rig.target]) == {"synthetic_20": "done"}
+
+
+def test_maps_and_exports_go_by_name_and_come_back_when_deleted(rig, segment):
+    maps = rig.folder / "maps"
+    options = "--uncertainty", maps, "--posteriors", maps / "p", "--posterior-of", 5, "--export", maps / "warped"
+    segment(*options)
+    for name in both(""):
+        assert [path.name for path in (maps / "p" / name).iterdir()] == ["posterior_5.nrrd"]
+        assert (maps / "warped" / name / "atlases.csv").exists()
+    (maps / "synthetic_21_uncertainty.nrrd").unlink()
+    assert segment(*options) == {"synthetic_20": "skipped", "synthetic_21": "done"}
+
+
+def test_references_are_matched_by_name_and_a_missing_one_is_said(rig, segment):
+    references = rig.folder / "references"
+    references.mkdir()
+    truth = shutil.copy(rig.targets.parent / "labels" / "synthetic_21.nrrd", references / "Synthetic_21_seg.nrrd")
+    segment("--reference", references)
+    rows = table(rig.out)
+    assert rows[0]["dice"] == "" and "no reference of this name" in rows[0]["warnings"]
+    dice = evaluate(rig.out / "synthetic_21.seg.nrrd", truth).structures[0]["dice"]
+    assert float(rows[3]["dice"]) == pytest.approx(dice, abs=1e-4)
+
+
+def test_outputs_that_would_do_harm_are_refused_before_any_work(rig, segment):
+    references, before = rig.targets.parent / "labels", contents(rig.inputs)
+    assert "one of the inputs" in segment("--format", "nrrd", "--reference", references, output=references, exit_code=2)
+    assert "folder of the targets" in segment("--format", "nii", output=rig.targets, exit_code=2)
+    assert "one of the inputs" in segment("--format", "nrrd", targets=[rig.target], output=rig.targets, exit_code=2)
+    assert "Give a folder" in segment(output=rig.output, exit_code=2)
+    assert str(rig.targets) in segment(targets=[rig.targets.parent], exit_code=2)
+    assert "named like a target" in segment("--reference", rig.library / "labels", exit_code=2)
+    assert "Leave out --format" in segment("--format", "nii", targets=[rig.target], output=rig.output, exit_code=2)
+    assert contents(rig.inputs) == before and not rig.out.exists()
+
+
+def test_the_page_starts_with_failures_and_then_the_worst_match(rig, segment):
+    noise = np.random.default_rng(0).random((44, 40), np.float32)
+    sitk.WriteImage(sitk.GetImageFromArray(noise), str(rig.targets / "x noise.nrrd"))
+    (rig.targets / "z empty.nrrd").touch()
+    segment(exit_code=2)
+    page = Page(rig.out)
+    similarity = {row["target"]: row["similarity"] for row in table(rig.out)}
+    assert page.names == ["z empty", "x noise", *sorted(both(""), key=lambda name: float(similarity[name]))]
+    assert [sitk.ReadImage(str(rig.out / picture)).GetSize() for picture in page.pictures] == [(180, 180)] * 3
+
+
+@needs_posix
+def test_names_stay_text(rig, segment):
+    name = '=1+1 <b>"x" & #50% ö?'
+    rig.target.rename(rig.targets / f"{name}.nrrd")
+    names = rig.folder / "names.csv"
+    names.write_text("1,<b>Shell\n2,=2+2\n5,Nucleus\n")
+    segment("--names", names)
+    page, rows = Page(rig.out), table(rig.out)
+    assert name in page.names and "b" not in page.tags
+    assert all((rig.out / picture).is_file() for picture in page.pictures)
+    assert (rows[1]["target"], rows[1]["structure"]) == (f"'{name}", "'=2+2")

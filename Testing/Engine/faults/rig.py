@@ -1,0 +1,143 @@
+"""A tiny study on disk, and the means to disturb commands that run on it and to see what they leave behind."""
+
+import json
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import SimpleITK as sitk
+
+from atlasfusion.synthetic import write_library
+
+needs_posix = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and shell scripts")
+
+
+def voxels(path):
+    return sitk.GetArrayFromImage(sitk.ReadImage(str(path))).tolist()
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return found
+
+
+def _parents():
+    """The parent of each living process."""
+    table = subprocess.run(["ps", "-A", "-o", "pid=,ppid=,stat="], capture_output=True, text=True, check=True).stdout
+    return {int(pid): int(parent) for pid, parent, state in map(str.split, table.splitlines()) if state[0] != "Z"}
+
+
+def descendants(pid):
+    parents, found = _parents(), {pid}
+    while more := {child for child, parent in parents.items() if parent in found} - found:
+        found |= more
+    return found - {pid}
+
+
+def wait_for_end_of(pids):
+    wait_until(lambda: not pids & _parents().keys(), seconds=20)
+
+
+def kill_outright(process, *, with_helpers=False):
+    """As `kill -9`. With `with_helpers` as a power cut or a batch system does it: nothing is left to clear up."""
+    process.send_signal(signal.SIGSTOP)
+    helpers = descendants(process.pid)
+    for pid in helpers if with_helpers else ():
+        try:
+            os.kill(pid, signal.SIGKILL)
+        except ProcessLookupError:
+            continue
+    process.kill()
+    process.communicate()
+    wait_for_end_of(helpers)
+    return helpers
+
+
+class Rig:
+    """Three atlases and two targets, with a cache, a home and a temporary folder of their own."""
+
+    def __init__(self, folder, size=(40, 44), atlases=3):
+        self.folder, self.inputs = folder, folder / "inputs"
+        self.library = write_library(self.inputs / "atlases", range(1, atlases + 1), size)
+        self.targets = write_library(self.inputs / "targets", (20, 21), size) / "images"
+        self.target = self.targets / "synthetic_20.nrrd"
+        self.out, self.cache, self.temp = folder / "out", folder / "home" / "cache", folder / "temp"
+        self.output = self.out / "result.seg.nrrd"
+        self.temp.mkdir()
+        self.variables = {
+            "ATLASFUSION_HOME": str(folder / "home"),
+            "ATLASFUSION_NO_NUMBA": "1",
+            **dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(self.temp)),
+        }
+        self._original = contents(self.inputs)
+
+    def segment(self, *more, target=None, output=None):
+        return ["segment", target or self.target, "--atlases", self.library, "-o", output or self.output, *more]
+
+    def start(self, words, **options):
+        command = [sys.executable, "-m", "atlasfusion", *map(str, words), "--json"]
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        return subprocess.Popen(command, env=os.environ | self.variables, text=True, **pipes, **options)
+
+    def run(self, words, exit_code=0, **options):
+        """The result line, or else the error's message."""
+        process = self.start(words, **options)
+        output, log = process.communicate(timeout=600)
+        assert process.returncode == exit_code, log
+        events = [json.loads(line) for line in log.splitlines()]
+        return json.loads(output) if output else events[-1]["message"]
+
+    def fake_elastix(self, script):
+        """`script` runs in place of each registration, and the real elastix after it. It finds `$RIG` set.
+
+        It first prints more than a pipe holds, so that it goes on only when its caller is done starting it.
+        """
+        real, program = shlex.quote(shutil.which("elastix")), self.folder / "elastix"
+        rig, script = shlex.quote(str(self.folder)), f"printf '%200000s'\n{script}"
+        program.write_text(f'#!/bin/sh\nRIG={rig}\nif [ "$1" != --version ]; then\n{script}\nfi\nexec {real} "$@"\n')
+        program.chmod(0o755)
+        self.variables["ATLASFUSION_ELASTIX"] = str(program)
+
+    def start_stuck(self, words, **options):
+        """A run whose elastix is at work, with a child of its own, and will stay so."""
+        self.fake_elastix('sleep 600 &\ntouch "$RIG/stuck"\nwait')
+        process = self.start(words, **options)
+        wait_until((self.folder / "stuck").exists)
+        del self.variables["ATLASFUSION_ELASTIX"]
+        return process
+
+    def copies_of_scans(self):
+        return [*self.temp.iterdir(), *self.cache.glob("elastix-scratch/*")]
+
+    def assert_tidy(self):
+        assert self.copies_of_scans() == []
+        assert list(self.folder.rglob(".partial-*")) == []
+        now = contents(self.inputs)
+        assert {path: now[path] for path in now if ".atlasfusion" not in path.parts} == self._original
+
+
+def wait_for_stage(process, stage, done=0):
+    for line in process.stderr:
+        event = json.loads(line)
+        if event.get("stage", "").startswith(stage) and event["done"] >= done:
+            return
+    raise AssertionError(f"the run ended before {stage}")
+
+
+def dead_process_leaves(folder, code):
+    """Run `code` with `folder` in a process that dies at its end without any clean-up."""
+    start = "import os, sys; from pathlib import Path; folder = Path(sys.argv[1])"
+    subprocess.run([sys.executable, "-c", f"{start}\n{code}\nos._exit(0)", str(Path(folder))], check=True)

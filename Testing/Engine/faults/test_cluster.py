@@ -1,0 +1,82 @@
+"""`segment` on a Dask cluster."""
+
+import json
+import socket
+import sys
+
+import pytest
+
+from atlasfusion import cluster as cluster_module
+from atlasfusion.cli.main import main
+from Engine.faults.cluster import Cluster
+from Engine.faults.rig import descendants, needs_posix, voxels, wait_for_end_of, wait_for_stage, wait_until
+
+pytestmark = [needs_posix, pytest.mark.elastix]
+
+
+@pytest.mark.extras
+def test_two_workers_give_the_local_voxels_though_one_is_killed_midway(rig, expected):
+    rig.fake_elastix('if mkdir "$RIG/killed"; then kill -9 $PPID; sleep 600; fi')
+    with Cluster(rig.folder / "cluster", rig.variables) as cluster:
+        workers = cluster.add_workers(2)
+        relative = ["--atlases", "inputs/atlases", "--cache", "home/cache", "--scheduler", cluster.address]
+        assert rig.run(rig.segment(*relative), cwd=rig.folder)["warnings"] == []
+        assert sorted(str(worker.poll()) for worker in workers) == ["-9", "None"]
+        assert voxels(rig.output) == expected
+
+        (rig.targets / "empty.nrrd").touch()
+        words = rig.segment(*relative, target="inputs/targets/images", output="out")
+        statuses = [one["status"] for one in rig.run(words, exit_code=2, cwd=rig.folder)["targets"]]
+        assert statuses == ["failed", "done", "done"]
+        assert voxels(rig.out / "synthetic_20.seg.nrrd") == expected
+    (rig.targets / "empty.nrrd").unlink()
+    rig.assert_tidy()
+
+
+@pytest.mark.extras
+def test_a_cohort_outlasts_a_deadly_target_an_interrupt_frees_the_workers_and_a_lost_scheduler_is_named(rig):
+    rig.fake_elastix('mkdir "$RIG/killed" && kill -9 $PPID\n[ -e "$RIG/stall" ] && touch "$RIG/stuck" && sleep 600')
+    impatient = rig.variables | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
+    with Cluster(rig.folder / "cluster", impatient) as cluster:
+        process = rig.start(rig.segment("--scheduler", cluster.address, target=rig.targets, output=rig.out))
+        wait_for_stage(process, "Waiting for Dask workers")
+        workers = cluster.add_workers(2)
+        targets = json.loads(process.communicate()[0])["targets"]
+        assert process.returncode == 1 and sorted(one["status"] for one in targets) == ["done", "failed"]
+        assert any("every worker that took this task died" in one["message"] for one in targets)
+
+        (survivor,) = [worker for worker in workers if worker.poll() is None]
+        words = rig.segment("--scheduler", cluster.address, "--cache", rig.folder / "empty")
+        (rig.folder / "stall").touch()
+        idle = descendants(survivor.pid)
+        process = rig.start(words)
+        wait_until((rig.folder / "stuck").exists)
+        elastix = descendants(survivor.pid) - idle
+        process.terminate()
+        assert "Traceback" not in process.communicate()[1] and process.returncode == 130
+        assert elastix
+        wait_for_end_of(elastix)
+        assert survivor.poll() is None
+
+        process = rig.start(words)
+        wait_for_stage(process, "Placing")
+        cluster.scheduler.kill()
+        log = process.communicate(timeout=120)[1]
+        assert process.returncode == 1 and "connection to the Dask scheduler was lost" in log
+        assert "Traceback" not in log, log
+
+
+@pytest.mark.extras
+def test_an_address_where_nothing_answers_is_refused(rig, monkeypatch, capsys):
+    monkeypatch.setattr(cluster_module, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        assert main([*map(str, rig.segment("--scheduler", address))]) == 2
+    assert f"{address}: no Dask scheduler answers" in capsys.readouterr().err
+
+
+def test_without_dask_it_says_what_to_install(rig, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert main([*map(str, rig.segment("--scheduler", "unused"))]) == 2
+    assert 'pip install "dask[distributed]"' in capsys.readouterr().err
