@@ -1,13 +1,10 @@
 """A job's temporary folder: nodes go into it as files, and the engine's command line runs on them."""
 
-import contextlib
 import csv
 import json
 import os
 import re
-import shutil
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,6 +13,7 @@ import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import ExplainedError, InputError, RunError
+from atlasfusion.leftovers import private_name, sweep_partials
 from atlasfusion.progress import Event
 from MultiAtlasFusionLib import export
 from MultiAtlasFusionLib.child import runPython
@@ -26,8 +24,6 @@ from MultiAtlasFusionLib.request import Atlases, Node, atlasNames
 
 MODULE_FOLDER = Path(__file__).parents[1]
 
-_PREFIX = "MultiAtlasFusion-"
-_ABANDONED_AFTER_SECONDS = 7 * 24 * 3600
 _GRACE_SECONDS = 1.7  # The engine gives itself 1.5 s to stop.
 
 
@@ -52,11 +48,8 @@ class _EngineRunError(_EngineMessage, RunError):
 def inWorkspace(work: Callable[["Workspace"], Steps]) -> Steps:
     """Do `work` in a folder that goes when it ends, as it holds copies of scans."""
     parent = Path(slicer.app.temporaryPath)
-    for leftByCrash in parent.glob(_PREFIX + "*"):
-        with contextlib.suppress(OSError):
-            if time.time() - leftByCrash.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
-                shutil.rmtree(leftByCrash)
-    with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=parent, ignore_cleanup_errors=True) as folder:
+    sweep_partials(parent)  # What a crashed Slicer left.
+    with tempfile.TemporaryDirectory(prefix=private_name() + ".", dir=parent, ignore_cleanup_errors=True) as folder:
         return (yield from work(Workspace(Path(folder).resolve())))
 
 

@@ -25,10 +25,15 @@ def partial_name() -> str:
     return f".partial-{_signature()}"
 
 
+def private_name() -> str:
+    """A new name for a folder that only this process uses. An extension may follow."""
+    return f"atlasfusion-{_signature()}"
+
+
 @contextmanager
 def private_folder(parent: Path | None = None) -> Iterator[Path]:
     """A folder in `parent`, or in the system's temporary folder, that goes even if this process is killed."""
-    folder = Path(parent or tempfile.gettempdir()).absolute() / f"atlasfusion-{_signature()}"
+    folder = Path(parent or tempfile.gettempdir()).absolute() / private_name()
     with guarded(str(folder)):
         try:
             folder.mkdir(0o700, parents=True)

@@ -93,16 +93,11 @@ def compare(data, work, arguments):
     targets, atlases = build_case(arguments.case, data, work)
     atlases = atlases[-arguments.atlases :] if arguments.atlases else atlases
     library = linked(work / "library", atlases)
-    trained = linked(work / "trained", atlases) if arguments.trained else None
-    if trained:
-        started = time.monotonic()
-        atlasfusion.train(trained, cache=work / "training-cache")
-        print(f"training: {time.monotonic() - started:.0f} s")
     runs = {"ours": {}, "trained": {}, "peer": {}}
     for index, target in enumerate(targets[:: arguments.every]):
         runs["ours"][index] = ours(target, library, work, arguments.jobs)
-        if trained:
-            runs["trained"][index] = ours(target, trained, work, arguments.jobs)
+        if arguments.trained:
+            runs["trained"][index] = ours(target, arguments.trained, work, arguments.jobs)
         if arguments.peer_every and index % arguments.peer_every == 0:
             runs["peer"][index] = peer(target, library, work, arguments.peer_python)
         for who, done in runs.items():
@@ -151,7 +146,7 @@ def main():
     parser.add_argument("--every", type=int, default=1, help="use every Nth target")
     parser.add_argument("--peer-every", type=int, default=1, help="run the peer on every Nth of those; 0: never")
     parser.add_argument("--atlases", type=int, help="use only the last N atlases")
-    parser.add_argument("--trained", action="store_true", help="also train the library, and run with that")
+    parser.add_argument("--trained", type=Path, help="a trained copy of the library, to run with as well")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--peer-python", default=sys.executable, help="the Python that has the peers")
     arguments = parser.parse_args()

@@ -1,7 +1,8 @@
 """Cancelling, closing the scene and quitting during a run leave no process, node or file behind."""
 
-import os
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 import slicer
 
 import atlasfusion
+from atlasfusion.leftovers import private_name
 from MultiAtlasFusionLib.child import runPython
 from MultiAtlasFusionLib.job import Cancelled, Job, logEvent
 from Slicer import scenes
@@ -109,10 +111,11 @@ def test_deleting_the_target_during_a_run_still_gives_the_result(logic, tiny, ta
 
 
 def test_a_folder_that_a_crash_left_is_removed_but_not_one_in_use(app, logic):
-    folders = [Path(app.temporaryPath, f"MultiAtlasFusion-{name}") for name in ("old", "recent")]
+    ended = [sys.executable, "-c", "from atlasfusion.leftovers import private_name; print(private_name())"]
+    names = subprocess.check_output(ended, text=True).strip(), private_name()
+    folders = [Path(app.temporaryPath, f"{name}.a_1") for name in names]
     for folder in folders:
         folder.mkdir()
-    os.utime(folders[0], (0, 0))
     with pytest.raises(atlasfusion.InputError):
         logic.showOverlay(slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSegmentationNode"), "no such overlay")
     assert [folder.exists() for folder in folders] == [False, True]
