@@ -27,6 +27,7 @@ from atlasfusion.evaluation.measures import dice_by_label
 from atlasfusion.io.labelmaps import read_labels
 
 UNDECIDED = 255
+WITH_PEERS = ("majority", "staple", "sba", "joint")
 # In a process of its own, so that antspyx may live in another environment. Its import and the files are not timed.
 ANTS = """
 import sys, tempfile, time, ants, numpy, peer
@@ -54,8 +55,10 @@ def run_cmtk(labels, scratch):
     for image, path in zip(labels, paths, strict=True):
         sitk.WriteImage(sitk.GetImageFromArray(sitk.GetArrayViewFromImage(image)), str(path))
     count, started = max(int(sitk.GetArrayViewFromImage(one).max()) for one in labels) + 1, os.times()
-    subprocess.run(["cmtk", "sba", "--threads", "1", "-n", str(count), "-o", output, *paths], check=True)
-    return sum(os.times()[2:4]) - sum(started[2:4]), sitk.GetArrayFromImage(sitk.ReadImage(str(output)))
+    command = ["cmtk", "sba", "--threads", "1", "-n", str(count), "-o", output, *paths]
+    subprocess.run(command, check=True, capture_output=True)
+    seconds, fused = sum(os.times()[2:4]) - sum(started[2:4]), sitk.GetArrayFromImage(sitk.ReadImage(str(output)))
+    return seconds, np.where(fused >= count, UNDECIDED, fused)
 
 
 def run_ants(target, images, labels, scratch, python):
@@ -79,21 +82,27 @@ def compare(arguments, scratch):
             return timed(lambda: fuse(method).labels, repeats)
 
     def row(name, own, peer_name, peer):
-        dice = [dice_by_label(np.where(one[1] == UNDECIDED, 0, one[1]), reference) for one in (own, peer)]
+        undecided = peer[1] == UNDECIDED  # For its Dice, the peer gets our label there.
+        dice = [mean(dice_by_label(one, reference).values()) for one in (own[1], np.where(undecided, own[1], peer[1]))]
         cells = [name, f"{own[0]:.3g} s", peer_name, f"{peer[0]:.3g} s", f"{peer[0] / own[0]:.1f}×"]
-        cells += [f"{np.count_nonzero(own[1] != peer[1]):,}", *(f"{mean(one.values()):.4f}" for one in dice)]
+        cells += [f"{np.count_nonzero(mask):,}" for mask in (undecided, (own[1] != peer[1]) & ~undecided)]
+        cells += [f"{one:.4f}" for one in dice]
         print("|", " | ".join(cells), "|", flush=True)
 
     print(f"{len(labels)} atlases, {reference.size:,} voxels, {fuse('majority').details}\n")
-    print("| Method | Ours | Peer | Peer's time | Faster by | Voxels that differ | Our Dice | Peer's Dice |")
-    print("|---" * 8 + "|")
-    # The two are short, so they take turns: a change in the machine's load then falls on both.
-    turns = [(ours("majority", 1), timed(lambda: sitk.LabelVoting(labels, UNDECIDED))) for _ in range(21)]
-    own, peer = (sorted(side, key=lambda result: result[0])[10] for side in zip(*turns, strict=True))
-    row("`majority`", own, "LabelVoting", peer)
-    row("`staple`", ours("staple"), "MultiLabelSTAPLE", timed(lambda: sitk.MultiLabelSTAPLE(labels, UNDECIDED)))
-    row("`sba`", ours("sba"), "`cmtk sba`", run_cmtk(labels, scratch))
-
+    print("| Method | Ours | Peer | Peer's time | Faster by | Undecided | Different | Our Dice | Peer's Dice |")
+    print("|---" * 9 + "|")
+    if "majority" in arguments.methods:
+        # The two are short, so they take turns: a change in the machine's load then falls on both.
+        turns = [(ours("majority", 1), timed(lambda: sitk.LabelVoting(labels, UNDECIDED))) for _ in range(21)]
+        own, peer = (sorted(side, key=lambda result: result[0])[10] for side in zip(*turns, strict=True))
+        row("`majority`", own, "LabelVoting", peer)
+    if "staple" in arguments.methods:
+        row("`staple`", ours("staple"), "MultiLabelSTAPLE", timed(lambda: sitk.MultiLabelSTAPLE(labels, UNDECIDED)))
+    if "sba" in arguments.methods:
+        row("`sba`", ours("sba"), "`cmtk sba`", run_cmtk(labels, scratch))
+    if "joint" not in arguments.methods:
+        return
     first_call = {method: ours(method, 1)[0] for method in ("joint", "local-mi")}
     ants = run_ants(target, images, labels, scratch, arguments.ants_python)
     for numba, suffix in ((True, ""), (False, ", no numba")):
@@ -109,6 +118,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("warped", "target", "reference"):
         parser.add_argument(name, type=Path)
+    parser.add_argument("--methods", nargs="+", choices=WITH_PEERS, default=WITH_PEERS)
     parser.add_argument("--ants-python", default=sys.executable, help="a Python that has antspyx")
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["NUMBA_CACHE_DIR"] = scratch  # Empty, so that the first call compiles.

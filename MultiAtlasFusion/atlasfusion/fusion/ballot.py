@@ -19,7 +19,8 @@ def as_volume(array: np.ndarray) -> np.ndarray:
 def distinct(array: np.ndarray) -> np.ndarray:
     """`np.unique`, but quick on label maps, which consist of long runs."""
     flat = array.ravel()
-    return np.unique(np.concatenate([flat[:1], flat[1:][flat[1:] != flat[:-1]]]))
+    firsts = np.append(flat[:1], flat[1:].compress(flat[1:] != flat[:-1]))
+    return np.flatnonzero(np.bincount(firsts)).astype(np.uint8) if array.dtype == np.uint8 else np.unique(firsts)
 
 
 def read_box(array: np.ndarray, box: Box, fill: int | None = None) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from atlasfusion.fusion.ballot import Ballot
-from atlasfusion.fusion.task import Outcome, Task, add_votes, parts
+from atlasfusion.fusion.task import Outcome, Task, add_votes, parts, to_posteriors
 
 _CONVERGED = 1e-5
 _MOST_ITERATIONS = 5000
@@ -34,6 +34,14 @@ def staple(task: Task) -> Outcome:
     table = sparse.csr_array((model.expect().astype(np.float32), model.truths, model.starts), (len(voxels), count))
     table.data[table.data < 1e-7] = 0
     table.eliminate_zeros()
+    # Where the start leaves no label possible, as at any dispute of two atlases, the plain votes stand.
+    stuck = np.flatnonzero(np.diff(model.starts) == 0)
+    if stuck.size:
+        votes = [to_posteriors(*add_votes(patterns[:, stuck[part]]), count) for part in parts(len(stuck), count, 2**22)]
+        table = task.stack([table, *votes])
+        rows = np.arange(len(voxels))
+        rows[stuck] = len(voxels) + np.arange(len(stuck))
+        pattern_of_row = rows[pattern_of_row]
     matrices = [matrix.T.round(6).tolist() for matrix in model.confusion[:, :count]]
     names = [atlas.name for atlas in task.library.atlases]
     details = {
@@ -53,10 +61,12 @@ class _Model:
 
     def __init__(self, patterns: np.ndarray, voxels: np.ndarray, count: int) -> None:
         prior = sum(np.bincount(votes, voxels, count + 1)[:count] for votes in patterns)
-        self.confusion = _normalised(_count_against_majority(patterns, voxels, count))
+        # ITK scales its start over the true labels; doing the same leads to the same local optimum.
+        self.confusion = _normalised(_count_against_majority(patterns, voxels, count), axis=2)
         owners, self.truths = _possible_truths(patterns, self.confusion > 0)
-        self._sizes = np.bincount(owners, minlength=len(voxels))
-        self.starts = np.append(0, np.cumsum(self._sizes)).astype(np.int32)
+        sizes = np.bincount(owners, minlength=len(voxels))
+        self.starts = np.append(0, np.cumsum(sizes)).astype(np.int32)
+        self._firsts, self._sizes = self.starts[:-1][sizes > 0], sizes[sizes > 0]
         self._log_prior, self._voxels = np.log(np.maximum(prior, 1e-300))[self.truths], voxels[owners]
         self._groups = []
         for part in parts(len(patterns), 1, _ATLASES_A_GROUP):
@@ -70,9 +80,9 @@ class _Model:
         logs, weights = np.log(self.confusion.clip(min=1e-300)), self._log_prior.copy()
         for cells, inverse in self._groups:
             weights += logs.take(cells).sum(axis=0).take(inverse)
-        weights -= np.repeat(np.maximum.reduceat(weights, self.starts[:-1]), self._sizes)
+        weights -= np.repeat(np.maximum.reduceat(weights, self._firsts), self._sizes)
         np.exp(weights.clip(min=-300, out=weights), out=weights)
-        weights /= np.repeat(np.add.reduceat(weights, self.starts[:-1]), self._sizes)
+        weights /= np.repeat(np.add.reduceat(weights, self._firsts), self._sizes)
         return weights
 
     def improve(self) -> float:
@@ -84,20 +94,20 @@ class _Model:
         return float(np.abs(self.confusion - before).max())
 
 
-def _normalised(sums: np.ndarray) -> np.ndarray:
-    confusion = sums / sums[:, :-1].sum(axis=1, keepdims=True).clip(min=1e-300)
-    confusion[:, -1] = 1
+def _normalised(sums: np.ndarray, axis: int = 1) -> np.ndarray:
+    confusion, said = np.ones(sums.shape), sums[:, :-1]
+    confusion[:, :-1] = said / said.sum(axis=axis, keepdims=True).clip(min=1e-300)
     return confusion
 
 
 def _count_against_majority(patterns: np.ndarray, voxels: np.ndarray, count: int) -> np.ndarray:
-    """How often each atlas says what, by the majority's label; tied labels share the voxel."""
+    """How often each atlas says what, by the majority's label. Tied voxels do not count."""
     sums = np.zeros((len(patterns), (count + 1) * count))
     for part in parts(len(voxels), count, 2**22):
         codes, scores = add_votes(patterns[:, part])
         scores[:, codes == count] = 0
         rows, columns = np.nonzero(scores == scores.max(axis=1, keepdims=True))
-        shares = (voxels[part] / np.bincount(rows))[rows]
+        shares = (voxels[part] * (np.bincount(rows) == 1))[rows]
         for total, votes in zip(sums, patterns[:, part], strict=True):
             total += np.bincount(votes[rows].astype(np.intp) * count + codes[columns], shares, total.size)
     return sums.reshape(len(patterns), count + 1, count)

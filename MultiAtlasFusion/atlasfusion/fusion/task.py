@@ -102,10 +102,12 @@ def parts(count: int, values_each: int, values_at_once: int = 2**17) -> list[sli
 
 def to_posteriors(codes: np.ndarray, scores: np.ndarray, count: int) -> sparse.csr_array:
     """Rows that sum to one, out of `count` columns. Negative scores count as 0, and so do those of abstention."""
-    kept = scores > _NEGLIGIBLE * scores.max(axis=1, where=codes < count, initial=0, keepdims=True)
-    kept[:, codes >= count] = False
-    rows, columns = np.divmod(np.flatnonzero(kept), len(codes))
-    values = scores[rows, columns]
+    scores[:, codes >= count] = 0
+    cells = np.flatnonzero(scores > 0)
+    rows, values = cells // len(codes), scores.take(cells)
+    kept = np.flatnonzero(values > _NEGLIGIBLE * np.bincount(rows, values)[rows])
+    rows, values = rows[kept], values[kept]
+    columns = cells[kept] - rows * len(codes)
     shares = values / np.bincount(rows, values, len(scores))[rows]
     starts = np.append(0, np.cumsum(np.bincount(rows, minlength=len(scores)))).astype(np.int32)
     return sparse.csr_array((shares.astype(np.float32), codes[columns].astype(np.int32), starts), (len(scores), count))

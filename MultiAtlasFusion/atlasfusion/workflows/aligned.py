@@ -47,6 +47,10 @@ def shared_grid(volumes: Sequence[Volume]) -> Grid:
     """
     whole = [volume for volume in volumes if not has_segments(volume.header)]
     first = (whole or volumes)[0]
+    if all(
+        volume.grid.shape == first.grid.shape and (volume.grid.matrix == first.grid.matrix).all() for volume in volumes
+    ):
+        return first.grid
     lows, highs = [], []
     for volume in volumes:
         corners = _corners_in(volume.grid, first.grid)

@@ -191,22 +191,23 @@ def staple(library, disputed_only=False):
     for voxel in voxels:
         counts = Counter(votes(library, voxel))
         leaders = [label for label in counts if counts[label] == max(counts.values())]
-        weights[voxel] = dict.fromkeys(leaders, 1 / len(leaders))
-    theta, change = Counter(), 1
+        weights[voxel] = {leaders[0]: 1} if len(leaders) == 1 else {}
+    theta, change, over = Counter(), 1, slice(0, 2)  # As in ITK, the start is scaled over the true labels.
     while change >= 1e-5:
         sums, totals = Counter(), Counter()
         for voxel in voxels:
             for (atlas, label), (true, weight) in product(said[voxel], weights[voxel].items()):
                 sums[atlas, label, true] += weight
-                totals[atlas, true] += weight
-        before, theta = theta, Counter({key: value / totals[key[::2]] for key, value in sums.items() if value})
-        change = max(abs(theta[key] - before[key]) for key in {*theta, *before})
+                totals[(atlas, label, true)[over]] += weight
+        before, theta = theta, Counter({key: value / totals[key[over]] for key, value in sums.items() if value})
+        over = slice(0, 3, 2)
+        change = max((abs(theta[key] - before[key]) for key in {*theta, *before}), default=0)
         for voxel in voxels:
             row = {true: float(count) for true, count in prior.items()}
             for (atlas, label), true in product(said[voxel], row):
                 row[true] *= theta[atlas, label, true]
-            weights[voxel] = {true: weight / sum(row.values()) for true, weight in row.items()}
-    return {voxel: weights[voxel] for voxel in disputed(library)}, theta
+            weights[voxel] = {true: weight / sum(row.values()) for true, weight in row.items() if weight}
+    return {voxel: weights[voxel] or Counter(votes(library, voxel)) for voxel in disputed(library)}, theta
 
 
 def signed_distance(inside, outside, spacing):

@@ -89,9 +89,9 @@ def test_joint(case, alpha, beta):
 
 
 @pytest.mark.parametrize("disputed_only", [False, True])
-@pytest.mark.parametrize("partial", [False, True])
-def test_staple(partial, disputed_only):
-    library = random_library(5, (8, 9), atlases=7, values=(0, 3, 8), partial=partial)
+@pytest.mark.parametrize(("atlases", "partial"), [(7, False), (6, True), (2, False)])
+def test_staple(atlases, partial, disputed_only):
+    library = random_library(5, (8, 9), atlases, noise=0.6 if atlases > 2 else 3, values=(0, 3, 8), partial=partial)
     scores, theta = loops.staple(library, disputed_only)
     details = assert_follows(library, "staple", {"disputed_only": disputed_only}, scores).details
     for index, entry in enumerate(details["confusion"]):

@@ -29,6 +29,13 @@ def test_majority_is_label_voting(atlases):
     np.testing.assert_array_equal(fuse_warped(library, "majority", {"undecided": 99}).labels, expected)
 
 
+def test_staple_leaves_ties_out_of_its_start_as_the_peer_does():
+    """With many labels, counting them would open entries of the matrices that the peer keeps at zero."""
+    library = random_library(0, (14, 15, 16), 4, values=range(0, 40, 2), noise=0.3)
+    expected = sitk.GetArrayFromImage(sitk.MultiLabelSTAPLE(as_images(library), 99))
+    np.testing.assert_array_equal(fuse_warped(library, "staple", {}).labels[expected != 99], expected[expected != 99])
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_staple_is_multi_label_staple(seed):
     library, peer = random_library(seed, (14, 15, 16), 7, values=(0, 1, 2, 3)), sitk.MultiLabelSTAPLEImageFilter()
