@@ -8,7 +8,6 @@ import threading
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
-from pathlib import Path
 from typing import NoReturn
 
 from atlasfusion import __version__
@@ -63,7 +62,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser([word for word in words if word in COMMANDS][:1]).parse_args(words or ["--help"])
         _interrupt_on_request(arguments.watch_stdin)
-        _avoid_unspellable_temporary_folder()
         return arguments.run(arguments, console)
     except KeyboardInterrupt:
         console.error("Stopped. The same command takes up the finished registrations again.")
@@ -89,13 +87,3 @@ def _interrupt_on_request(watch_stdin: bool) -> None:
         from atlasfusion.cli.parent import interrupt_when_stdin_closes
 
         interrupt_when_stdin_closes()
-
-
-def _avoid_unspellable_temporary_folder() -> None:
-    """Files with names that ITK cannot take get stand-ins there, so its own name must be one that ITK can take."""
-    for variable in () if sys.platform == "win32" else ("TMPDIR", "TEMP", "TMP"):
-        if not os.environ.get(variable, "").isascii():
-            from atlasfusion.io.itkfiles import itk_can_spell
-
-            if not itk_can_spell(Path(os.environ[variable])):
-                del os.environ[variable]

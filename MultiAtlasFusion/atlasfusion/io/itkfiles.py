@@ -48,13 +48,13 @@ def _header_of(path: Path) -> bytes:
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
     """A private temporary folder, under a name that ITK can spell where the system has one."""
-    with private_folder() as folder:
-        yield _short_name(folder)
+    with private_folder(_temporary_root()) as folder:
+        yield folder
 
 
 def read_header_bytes(header: bytes, suffix: str, reader_name: str) -> sitk.ImageFileReader:
     """ITK's reading of a header that holds nothing private, so that it needs no guarded folder."""
-    path = _short_name(Path(tempfile.gettempdir())) / f"{partial_name()}{suffix}"
+    path = _temporary_root() / f"{partial_name()}{suffix}"
     try:
         path.write_bytes(header)
         return read_header(str(path), reader_name)
@@ -62,6 +62,12 @@ def read_header_bytes(header: bytes, suffix: str, reader_name: str) -> sitk.Imag
         raise InputError(path.parent, f"cannot be written ({error.strerror})", "Free some space there") from error
     finally:
         path.unlink(missing_ok=True)
+
+
+def _temporary_root() -> Path:
+    """The user's temporary folder, or the system's where ITK cannot spell that."""
+    own = _short_name(Path(tempfile.gettempdir()))
+    return own if sys.platform == "win32" or itk_can_spell(own) else Path("/tmp")
 
 
 def _short_name(path: Path) -> Path:

@@ -11,6 +11,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.grid import Grid
+from atlasfusion.io.itkfiles import plainly_named
 from atlasfusion.registration.elastix import Elastix, ElastixError
 from atlasfusion.registration.parameter_files import Parameters, format_parameters, parse_parameters
 from atlasfusion.registration.presets import BSpline, ParameterFiles
@@ -159,8 +160,9 @@ def deformation_by_elastix(pair: Pair, how: BSpline | ParameterFiles, elastix: E
         _register(pair, stages, elastix, folder)
         elastix.run(folder, ["-def", "all", "-tp", f"TransformParameters.{len(stages) - 1}.txt"], "transformix")
         try:
-            field = sitk.GetArrayFromImage(sitk.ReadImage(str(folder / "deformationField.mha")))
-        except RuntimeError as error:
+            with plainly_named([folder / "deformationField.mha"]) as (name,):
+                field = sitk.GetArrayFromImage(sitk.ReadImage(name))
+        except (OSError, RuntimeError) as error:
             raise ElastixError("transformix left no readable deformation") from error
     displacement = np.zeros((3, *pair.grid.shape), np.float32)
     for component, axis in enumerate(extended_axes(pair.grid)[::-1]):

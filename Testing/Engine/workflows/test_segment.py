@@ -2,6 +2,8 @@
 
 import json
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -172,3 +174,22 @@ def test_demo_leaves_the_users_atlases_alone(run, tmp_path):
     (tmp_path / "atlases").mkdir()
     assert run("demo", "-o", tmp_path).returncode == 2
     assert [path.name for path in tmp_path.rglob("*")] == ["atlases"]
+
+
+@pytest.mark.elastix
+def test_python_works_in_folders_that_the_locale_cannot_spell(cohort, tmp_path):
+    folder = tmp_path / "Jörg 李"
+    folder.mkdir()
+    for part in ("images", "labels"):
+        sitk.WriteImage(
+            sitk.ReadImage(str(cohort / "targets" / part / "synthetic_20.nrrd"))[:, :, 18],
+            str(tmp_path / f"{part}.nii.gz"),
+        )
+    code = (
+        "import atlasfusion; pair = 'images.nii.gz', 'labels.nii.gz';"
+        "result = atlasfusion.segment(pair[0], [pair], registration='paper', method='majority');"
+        "print(atlasfusion.evaluate(result, pair[1]).mean_dice)"
+    )
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    environment = os.environ | ascii_only | {"TMPDIR": str(folder), "ATLASFUSION_HOME": str(folder)}
+    assert float(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)) > 0.95
