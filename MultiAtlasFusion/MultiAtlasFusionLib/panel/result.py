@@ -27,7 +27,7 @@ class ResultSection:
         self._tips = {name: getattr(ui, name).toolTip for name in ("addToLibraryButton", "overlayButton")}
         self._shown: object = None
         panel.bindNode(ui.resultSelector, "result")
-        panel.onSelect(ui.resultSelector, lambda: self._node is not None and views.showResult(self._node))
+        panel.onSelect(ui.resultSelector, lambda: None if self._node is None else views.showResult(self._node))
         panel.onChange(ui.show3DButton, "clicked()", lambda: views.showIn3D(self._node, ui.show3DButton.checked))
         panel.onChange(ui.editButton, "clicked()", lambda: views.openInSegmentEditor(self._node, self._scan()))
         panel.onChange(ui.addToLibraryButton, "clicked()", self._addToLibrary)

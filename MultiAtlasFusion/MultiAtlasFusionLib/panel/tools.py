@@ -81,9 +81,9 @@ class ToolsSection:
             panel.settings.comparison = comparison.chart
             panel.result.select(next(iter(comparison.segmentations.values())))
 
-        inputs = settings.target, panel.atlases.chosen(), self._compared()
-        nodes = {"reference": settings.reference, "region": settings.region}
-        panel.run.start(partial(panel.logic.compareMethods, *inputs, **nodes, **settings.options()), onDone)
+        atlases, methods = panel.atlases.chosen(), self._compared()
+        options: dict[str, Any] = {"reference": settings.reference, "region": settings.region, **settings.options()}
+        panel.run.start(partial(panel.logic.compareMethods, settings.target, atlases, methods, **options), onDone)
 
     def _showComparison(self, chart: Any) -> None:
         self._shownChart = chart
@@ -127,7 +127,7 @@ class ToolsSection:
     def _batch(self) -> None:
         panel, settings = self._panel, self._panel.settings
         inputs = settings.batchTargets, panel.atlases.chosen(), settings.batchOutput, settings.method
-        options = settings.options() | {"parameters": panel.advanced.parameters()}
+        options: dict[str, Any] = settings.options() | {"parameters": panel.advanced.parameters()}
         panel.run.start(partial(panel.logic.segmentFolder, *inputs, **options), self._showBatch)
 
     def _showBatch(self, outcome: dict[str, Any]) -> None:

@@ -71,12 +71,12 @@ def _focus(labels: sitk.Image) -> tuple[np.ndarray, float]:
 
     box = bounding_box(values)
     if box is None:
-        return grid.centre, float((grid.shape * grid.spacing).max())
+        return grid.centre, float((grid.spacing * grid.shape).max())
     crop = grid.crop(box)
     indices = np.argwhere(values[box])
     points = crop.to_world(indices[:: 1 + len(indices) // 50_000])
     centre = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
-    return centre, _ZOOM_OUT * float((crop.shape * crop.spacing).max())
+    return centre, _ZOOM_OUT * float((crop.spacing * crop.shape).max())
 
 
 def _section(

@@ -81,7 +81,9 @@ class Pair:
             image.SetOrigin((first_voxel * grid.spacing)[axes][::-1].tolist())
             return image
 
-        return cls(grid, plain(fixed.values, 0 * margin), plain(moved, -margin), plain(np.uint8(reached), -margin))
+        return cls(
+            grid, plain(fixed.values, 0 * margin), plain(moved, -margin), plain(reached.astype(np.uint8), -margin)
+        )
 
     def world_affine(self, parameters: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """ITK's affine parameters in the plain frame, as a matrix in the world of the fixed image."""

@@ -40,7 +40,7 @@ class AffineFit:
             movement = np.abs(step[:, :count]) @ self.half_extent + np.abs(step[:, count])
             voxels = float((movement / self.spacing).max())
             update = np.eye(4)
-            update[np.ix_(self.axes, [*self.axes, 3])] += step / max(1.0, voxels / 2)
+            update[np.ix_(self.axes, np.append(self.axes, 3))] += step / max(1.0, voxels / 2)
             transform = transform @ self.frame @ update @ np.linalg.inv(self.frame)
             if voxels < _CONVERGED_VOXELS:
                 break

@@ -48,4 +48,4 @@ def jacobian_determinant(displacement: np.ndarray) -> np.ndarray:
         [(np.gradient(along, axis=axis) if along.shape[axis] > 1 else 0) + (axis == row) for axis in range(3)]
         for row, along in enumerate(field)
     )
-    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return np.asarray(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
