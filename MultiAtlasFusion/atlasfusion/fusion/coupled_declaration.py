@@ -7,7 +7,7 @@ from atlasfusion.fusion.parameters import Method, Parameter
 # Weights are relative to the matching term's, which is 1.
 SMOOTHNESS = Parameter("smoothness", float, 0.03, "weight of the smoothness of each atlas's warp", 0, 100)
 _OWN = (
-    Parameter("atlases", int, 10, "how many atlases to keep, by harmonic energy and matching cost", 1, 30),
+    Parameter("keep", int, 10, "how many atlases to keep, by harmonic energy and matching cost", 1, 30),
     SMOOTHNESS,
     Parameter("appearance", float, 0.5, "weight of the random forest; at 0 none is trained", 0, 100),
     Parameter("coupling", float, 0.5, "weight of the atlases' agreement with the segmentation", 0, 100),

@@ -46,7 +46,7 @@ def fuse_coupled(
 
     if registered.record["preset"] == "multimodal":
         progress.warn("The method coupled compares intensities, which misleads it on atlases of another modality.")
-    registered, ranking = keep_best(registered, settings["atlases"], pool, progress)
+    registered, ranking = keep_best(registered, settings["keep"], pool, progress)
     prior = None
     if _needs_forest(settings):
         forest = forest_of(library, cache, pool, progress)

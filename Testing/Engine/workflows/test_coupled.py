@@ -114,7 +114,7 @@ def test_ranking_drops_the_atlas_that_matches_worst(library):
     path = library / "images" / "synthetic_02.nrrd"
     scan = sitk.ReadImage(path)
     sitk.WriteImage(sitk.AdditiveGaussianNoise(scan, 0.1 * float(voxels(scan).max()), seed=1), path)
-    result, _ = segment(library, atlases=3, appearance=0)
+    result, _ = segment(library, keep=3, appearance=0)
     assert result.record["registration"]["not_selected"] == list(result.details["ranking"])[3:] == ["synthetic_02"]
     assert len(result.record["atlases"]) == 3
 

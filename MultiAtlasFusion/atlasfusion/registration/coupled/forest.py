@@ -72,7 +72,8 @@ class Forest:
         ]
         to_frame = np.median(affines, axis=0)
         voxels = np.argwhere(band) + [axis.start for axis in registered.box]
-        order, parts = [], []
+        order = []
+        parts: list[sparse.csr_array] = []
         for rows, features in voxel_features(
             target.volume.values, to_frame @ target.grid.matrix, self.half_sides, voxels
         ):

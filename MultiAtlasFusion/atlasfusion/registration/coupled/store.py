@@ -61,7 +61,7 @@ def read_forest(path: Path) -> Forest | None:
     """None if the file is damaged."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            if sum(member.file_size for member in archive.zip.infolist()) > _LARGEST_BYTES:
+            if sum(member.file_size for member in zipfile.ZipFile(file).infolist()) > _LARGEST_BYTES:
                 return None
             version = int(archive["format_version"].item())
             if version <= FORMAT_VERSION:

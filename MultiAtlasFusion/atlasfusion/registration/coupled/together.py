@@ -80,10 +80,10 @@ def label_posteriors(
     region = registered.target.volume.crop(registered.box)
     correlation, count = LocalCorrelation(region), len(ballot.voxels)
     trust = np.empty(ballot.votes.shape)
-    for row, one in zip(trust, registered.atlases, strict=True):
+    for row, one in enumerate(registered.atlases):
         atlas = PreparedAtlas.of(*one.atlas.load())
         moved = interpolate(atlas.volume.values, one.warp.positions(region.grid, atlas.grid))
-        row[:] = trust_of(correlation.at_voxels(moved).take(ballot.voxels))
+        trust[row] = trust_of(correlation.at_voxels(moved).take(ballot.voxels))
     heard = ballot.votes != ballot.abstention
     cells = np.nonzero(heard)[1], ballot.votes[heard].astype(np.intp)
     table = sparse.csr_array((trust[heard], cells), (count, len(ballot.values)))
