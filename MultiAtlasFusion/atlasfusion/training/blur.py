@@ -43,17 +43,17 @@ def _distance_to(labels: np.ndarray, sought: np.ndarray, where: np.ndarray, step
 
 
 def fit_blur(counts: np.ndarray, spacing: Sequence[float]) -> tuple[float, float]:
-    """α in millimetres and β, by least squares. The counts are spread over their shells, which grow like R²."""
+    """α in millimetres and β, by least squares. Each count is divided by its shell's size, which grows like R²."""
     finest = min(spacing)
     steps = np.pad(np.array(spacing) / finest, (3 - len(spacing), 0), constant_values=np.inf)
     radii, steps = (_FARTHEST / steps).astype(int), np.minimum(steps, _FARTHEST + 1)
     shells = np.rint(np.linalg.norm(cube_offsets(radii) * steps, axis=1)).astype(int)
     sizes = np.bincount(shells)
-    measured = np.pad(counts, (0, len(sizes)))[shells] / sizes[shells]
-    measured /= measured.sum() or 1
+    measured = counts / (counts.sum() or 1)
 
     def misfit(pair: tuple[float, float]) -> float:
-        return float(((blur_kernel(radii, steps, *pair).ravel() - measured) ** 2).sum())
+        modelled = np.bincount(shells, blur_kernel(radii, steps, *pair).ravel())[: len(counts)]
+        return float((((modelled / modelled.sum() - measured) / sizes[: len(counts)]) ** 2).sum())
 
     alpha, beta = min(((float(alpha), float(beta)) for alpha in _SEARCHED for beta in _SEARCHED), key=misfit)
     return in_millimetres(alpha, spacing), beta

@@ -19,7 +19,7 @@ Lesson = tuple[Evidence, np.ndarray]  # With the true labels in the same box.
 
 _MOST_ROWS = 500_000
 _MOST_VARIATIONS = 4
-_EPOCHS, _EXAMPLES = 5, (60_000, 1_500_000)
+_EPOCHS, _MOST_EPOCHS, _EXAMPLES = 5, 60, (60_000, 1_500_000)
 _PENALTIES, _PENALTY_ROWS = (0.03, 0.2), 30_000  # The weights' penalty falls as the rows grow in number.
 _BACKGROUND_ODDS = 0.8  # Dice is best served by taking a voxel at a little under even odds.
 
@@ -74,7 +74,7 @@ def fit_corrector(lessons: Sequence[Callable[[], Lesson | None]], labels: Sequen
             distinct += halves[number % 2].add_variations(*lesson)
     if not all(half.is_mixed for half in halves):
         return None
-    examples = int(np.clip(_EPOCHS * distinct, *_EXAMPLES))
+    examples = min(int(np.clip(_EPOCHS * distinct, *_EXAMPLES)), _MOST_EPOCHS * distinct)
     penalty = float(np.clip(_PENALTY_ROWS / distinct, *_PENALTIES))
     rows, truths = zip(*(half.arrays() for half in halves), strict=True)
     stand_ins = [Network.fit(*half, seed, examples // 4, penalty) for half in zip(rows, truths, strict=True)]

@@ -8,7 +8,7 @@ import numpy as np
 from atlasfusion.fusion.ballot import as_volume
 from atlasfusion.fusion.posteriors import Posteriors
 from atlasfusion.registration.correlation import LocalCorrelation
-from atlasfusion.registration.filters import convolve
+from atlasfusion.registration.filters import convolve, gaussian_window
 from atlasfusion.registration.registered import Registered
 from atlasfusion.registration.volume import Volume
 from atlasfusion.training.cases import count_labels
@@ -16,10 +16,10 @@ from atlasfusion.training.features import appearance
 from atlasfusion.training.shares import Shares
 
 # The columns of `signs`. Each grows with trouble; all but the last are logarithms.
-DISAGREEMENT, UNCERTAINTY, MISMATCH, POOR_REGISTRATION, SMALLNESS, CUT = range(6)
-SIGNS = 6
+DISAGREEMENT, UNCERTAINTY, MISMATCH, POOR_REGISTRATION, NOISE, SMALLNESS, CUT = range(7)
+SIGNS = 7
 _FLOOR = 0.02  # Keeps the logarithm of a perfect score finite.
-_SHRINKAGE = 6.0  # The ridge, in cases.
+_SHRINKAGE = 8.0  # The ridge, in cases.
 _DOUBTFUL_LOSS, _DOUBTFUL_DICE = 0.05, 0.6
 # How far beyond anything among the atlases a sign is alarming by itself, and what it then means.
 _ALARMS = {
@@ -65,6 +65,8 @@ def signs(
     table[:, MISMATCH] = _lack(np.bincount(codes, (product - target * atlas) / np.sqrt(spreads), len(labels)) / divisor)
 
     table[:, POOR_REGISTRATION] = _lack(float(np.mean([one.verdict.similarity for one in registered.atlases])))
+    grain = (image - convolve(image, gaussian_window([0.7] * 3))).ravel()[voxels]
+    table[:, NOISE] = np.log(np.sqrt((grain**2).sum() / max(len(voxels), 1)) + _FLOOR)
     table[:, SMALLNESS] = -np.log(divisor * registered.grid.spacing[np.array(found.shape) > 1].prod())
     table[:, CUT] = _cut(registered, found, labels)
     table[sizes == 0] = np.nan
@@ -106,7 +108,7 @@ class Estimator:
         lacks, tables = np.where(known, _lack(dice), 0), np.where(known[..., None], tables, 0)
         usual_lack, usual_signs = lacks.sum(axis=0) / counts, tables.sum(axis=0) / counts[:, None]
         excess, goal = (tables - usual_signs)[known][:, :CUT], (lacks - usual_lack)[known]
-        ridge = np.diag(np.sqrt(_SHRINKAGE * (excess**2).sum(axis=0) / max(len(dice), 1) / 4) + 1e-3)
+        ridge = np.diag(np.sqrt(_SHRINKAGE * (excess**2).sum(axis=0) / max(len(dice), 1)) + 1e-3)
         weights, _ = nnls(np.vstack([excess, ridge]), np.pad(goal, (0, CUT)))
         worst = np.fmax.reduce(np.where(known[..., None], tables, np.nan), axis=0)
         return cls(1 + _FLOOR - np.exp(usual_lack), usual_signs, worst, np.append(weights, 0.0))

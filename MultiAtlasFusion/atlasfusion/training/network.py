@@ -1,6 +1,7 @@
 """A small neural network: fitted by scikit-learn, kept as plain arrays, and applied by NumPy."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +15,12 @@ _BATCH, _CHUNK = 256, 8192
 _RATE, _NOISE = 2e-3, 0.15
 
 
-def check_learner() -> None:
+def learner() -> AbstractContextManager:
+    """Refuses if scikit-learn is missing. Within it BLAS has one thread, since more would change the last bits."""
     import_extra("sklearn.neural_network", "scikit-learn", "Training")
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from atlasfusion.fusion.warped import WarpedLibrary
 from atlasfusion.progress import Progress
 from atlasfusion.training.shares import Shares
 
-_SIGNIFICANCE = 0.05
+_SIGNIFICANCE, _FAVOURITE_SIGNIFICANCE = 0.05, 0.2
 _LEAST_GAIN, _LEAST_STRUCTURE_GAIN = 0.0005, 0.002
 _MOST_EXTRA_FUSIONS = 3  # Each costs time on every target.
 
@@ -103,7 +103,7 @@ def choose(scores: Mapping[str, np.ndarray], baseline: str) -> tuple[str, dict[i
 
     Each candidate's Dice has a row for each atlas and a column for each structure, with NaN where it is absent.
     Among many rivals one wins by luck, so they share the level of the test. The correction, as the general method,
-    is expected to win and has a test of its own.
+    is expected to win and has a milder test of its own.
     """
     shared_level = _SIGNIFICANCE / max(len(scores) - 1, 1)
 
@@ -111,7 +111,7 @@ def choose(scores: Mapping[str, np.ndarray], baseline: str) -> tuple[str, dict[i
         values: Mapping[str, np.ndarray], holder: str, least: float, favourite: str = ""
     ) -> tuple[str, float]:
         gains = {name: (own - values[holder])[~np.isnan(own)] for name, own in values.items()}
-        levels = {name: _SIGNIFICANCE if name == favourite else shared_level for name in gains}
+        levels = {name: _FAVOURITE_SIGNIFICANCE if name == favourite else shared_level for name in gains}
         firm = {name: gain.mean() for name, gain in gains.items() if chance_of_gain(gain) < levels[name]}
         name = max(firm, key=lambda name: firm[name], default=holder)
         return (name, firm[name]) if firm.get(name, 0) >= least else (holder, 0.0)

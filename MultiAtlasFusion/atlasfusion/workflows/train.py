@@ -15,7 +15,7 @@ from atlasfusion.registration.cache import Cache
 from atlasfusion.training.cases import Study
 from atlasfusion.training.fitting import BASELINE, FEWEST_ATLASES, Training, fit_model
 from atlasfusion.training.model import AUTO
-from atlasfusion.training.network import check_learner
+from atlasfusion.training.network import learner
 from atlasfusion.training.recipe import CORRECTED, UNTRAINED
 from atlasfusion.training.space import MOST_ATLASES, build_space
 from atlasfusion.training.storage import save
@@ -59,9 +59,8 @@ def train(
         too_few = f"Training needs at least {FEWEST_ATLASES} different atlases, and this library has {count}."
         reporter.warn(too_few)
         return Trained(None, [too_few, f"The defaults are kept: auto is {UNTRAINED}."], {}, reporter.warnings)
-    check_learner()
     path, store = writable_path(opened, "model"), Cache.open(cache)
-    with open_pool(jobs, scheduler, reporter) as pool:
+    with learner(), open_pool(jobs, scheduler, reporter) as pool:
         pool = fit_to_memory(pool, opened, reporter, best=MOST_ATLASES, whole_targets=True)
         training = fit_model(Study(opened, build_space(opened.atlases, store, pool, reporter), store), pool, reporter)
     save(training.model, path)

@@ -1,0 +1,112 @@
+"""Findings and their report, from scores that are made up so that the right answer is known."""
+
+import csv
+import os
+import re
+import subprocess
+
+import numpy as np
+import pytest
+
+from atlasfusion.evaluation.findings import Findings, Scores
+from atlasfusion.evaluation.plots import BiasMap
+from atlasfusion.evaluation.report import output_files, write_report
+from atlasfusion.grid import Grid
+from atlasfusion.structures import Structure
+
+HOSTILE = '=1+1<script>document.title="run"</script>'
+STRUCTURES = {1: Structure(1, "Large", (1, 0, 0)), 7: Structure(7, HOSTILE, (0, 1, 0))}
+
+
+def scores_of(number, curve):
+    def row(label, dice):
+        volumes = {"volume_mm3": 90.0 + number, "reference_volume_mm3": 100.0 + 2 * number}
+        return {
+            "label": label,
+            "dice": dice,
+            "masd_mm": 1 - dice,
+            "hd95_mm": 1.0,
+            "volume_error_percent": -5.0,
+        } | volumes
+
+    large = 0.3 if number == 4 else 0.9 + 0.001 * number
+    gains = {"joint": 0.02 + 0.001 * number, "majority": 0}
+    rows = {method: [row(1, large + gain), row(7, 0.7 + gain)] for method, gain in gains.items()}
+    return Scores(rows, {"joint": curve, "majority": curve}, {1: 7} if number == 4 else {}, False)
+
+
+def findings_of(count=12, curve=None):
+    scores = {f"<i>{n}": scores_of(n, curve or {11: 0.86, 1: 0.7, 5: 0.84}) for n in range(count)}
+    groups = {name: "early" if n < 6 else "late" for n, name in enumerate(scores)}
+    return Findings(scores, ["majority", "joint"], STRUCTURES, groups, count, trained=False)
+
+
+def bias_of(shape=(5, 6, 7)):
+    values = np.zeros(shape, np.float32)
+    values[:, :3] = 0.5
+    return BiasMap("<i>0", 12, values, np.ones(shape), Grid(shape, np.eye(4)[[2, 1, 0, 3]]))
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    overlays = {"<i>4": np.zeros((8, 8, 3), np.uint8)}
+    return write_report(tmp_path_factory.mktemp("report"), findings_of(), bias_of(), overlays, [HOSTILE])
+
+
+def test_the_summary_names_the_method_the_weak_structure_and_the_odd_atlas():
+    summary = " ".join(findings_of().summary())
+    assert "The best method is joint" in summary
+    assert "over majority is significant" in summary
+    assert f"below 0.8: {HOSTILE} (0.73)." in summary
+    assert "would probably help: going from 5 to 11" in summary
+    assert "Check the labels of <i>4." in summary
+
+
+def test_few_atlases_and_a_flat_curve_claim_nothing():
+    summary = " ".join(findings_of(4, {3: 0.851, 2: 0.85}).summary())
+    assert all(words in summary for words in ("may be chance", "would add little", "No atlas looks mislabelled"))
+
+
+def test_the_tables_hold_the_known_figures():
+    findings = findings_of()
+    overall = findings.comparisons[0]
+    assert overall["dice_gain"] == pytest.approx(0.0255)
+    assert (overall["wilcoxon_p"], overall["wilcoxon_p_corrected"]) == pytest.approx((2 / 2**12, 3 * 2 / 2**12))
+    assert findings.effects[0]["cohens_d"] == pytest.approx(-6 / np.sqrt(3.5))
+    (suspect,) = findings.suspects
+    assert (suspect["atlas"], suspect["label"]) == ("<i>4", 1)
+    assert suspect["reason"].endswith(HOSTILE)
+
+
+def test_names_stay_text_and_the_page_needs_nothing_else(report):
+    page = report.read_text(encoding="utf-8")
+    assert "<script" not in page and "<i>" not in page
+    assert {source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
+    assert sorted(report.parent.iterdir()) == sorted(output_files(report.parent))
+    with (report.parent / "cases.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 12 * 2 * 2
+    assert {row["structure"] for row in rows} == {"Large", f"'{HOSTILE}"}
+
+
+@pytest.mark.parametrize(("shape", "rows"), [((5, 6, 7), 3), ((1, 6, 7), 1)])
+def test_too_small_a_result_is_red(shape, rows):
+    pictures = bias_of(shape).pictures()
+    assert len(pictures) == rows
+    assert pictures[0][0, 0].tolist() == [255, 26, 0]
+    assert pictures[0][-1, 0].tolist() == [204, 204, 204]
+
+
+@pytest.mark.chromium
+def test_a_browser_shows_the_page(report, tmp_path):
+    probe = """<script>onload = () => { document.body.textContent = [
+        document.title, [...document.images].filter(image => image.naturalWidth).length,
+        [...document.querySelectorAll("svg")].filter(svg => svg.getBBox().height > 100).length,
+        document.documentElement.scrollWidth <= innerWidth].join("|") }</script>"""
+    page = tmp_path / "page.html"
+    page.write_text(report.read_text(encoding="utf-8") + probe, encoding="utf-8")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    flags += " disable-sync dump-dom" + (" no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else "")
+    command = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
+    shown = subprocess.run([*command, page.as_uri()], capture_output=True, encoding="utf-8", check=True, timeout=300)
+    assert "<body>Validation of an atlas library|4|2|true" in shown.stdout

@@ -1,0 +1,112 @@
+"""Training from end to end: it leaks nothing, it repeats itself, and it says when it cannot run."""
+
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+
+import atlasfusion
+from atlasfusion.io.library import open_library
+from atlasfusion.parallel import LocalPool
+from atlasfusion.progress import Progress
+from atlasfusion.registration.cache import Cache
+from atlasfusion.training import fitting, storage
+from atlasfusion.training.cases import Study
+from atlasfusion.training.network import Network
+from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, subject
+
+
+def untrained_copy(folder):
+    library = copy_of_trained(folder)
+    shutil.rmtree(library / ".atlasfusion")
+    return library
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    return atlasfusion.train(untrained_copy(tmp_path_factory.mktemp("train")), jobs=1)
+
+
+@pytest.mark.extras
+def test_training_finds_a_gain_that_holds_on_a_new_scan(trained):
+    assert trained.steps["learned correction"] > trained.steps["untrained"] + 0.002
+    assert "learned correction" in trained.summary[0]
+    scan, truth = subject(20)
+    assert mean_dice(atlasfusion.segment(scan, trained.model.parents[1], jobs=1), truth) > 0.95
+
+
+@pytest.mark.extras
+def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_path, monkeypatch):
+    """Train again with one atlas drawn differently. Its fold's networks and its result must not change; others' must."""
+    model, library = storage.load(trained.model), open_library(TRAINED)
+    before = Study(library, model.space, Cache.open())
+    atlas = before.held_out()[0]
+    fold, load_labels = before.fold(atlas), type(atlas).load_labels
+
+    def redrawn(self):
+        labels = load_labels(self)
+        if self is atlas:
+            labels[sitk.BinaryDilate(labels == 2) & (labels == 1)] = 2
+        return labels
+
+    def outcome(study):
+        teachers = study.held_out()
+        own, other = (fitting._fit_without((study, teachers, one)) for one in (fold, fold + 1))
+        evidence, truth = fitting._lesson(study, atlas, fitting.FOLDS)
+        return (
+            own.first[0].layers[0],
+            own.correct(evidence, study.labels, truth)[1].dense(5),
+            other.first[0].layers[0],
+            truth,
+        )
+
+    first = outcome(before)
+    assert np.array_equal(first[0], model.folds[fold].corrector.first[0].layers[0])
+    monkeypatch.setattr(type(atlas), "load_labels", redrawn)
+    second = outcome(Study(library, model.space, Cache.open(tmp_path)))
+    assert [np.array_equal(*pair) for pair in zip(first, second, strict=True)] == [True, True, False, False]
+
+
+def test_a_folds_settings_are_chosen_without_its_own_scores(monkeypatch):
+    """One atlas is made to favour one setting overwhelmingly: every fold but its own must follow."""
+    from atlasfusion.training import tuning
+
+    library = open_library(TRAINED)
+    study = Study(library, storage.load(model_of(TRAINED)).space, Cache.open())
+    loud = study.held_out()[1]
+
+    def scores(study, atlas, fusions):
+        favoured = [float(atlas is loud and ("gain", -8.0) in fusion.changes) for fusion in fusions]
+        return {"fusions": np.array(favoured), "counts": np.zeros(4), "errors": np.ones(5)}
+
+    monkeypatch.setattr(tuning, "_first_round", scores)
+    monkeypatch.setattr(tuning, "_second_round", scores)
+    tuned = tuning.tune(study, study.held_out(), LocalPool(), Progress())
+    follows = [one.candidates["local-msd"].changes == (("gain", -8.0),) for one in tuned]
+    assert follows == [fold != study.fold(loud) for fold in range(5)]
+
+
+@pytest.mark.extras
+def test_the_network_learns_what_no_straight_line_can():
+    rows = np.random.default_rng(0).normal(0, 2, (6000, 4)).astype(np.float32)
+    truths = rows[:, 0] * rows[:, 1] > 0
+    network = Network.fit(rows[:5000], truths[:5000], seed=0, examples=100_000, penalty=0.01)
+    assert np.mean((network.probability(rows[5000:]) > 0.5) == truths[5000:]) > 0.93
+
+
+def test_too_few_atlases_keep_the_defaults(run, tmp_path):
+    library = untrained_copy(tmp_path)
+    done = run("train", library, "--exclude", "subject_1", "--exclude", "subject_2", "--json")
+    result = json.loads(done.stdout)
+    assert (done.returncode, result["model"]) == (0, None)
+    assert "needs at least 5 different atlases, and this library has 4" in result["summary"][0]
+    assert not (library / ".atlasfusion").exists()
+
+
+def test_without_scikit_learn_training_says_how_to_get_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.neural_network", None)
+    with pytest.raises(atlasfusion.InputError, match='pip install "scikit-learn"'):
+        atlasfusion.train(untrained_copy(tmp_path))

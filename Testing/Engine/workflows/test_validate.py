@@ -1,0 +1,94 @@
+"""Validation from end to end."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+
+import atlasfusion
+from atlasfusion.io.library import open_library
+from atlasfusion.registration.cache import Cache
+from atlasfusion.training.cases import Study
+from atlasfusion.training.storage import find_model
+from atlasfusion.workflows import trials
+from Engine.training.libraries import TRAINED, copy_of_trained, subject
+
+
+def table(folder, name):
+    with (folder / f"{name}.csv").open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture(scope="module")
+def study():
+    library = open_library(TRAINED)
+    return Study(library, find_model(library)[0].space, Cache.open())
+
+
+def test_the_command_reports_what_segment_gives_without_the_atlas(run, tmp_path):
+    groups = tmp_path / "groups.csv"
+    groups.write_text("atlas,group\n" + "".join(f"subject_{n},{'ab'[n % 2]}\n" for n in range(1, 8)))
+    methods = ("--methods", "auto", "joint", "sbia")
+    result = json.loads(run("validate", TRAINED, "-o", tmp_path, *methods, "--groups", groups, "--json").stdout)
+    assert result["report"] == str(tmp_path / "report.html")
+    assert "on 6 left-out atlases" in result["summary"][0]
+    assert "has no atlas named subject_7" in result["warnings"][0]
+    assert [len(table(tmp_path, name)) for name in ("cases", "comparisons", "effects")] == [6 * 3 * 3, 4 * 2, 3 * 4]
+    curve = [float(row["dice"]) for row in table(tmp_path, "curve") if row["method"] == "joint"]
+    assert curve[0] < curve[-1] < 1
+
+    scan, truth = subject(2)
+    direct = atlasfusion.evaluate(atlasfusion.segment(scan, TRAINED, exclude=["subject_2"], jobs=1), truth)
+    rows = [row for row in table(tmp_path, "cases") if (row["atlas"], row["method"]) == ("subject_2", "joint")]
+    assert [float(row["dice"]) for row in rows] == pytest.approx([row["dice"] for row in direct.structures], abs=0.015)
+
+
+def test_swapped_labels_are_found(tmp_path):
+    library = copy_of_trained(tmp_path)
+    sitk.WriteImage(sitk.ChangeLabel(subject(3)[1], {2: 5, 5: 2}), library / "labels" / "subject_3.nrrd")
+    validated = atlasfusion.validate(library, tmp_path / "report", methods=["majority"], jobs=1)
+    assert validated.summary[-1] == "Check the labels of subject_3."
+    reasons = {row["structure"]: row["reason"].split()[-1] for row in table(tmp_path / "report", "suspects")}
+    assert reasons == {"Cavity": "Nucleus", "Nucleus": "Cavity"}
+
+
+def test_results_that_are_too_small_give_a_positive_bias_at_the_rim_only(study):
+    def shrunk(atlas):
+        labels = atlas.load_labels()
+        labels[(labels == 5) & (sitk.BinaryErode(labels == 5) == 0)] = 0
+        return trials.Found(sitk.GetArrayFromImage(labels), (slice(None),) * 2)
+
+    bias = trials.bias_map((study, {atlas: shrunk(atlas) for atlas in study.library.atlases}))
+    home = next(atlas for atlas in study.library.atlases if atlas.name == bias.name)
+    labels = sitk.GetArrayFromImage(home.load_labels())[study.case(home).registered.scan_box]
+    assert (bias.count, bias.values.min()) == (6, 0)
+    assert bias.values[0][labels == 5].max() > 0.8
+    assert not bias.values[0][labels == 2].any()
+
+
+def test_a_method_that_learns_is_given_only_the_other_atlases(study, monkeypatch):
+    given, atlas = [], study.library.atlases[0]
+
+    def spy(registered, plan, pool, progress):
+        given.append(plan.library)
+        return registered, trials.Fuser(registered.for_fusion())(trials.Fusion("majority"))
+
+    monkeypatch.setattr(trials, "fuse_registered", spy)
+    assert np.any(trials.run_trial(study, atlas, ["coupled"], None).results["coupled"].labels)
+    assert given[0].partial and set(given[0].atlases) == set(study.library.atlases) - {atlas}
+
+
+def test_bad_requests_are_refused_before_any_work(tmp_path):
+    (tmp_path / "groups.csv").write_text("atlas,group\nsubject_1,a\nsomeone,b\n")
+    (tmp_path / "means.csv").write_text("atlas,group\nsubject_1,a\nsubject_2,b\n")
+    for options, words in (
+        ({"methods": ["jiont"]}, "Did you mean joint"),
+        ({"groups": tmp_path / "groups.csv"}, "does not divide"),
+        ({"groups": tmp_path / "means.csv"}, "is one of the inputs"),
+        ({"exclude": [f"subject_{n}" for n in range(2, 7)]}, "only one atlas"),
+    ):
+        with pytest.raises(atlasfusion.InputError, match=words):
+            atlasfusion.validate(TRAINED, tmp_path, **options)
+    assert not (tmp_path / "report.html").exists()
