@@ -1,6 +1,6 @@
 """The phantom study of Artaechevarria et al. (IEEE TMI 28(8), 2009). Needs elastix.
 
-    python Testing/Benchmarks/experiment_phantom.py FIGURE.png [--targets N] [--shrink FACTOR]
+    python Testing/Benchmarks/experiment_phantom.py FIGURE.png [--targets N] [--shrink FACTOR] [--registration PRESET]
 
 Each target is segmented from the other 17 images, with the `paper` registration and the paper's phantom settings.
 """
@@ -52,12 +52,12 @@ def make_phantom(random, shrink):
     return sitk.GetImageFromArray(noisy.astype(np.float32)), sitk.GetImageFromArray(bands)
 
 
-def dice_by_method(phantoms, index, shrink):
+def dice_by_method(phantoms, index, shrink, registration):
     (target, truth), atlases, scores = phantoms[index], phantoms[:index] + phantoms[index + 1 :], {}
     for method, settings in SETTINGS.items():
         if "radius" in settings:
             settings = settings | {"radius": -(-settings["radius"] // shrink)}
-        result = atlasfusion.segment(target, atlases, method=method, registration="paper", jobs=1, **settings)
+        result = atlasfusion.segment(target, atlases, method=method, registration=registration, jobs=1, **settings)
         dice = dice_by_label(sitk.GetArrayViewFromImage(result.labels), sitk.GetArrayViewFromImage(truth))
         scores[method] = [dice[region] for region in REGIONS]
     print(f"Target {index}: {len(result.record['atlases'])} atlases fused", *result.warnings, flush=True)
@@ -84,10 +84,14 @@ def main():
     parser.add_argument("figure", type=Path)
     parser.add_argument("--targets", type=int, default=IMAGES - 1, choices=range(1, IMAGES), metavar="N")
     parser.add_argument("--shrink", type=int, default=1, help="divide the image size, warps and windows by this")
+    parser.add_argument("--registration", default="paper", help="another preset, to leave more to the fusion")
     arguments = parser.parse_args()
     random = np.random.default_rng(2009)
     phantoms = [make_phantom(random, arguments.shrink) for _ in range(IMAGES)]
-    scores = [dice_by_method(phantoms, index, arguments.shrink) for index in range(1, arguments.targets + 1)]
+    scores = [
+        dice_by_method(phantoms, index, arguments.shrink, arguments.registration)
+        for index in range(1, arguments.targets + 1)
+    ]
     means = {method: np.mean([one[method] for one in scores], axis=0) for method in SETTINGS}
     print("\n| Method |", " | ".join(map(str, REGIONS)), "|\n|---" + "|---" * len(REGIONS) + "|")
     for method, values in means.items():

@@ -72,7 +72,7 @@ _DECLARED = (
     Method(
         "patch",
         "each atlas votes from its best-matching patch nearby",
-        "Like joint, for sharp detail: each voxel is decided alone, so the result is less smooth.",
+        "Like joint, but each voxel is decided alone, so the result is less smooth. It suits many atlases.",
         "patches:patch",
         (*_SEARCH, Parameter("sigma", float, 0.1, "scale of the patch distance", 0.0001, 100), *_ON_IMAGES),
         needs_images=True,
@@ -144,7 +144,7 @@ _DECLARED = (
     Method(
         "staple",
         "STAPLE: estimates each atlas's confusion matrix together with the labels",
-        "For label maps of uneven quality, or to measure that quality. It tends to enlarge small structures.",
+        "For three or more label maps of uneven quality, or to measure that quality.",
         "staple:staple",
         (Parameter("disputed_only", bool, False, "estimate from the disputed voxels alone"), *_ON_LABELS),
     ),
