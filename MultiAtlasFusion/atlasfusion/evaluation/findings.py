@@ -128,8 +128,8 @@ class Findings:
         rows = []
         for first, second in combinations(sorted(set(self.groups.values())), 2):
             for label in self.labels[1:]:
-                for source, key in sources.items():
-                    volumes = self.values(*key, label)
+                for source, (measure, method) in sources.items():
+                    volumes = self.values(measure, method, label)
                     sides = [
                         [v for atlas, v in volumes.items() if self.groups.get(atlas) == g] for g in (first, second)
                     ]

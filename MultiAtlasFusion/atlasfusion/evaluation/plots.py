@@ -11,7 +11,7 @@ from atlasfusion.grid import Grid
 
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
 _COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#8c6d31")
-_NAMES_WIDTH, _PANEL_WIDTH, _PANEL_GAP, _LINE_HEIGHT, _LONGEST_NAME = 190, 240, 30, 10, 28
+_NAMES_WIDTH, _PANEL_WIDTH, _PANEL_GAP, _LINE_HEIGHT, _LONGEST_NAME = 190, 225, 45, 10, 28
 _BIAS_PIXELS, _BIAS_SLICES = 220, (0.3, 0.5, 0.7)
 FULL_BIAS = 0.5
 

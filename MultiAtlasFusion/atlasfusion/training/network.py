@@ -60,7 +60,7 @@ class Network:
                 weights[np.abs(weights) < 1e-12] = 0  # Those of dead units would decay into slow subnormal numbers.
             if turn >= rounds // 2:
                 later.append([np.vstack(pair) for pair in zip(classifier.coefs_, classifier.intercepts_, strict=True)])
-        return cls([np.mean(layer, axis=0, dtype=np.float32) for layer in zip(*later, strict=True)])
+        return cls([np.stack(layer).mean(axis=0) for layer in zip(*later, strict=True)])
 
     @classmethod
     def fit_linear(cls, rows: np.ndarray, truths: np.ndarray) -> "Network":

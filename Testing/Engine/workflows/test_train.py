@@ -40,7 +40,7 @@ def test_training_finds_a_gain_that_holds_on_a_new_scan(trained):
 
 @pytest.mark.extras
 def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_path, monkeypatch):
-    """Train again with one atlas drawn differently. Its fold's networks and its result must not change; others' must."""
+    """With one atlas drawn differently, its fold's network and its result must not change; another fold's must."""
     model, library = storage.load(trained.model), open_library(TRAINED)
     before = Study(library, model.space, Cache.open())
     atlas = before.held_out()[0]
