@@ -72,7 +72,7 @@ _DECLARED = (
     Method(
         "patch",
         "each atlas votes from its best-matching patch nearby",
-        "Like joint, but each voxel is decided alone, so the result is less smooth. It suits many atlases.",
+        "Like joint, but each voxel is decided alone, so the result is less smooth.",
         "patches:patch",
         (*_SEARCH, Parameter("sigma", float, 0.1, "scale of the patch distance", 0.0001, 100), *_ON_IMAGES),
         needs_images=True,
