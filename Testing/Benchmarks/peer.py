@@ -1,6 +1,6 @@
 """The peer pipeline: greedy registration, then ANTs joint label fusion, on one thread.
 
-python Testing/Benchmarks/peer.py TARGET LIBRARY OUT.nii.gz
+python Testing/Benchmarks/peer.py TARGET LIBRARY OUT.nii.gz [--keep DIR]
 """
 
 import os
@@ -84,10 +84,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("target", "library", "output"):
         parser.add_argument(name, type=Path)
+    parser.add_argument("--keep", type=Path, help="a new folder that keeps the warped atlases")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         tempfile.tempdir = scratch  # ANTs leaves its posteriors in the temporary folder.
-        segment_with_peer(arguments.target, arguments.library, arguments.output, Path(scratch))
+        segment_with_peer(arguments.target, arguments.library, arguments.output, arguments.keep or Path(scratch))
 
 
 if __name__ == "__main__":
