@@ -106,13 +106,14 @@ def main():
     parser.add_argument("library", choices=LIBRARIES)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", default=["train", "trained", "untrained", "spoiled"])
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="only every Nth target")
     arguments = parser.parse_args()
     folder, sources = arguments.folder, [DATA / source for source in LIBRARIES[arguments.library]]
     for library in (folder / "trained", folder / "untrained"):
         for file in (file for source in sources for pair in pairs(source) for file in pair):
             (library / file.parent.name).mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, library / file.parent.name / file.name)
-    targets = pairs(sources[0].parent / "targets")
+    targets = pairs(sources[0].parent / "targets")[:: arguments.every]
     for part in arguments.parts:
         print(f"== {part}", flush=True)
         if part == "train":
