@@ -119,6 +119,8 @@ class Estimator:
         # Far from anything seen in training the fit says little, so there the atlases' falling agreement leads.
         beyond = (table - self.worst_signs)[:, [DISAGREEMENT, MISMATCH]].clip(min=0)
         dice = (1 + _FLOOR - np.exp(lack + beyond @ [1.0, 0.5])).clip(0, 1)
+        # What is only a part of the smallest such structure in training cannot overlap a whole one well.
+        dice = np.minimum(dice, 2 / (1 + np.exp(table - self.worst_signs)[:, SMALLNESS]))
         return np.where(np.isnan(table).any(axis=1), self.usual_dice * 0, dice)
 
     def doubts(self, table: np.ndarray) -> list[str]:

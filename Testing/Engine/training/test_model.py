@@ -83,6 +83,7 @@ def test_a_sound_target_is_estimated_closely_and_not_flagged(usual):
 def test_a_structure_that_is_cut_off_is_flagged():
     result = segment(subject(20)[0][15:, :])
     assert "cut off" in result.record["training"]["doubtful"]["1"]
+    assert result.estimates[1] < 0.85
     assert any(warning.startswith("Review Shell") for warning in result.warnings)
 
 
