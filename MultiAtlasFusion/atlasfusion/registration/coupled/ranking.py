@@ -12,7 +12,7 @@ from atlasfusion.registration.sampling import interpolate
 from atlasfusion.registration.volume import Volume
 from atlasfusion.registration.warp import Warp
 
-_STIFFNESS = 0.1
+_STIFFNESS = 0.05
 _HARMONIC_WEIGHT = 0.5
 
 
