@@ -116,11 +116,12 @@ class Estimator:
     def estimate(self, table: np.ndarray) -> np.ndarray:
         """0 for a structure that was not found, and NaN for one that training never saw."""
         lack = _lack(self.usual_dice) + (table - self.usual_signs) @ self.weights
+        excess = table - self.worst_signs
         # Far from anything seen in training the fit says little, so there the atlases' falling agreement leads.
-        beyond = (table - self.worst_signs)[:, [DISAGREEMENT, MISMATCH]].clip(min=0)
+        beyond = excess[:, [DISAGREEMENT, MISMATCH]].clip(min=0)
         dice = (1 + _FLOOR - np.exp(lack + beyond @ [1.0, 0.5])).clip(0, 1)
-        # What is only a part of the smallest such structure in training cannot overlap a whole one well.
-        dice = np.minimum(dice, 2 / (1 + np.exp(table - self.worst_signs)[:, SMALLNESS]))
+        # A part cannot overlap the whole well. A structure that is small but not cut off may just have shrunk.
+        dice = np.minimum(dice, np.where(excess[:, CUT] > _ALARMS[CUT][0], 2 / (1 + np.exp(excess[:, SMALLNESS])), 1))
         return np.where(np.isnan(table).any(axis=1), self.usual_dice * 0, dice)
 
     def doubts(self, table: np.ndarray) -> list[str]:

@@ -16,7 +16,7 @@ from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.target import Target
 from atlasfusion.training import space
-from atlasfusion.training.estimates import SIGNS, Estimator
+from atlasfusion.training.estimates import CUT, SIGNS, SMALLNESS, Estimator
 from atlasfusion.workflows.segment import Plan
 from Engine.training.libraries import TRAINED, mean_dice, subject
 
@@ -101,6 +101,12 @@ def test_the_estimator_learns_a_known_relation():
     estimator = Estimator.fit(tables, dice)
     assert estimator.weights == pytest.approx([0.8, 0, 0, 0, 0, 0, 0], abs=0.05)
     assert estimator.estimate(tables[1]) == pytest.approx(dice[1], abs=0.005)
+
+
+def test_a_small_structure_is_estimated_low_only_if_it_is_cut_off():
+    estimator, table = Estimator.fit(np.zeros((5, 2, SIGNS)), np.full((5, 2), 0.9)), np.zeros((2, SIGNS))
+    table[:, SMALLNESS], table[1, CUT] = np.log(2), 1
+    assert estimator.estimate(table) == pytest.approx([0.9, 2 / 3])
 
 
 def test_other_methods_are_estimated_too_and_parameters_set_training_aside():
