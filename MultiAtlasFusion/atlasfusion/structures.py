@@ -22,6 +22,11 @@ class Structure:
         red, green, blue = colorsys.hsv_to_rgb(label * _GOLDEN_RATIO % 1, 0.65, 0.95 - 0.15 * (label % 3))
         return cls(label, f"Label {label}", (round(red, 3), round(green, 3), round(blue, 3)))
 
+    @classmethod
+    def undecided(cls, label: int) -> "Structure":
+        """The label of the voxels where the best scores tie."""
+        return cls(label, "Undecided", (0.5, 0.5, 0.5))
+
 
 def describe(labels: Iterable[int], known: Mapping[int, Structure]) -> dict[int, Structure]:
     """A structure for each label but the background, in order of value."""

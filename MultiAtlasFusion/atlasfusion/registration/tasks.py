@@ -25,6 +25,7 @@ from atlasfusion.registration.warp import Warp, jacobian_determinant
 
 _MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06  # The refined region reaches past the labels by the larger of the two.
 _JUDGED_VOXELS = 150_000
+_OUTSIDE = Failure("its labels fall outside the target")
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +101,7 @@ def deform(item: tuple[Job, Placement]) -> Match | Failure:
     atlas, target = job.load(), job.target
     box = refined_box(target, atlas, placement.affine, 3 if job.preset.linear == "rigid" else 1)
     if box is None:
-        return Failure("its labels fall outside the target")
+        return _OUTSIDE
     try:
         warp = _deformation(target.volume.crop(box), atlas, Warp(placement.affine), job, elastix)
     except ElastixError as error:
@@ -135,14 +136,14 @@ def describe(target: Target, atlas: PreparedAtlas, warp: Warp, same_modality: bo
     corners = atlas.grid.crop(atlas.surroundings(0)).corners()
     reach = box_around(target.grid, transform_points(np.linalg.inv(warp.affine), corners), travel * target.grid.spacing)
     if reach is None:
-        return Failure("its labels fall outside the target")
+        return _OUTSIDE
     positions = warp.positions(target.grid.crop(reach), atlas.grid)
     labels = interpolate_labels(atlas.labels, positions) * inside(atlas.grid.shape, positions)
     if target.region is not None:
         labels *= _indicator(target.grid.shape, target.near_region(_MARGIN_VOXELS * target.grid.spacing))[reach]
     tight = bounding_box(labels, 2)
     if tight is None:
-        return Failure("its labels fall outside the target")
+        return _OUTSIDE
     box = _nested(reach, tight)
     positions, labels = positions[:, *tight], labels[tight].copy()
 

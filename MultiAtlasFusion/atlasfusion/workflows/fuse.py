@@ -67,7 +67,7 @@ def fuse(
     fused = fuse_warped(library, method, settings, posteriors=posteriors, jobs=threads, progress=reporter)
 
     if settings["undecided"] is not None:
-        structures[settings["undecided"]] = Structure(settings["undecided"], "Undecided", (0.5, 0.5, 0.5))
+        structures[settings["undecided"]] = Structure.undecided(settings["undecided"])
     record = make_record(method, settings, [atlas.name for atlas in atlases])
     structures = describe(structures, structures)
     return Result(grid.image(fused.labels), structures, record, reporter.warnings, fused.details, fused.posteriors)

@@ -186,7 +186,7 @@ def segment_target(
 
     structures = dict(plan.library.structures)
     if (undecided := settings.get("undecided")) is not None:
-        structures[undecided] = Structure(undecided, "Undecided", (0.5, 0.5, 0.5))
+        structures[undecided] = Structure.undecided(undecided)
     names = [one.atlas.name for one in registered.atlases]
     record = make_record(method, settings, names, registration=registered.record, **training)
     record["warnings"] = list(progress.warnings)
