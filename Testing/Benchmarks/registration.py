@@ -93,21 +93,27 @@ def compare(data, work, arguments):
     targets, atlases = build_case(arguments.case, data, work)
     atlases = atlases[-arguments.atlases :] if arguments.atlases else atlases
     library = linked(work / "library", atlases)
-    runs = {"ours": {}, "trained": {}, "peer": {}}
-    for index, target in enumerate(targets[:: arguments.every]):
-        runs["ours"][index] = ours(target, library, work, arguments.jobs)
-        if arguments.trained:
-            runs["trained"][index] = ours(target, arguments.trained, work, arguments.jobs)
-        if arguments.peer_every and index % arguments.peer_every == 0:
-            runs["peer"][index] = peer(target, library, work, arguments.peer_python)
-        for who, done in runs.items():
-            if index in done:
-                print(f"{target[0].name} {who:8} {done[index]}", flush=True)
+    targets = targets[:: arguments.every]
+    contenders = {
+        "peer": (
+            targets[:: arguments.peer_every] if arguments.peer_every else [],
+            peer,
+            library,
+            arguments.peer_python,
+        ),
+        "ours": (targets, ours, library, arguments.jobs),
+        "trained": (targets if arguments.trained else [], ours, arguments.trained, arguments.jobs),
+    }
+    runs = {who: {} for who in contenders}
+    for who, (chosen, run, folder, option) in contenders.items():
+        for target in chosen:
+            runs[who][target] = run(target, folder, work, option)
+            print(f"{target[0].name} {who:8} {runs[who][target]}", flush=True)
     for who, done in runs.items():
         if done:
             print(f"{who}, {len(done)} targets: {mean(done.values())}")
         if done and who != "peer" and runs["peer"]:
-            mine, theirs = mean(done[index] for index in runs["peer"]), mean(runs["peer"].values())
+            mine, theirs = mean(done[target] for target in runs["peer"]), mean(runs["peer"].values())
             speed = theirs.cpu_seconds / mine.cpu_seconds
             print(f"  on the peer's targets: Dice {mine.dice - theirs.dice:+.4f}, {speed:.1f} times as fast")
 
