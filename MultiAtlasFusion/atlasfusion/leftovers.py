@@ -8,7 +8,6 @@ import shutil
 import sys
 import tempfile
 import time
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -70,7 +69,7 @@ def _delete(path: Path) -> None:
 
 
 def _signature() -> str:
-    return f"{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:12]}"
+    return f"{_machine()}-{os.getpid()}-{os.urandom(6).hex()}"
 
 
 @cache

@@ -39,7 +39,9 @@ class Atlas:
         own = read_labels(self.labels, f"The labels of {self.name}")
         if own.legend().keys() != self.values.keys():
             raise InputError(subject_of(self.labels, self.name), "has changed since the run began", "Start it again")
-        labels = relabel(sitk.GetArrayViewFromImage(own.image), self.values, label_type(self.largest_value))
+        labels, dtype = sitk.GetArrayViewFromImage(own.image), label_type(self.largest_value)
+        same = all(old == new for old, new in self.values.items())
+        labels = labels.astype(dtype, copy=False) if same else relabel(labels, self.values, dtype)
         if self.takes_image_geometry:
             return self.grid.image(labels.reshape(self.grid.shape))
         return place_on(Grid.of(own.image).image(labels), self.grid)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Box
@@ -45,7 +46,7 @@ def as_labels(array: np.ndarray, subject: str) -> np.ndarray:
     if fractions.size:
         cause = f"holds values such as {fractions[fractions.size // 2]:.6g}, and labels are whole numbers"
         raise InputError(subject, cause, f"Resample labels with nearest-neighbour interpolation. {SWAP_REMEDY}")
-    if (count := np.count_nonzero(np.unique(whole))) > MAX_STRUCTURES:
+    if (count := np.count_nonzero(np.diff(whole, prepend=0))) > MAX_STRUCTURES:
         cause = f"holds {count:,} different values, and the limit is {MAX_STRUCTURES:,} structures"
         raise InputError(subject, cause, f"Merge or drop some. {SWAP_REMEDY}")
     return (np.rint(array) if array.dtype.kind == "f" else array).astype(label_type(int(whole[-1])), copy=False)
@@ -60,11 +61,11 @@ def roughness(labels: np.ndarray) -> float:
 
 def label_boxes(labels: np.ndarray) -> dict[int, Box]:
     """The bounding box of each label, from one pass whatever the values."""
-    from scipy import ndimage  # Slow to import, and reading needs none of it.
-
-    present = list(label_counts(labels))
-    numbered = relabel(labels, {label: number for number, label in enumerate(present, 1)})
-    return dict(zip(present, ndimage.find_objects(numbered), strict=True))
+    shapes = sitk.LabelShapeStatisticsImageFilter()  # scipy's find_objects takes longer to import than this to run.
+    shapes.ComputePerimeterOff()
+    shapes.Execute(sitk.GetImageFromArray(labels, isVector=False))
+    boxes = {label: np.reshape(shapes.GetBoundingBox(label), (2, -1)).T[::-1].tolist() for label in shapes.GetLabels()}
+    return {label: tuple(slice(start, start + size) for start, size in box) for label, box in boxes.items()}
 
 
 def relabel(labels: np.ndarray, mapping: Mapping[int, int], dtype: np.dtype | None = None) -> np.ndarray:

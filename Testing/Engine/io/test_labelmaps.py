@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -8,10 +10,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from atlasfusion.errors import InputError
-from atlasfusion.grid import Grid
+from atlasfusion.grid import Grid, bounding_box
 from atlasfusion.io.images import FORMATS, read_grid
 from atlasfusion.io.labelmaps import place_on, read_labels, read_record, unify, write_labels
-from atlasfusion.io.values import label_counts, relabel
+from atlasfusion.io.values import label_boxes, label_counts, relabel
 from atlasfusion.structures import Structure
 from Engine.io.samples import blocks, image_of, save, scan, segmentation, terminology, voxels
 
@@ -148,10 +150,21 @@ def test_unify_gives_one_structure_one_value():
     arrays(st.sampled_from([np.uint8, np.uint16, np.int32]), (3, 4), elements=st.integers(0, 5)),
     st.dictionaries(st.integers(1, 6) | st.just(70_000), st.integers(0, 2**31 - 1)),
 )
-def test_counting_and_relabelling_agree_with_a_loop(labels, mapping):
+def test_counting_boxing_and_relabelling_agree_with_a_loop(labels, mapping):
     flat = labels.ravel().tolist()
     assert label_counts(labels) == {value: flat.count(value) for value in flat if value}
     assert relabel(labels, mapping).ravel().tolist() == [mapping.get(value, 0) for value in flat]
+    assert label_boxes(labels) == {value: bounding_box(labels == value) for value in flat if value}
+
+
+def test_reading_and_writing_labels_wait_for_no_slow_import(tmp_path):
+    code = """import sys
+from atlasfusion.io.labelmaps import read_labels, write_labels
+write_labels(read_labels(sys.argv[1]).image, sys.argv[1] + ".seg.nrrd", {}, None)
+print(*sys.modules)"""
+    path = save(blocks(dtype=np.float32), tmp_path / "x.nii.gz")
+    modules = subprocess.check_output([sys.executable, "-c", code, path], text=True).split()
+    assert "SimpleITK" in modules and "scipy" not in modules and "numpy.ma" not in modules
 
 
 def test_slicers_segmentations_have_their_names_colours_and_values(data):
