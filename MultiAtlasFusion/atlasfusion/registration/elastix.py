@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import threading
@@ -17,6 +18,7 @@ from atlasfusion.parallel import stop_if_abandoned
 
 _POLL_SECONDS = 0.1
 _SILENT_SECONDS = 120.0
+_WINDOWS_CRASHES, _WINDOWS_LACKS_LIBRARY = range(0xC000_0000, 0xD000_0000), 0xC000_0135
 
 # Programs whose last run hung. They get a tenth of the patience, or a broken one would cost it for every atlas.
 _hanging: set[str] = set()
@@ -28,7 +30,7 @@ class ElastixError(Exception):
 
 
 class _KilledError(ElastixError):
-    """A signal ended it, which may have come from outside."""
+    """It crashed or a signal ended it, and the cause may lie outside."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,16 @@ class Elastix:
 
     def run(self, folder: Path, arguments: Sequence[str], program: str = "elastix") -> None:
         """Run `program` in `folder`. Arguments name files by relative paths, which keeps them plain ASCII."""
-        executable = self.program if program == "elastix" else self.program.with_stem(program)
+        executable = self.program if program == "elastix" else self._beside(program)
         # One thread, since the sums of several would round differently from run to run.
         _run([str(executable), *arguments, "-out", ".", "-threads", "1"], folder)
+
+    def _beside(self, program: str) -> Path:
+        """elastix-5.2 has transformix-5.2 or transformix beside it, or beside the file that it links to."""
+        homes = self.program, self.program.resolve()
+        names = self.program.name.replace("elastix", program), f"{program}.exe", program
+        places = [home.with_name(name) for home in homes for name in names if name != self.program.name]
+        return next(filter(Path.is_file, places), self.program.with_name(program))
 
 
 def find_elastix() -> Elastix | None:
@@ -93,13 +102,19 @@ def _run_once(command: list[str], folder: Path | None) -> str:
                 end_process(process.pid)
     if output is None:
         _hanging.add(command[0])
-        raise ElastixError("elastix stopped responding")
+        raise ElastixError("elastix stopped responding (if it is merely slow, raise ATLASFUSION_ELASTIX_TIMEOUT)")
     _hanging.discard(command[0])
     if process.returncode:
-        lines = [line.strip() for line in output.splitlines() if "ERROR" in line or "Description:" in line]
-        reason = f"elastix ended with code {process.returncode}" + (f": {lines[0]}" if lines else "")
-        raise (_KilledError if process.returncode < 0 else ElastixError)(reason)
+        raise _failure(process.returncode, output)
     return output
+
+
+def _failure(code: int, output: str) -> ElastixError:
+    if code == _WINDOWS_LACKS_LIBRARY:
+        return ElastixError("elastix does not start, because a DLL is missing beside it and on PATH")
+    lines = [line.strip() for line in output.splitlines() if re.search("ERROR|Description:|error while loading", line)]
+    reason = f"elastix ended with code {code}" + (f": {lines[0]}" if lines else "")
+    return (_KilledError if code < 0 or code in _WINDOWS_CRASHES else ElastixError)(reason)
 
 
 def _wait(process: "subprocess.Popen[bytes]", folder: Path | None, patience: float) -> str | None:

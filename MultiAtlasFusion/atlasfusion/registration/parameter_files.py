@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from atlasfusion.errors import InputError
+from atlasfusion.io.sheets import read_text
 from atlasfusion.registration.presets import ParameterFiles, Preset
 
 Value = str | int | float | bool
@@ -13,7 +14,6 @@ Parameters = Mapping[str, Value | Sequence[Value]]
 
 _ENTRY = re.compile(r'\(\s*(\w+)\s+((?:"[^"]*"|[^"()])*)\)\s*(?://.*)?')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_LARGEST_BYTES = 1_000_000
 
 
 def format_parameters(parameters: Parameters) -> str:
@@ -30,14 +30,18 @@ def format_parameters(parameters: Parameters) -> str:
 
 def parse_parameters(text: str, file: object) -> dict[str, list[Value]]:
     parameters: dict[str, list[Value]] = {}
-    for number, line in enumerate(map(str.strip, text.splitlines()), 1):
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if not line or line.startswith("//"):
             continue
         if not (entry := _ENTRY.fullmatch(line)):
             raise InputError(
                 file, f"line {number} is not an elastix parameter", 'Write it as (Name 1) or (Name "text")'
             )
-        parameters[entry[1]] = [_number(bare) if bare else quoted for quoted, bare in _WORD.findall(entry[2])]
+        words = _WORD.findall(entry[2])
+        if any("," in bare for _, bare in words):  # elastix would refuse it only after the atlases are placed.
+            raise InputError(file, f"line {number} has a comma", "Write 0.5 with a point, and spaces between values")
+        # elastix refuses a name that is given twice, yet one of SlicerElastix's presets has such; the last one holds.
+        parameters[entry[1]] = [_number(bare) if bare else quoted for quoted, bare in words]
     return parameters
 
 
@@ -45,13 +49,7 @@ def preset_from_files(paths: Sequence[str | os.PathLike[str]]) -> Preset:
     """A preset that runs the user's files, from a rigid first placement."""
     texts = []
     for path in map(Path, paths):
-        try:
-            with path.open("rb") as file:
-                content = file.read(_LARGEST_BYTES)
-        except OSError as error:
-            raise InputError(path, f"cannot be read: {error.strerror}", "Give an elastix parameter file") from error
-        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        parameters = parse_parameters(content.decode(encoding, errors="replace"), path)
+        parameters = parse_parameters(read_text(path), path)
         for name in ("Transform", "Metric", "Optimizer"):
             if name not in parameters:
                 raise InputError(path, f"names no {name}", "Give an elastix parameter file for registration")

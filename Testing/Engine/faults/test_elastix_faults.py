@@ -3,6 +3,7 @@
 import pytest
 
 from atlasfusion.evaluation.compare import evaluate
+from atlasfusion.registration import elastix
 from Engine.faults.rig import Rig, needs_posix, voxels, wait_for_end_of
 
 pytestmark = [needs_posix, pytest.mark.elastix]
@@ -42,6 +43,31 @@ def test_a_preset_that_needs_a_broken_elastix_fails_with_its_reason(rig):
     assert "no atlas could be registered" in message and "out of order" in message
     assert not rig.output.exists()
     rig.assert_tidy()
+
+
+@pytest.mark.parametrize(
+    ("code", "output", "reason", "runs_again"),
+    [
+        (0xC000_0005, "", "code 3221225477", True),
+        (0xC000_0135, "", "a DLL is missing", False),
+        (0xFFFF_FFFF, "ERROR: no -p", "no -p", False),
+        (127, "elastix: error while loading shared libraries: libANNlib.so", "libANNlib", False),
+    ],
+)
+def test_windows_crashes_run_again_and_a_missing_library_is_named(code, output, reason, runs_again):
+    failure = elastix._failure(code, output)
+    assert reason in str(failure) and isinstance(failure, elastix._KilledError) == runs_again
+
+
+@pytest.mark.parametrize("name", ["bin/transformix-5.2", "bin/transformix", "opt/transformix"])
+def test_transformix_is_found_beside_a_numbered_or_linked_elastix(tmp_path, name):
+    for folder in ("bin", "opt"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "bin/elastix-5.2").symlink_to(tmp_path / "opt/elastix")
+    (tmp_path / name).write_text("#!/bin/sh\ntouch ran\n")
+    (tmp_path / name).chmod(0o755)
+    elastix.Elastix(tmp_path / "bin/elastix-5.2", "5.2").run(tmp_path, [], "transformix")
+    assert (tmp_path / "ran").exists()
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_parameters_read_back(parameters):
     assert parse_parameters(format_parameters(parameters), "file") == parameters
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_file_saved_on_windows_is_the_same_preset(tmp_path, encoding):
     (tmp_path / "a.txt").write_text(RIGID)
     plain = preset_from_files([tmp_path / "a.txt"])
@@ -43,7 +43,13 @@ def test_a_file_saved_on_windows_is_the_same_preset(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("\n(Transform Euler", "line 2"), ("(A 1)", "no Transform"), (None, "cannot be read")]
+    ("text", "message"),
+    [
+        ("\n(Transform Euler", "line 2"),
+        ("(A 1)\n(SP_a 0,5)", "line 2 has a comma"),
+        ("(A 1)", "no Transform"),
+        (None, "does not exist"),
+    ],
 )
 def test_a_bad_file_is_named(tmp_path, text, message):
     if text:
