@@ -16,7 +16,9 @@ from pathlib import Path
 from atlasfusion.guardian import guarded
 
 _OURS = re.compile(r"(?:\.partial|atlasfusion)-(?P<machine>[0-9a-f]{8})-(?P<pid>\d{1,9})-[0-9a-f]{12}(?:\.[\w.]+)?")
-_STALE_SECONDS = 24 * 3600  # For a process that cannot be asked, because it ran on another machine.
+_DAY_SECONDS = 24 * 3600
+_DAYS_ELSEWHERE = 1  # A process on another machine cannot be asked whether it lives.
+_DAYS_HERE = 30  # After a restart, another process may have the id of ours.
 
 
 def partial_name() -> str:
@@ -47,8 +49,9 @@ def sweep_partials(folder: Path) -> None:
         for path in folder.iterdir():
             if named := _OURS.fullmatch(path.name):
                 with suppress(OSError):
-                    dead = named["machine"] == _machine() and not _is_running(int(named["pid"]))
-                    if dead or time.time() - path.stat().st_mtime > _STALE_SECONDS:
+                    here = named["machine"] == _machine()
+                    days = (time.time() - path.stat().st_mtime) / _DAY_SECONDS
+                    if (days > _DAYS_HERE or not _is_running(int(named["pid"]))) if here else days > _DAYS_ELSEWHERE:
                         _delete(path)
 
 

@@ -61,7 +61,7 @@ def segment_header(path):
 def nifti(path):
     with suppress(*DAMAGE):  # Their caller reports these as damage.
         file = NiftiFile.open(path)
-        file.sheared_sform(), file.geometry_header(), file.check_complete()
+        file.sheared_sform(), file.geometry_header(file.size[:3][::-1]), file.step, file.check_complete()
         assert file.voxels().size == np.prod(file.size)
 
 

@@ -35,7 +35,9 @@ def _wait_for_end_of_input() -> None:
 
         try:
             while True:
-                _winapi.PeekNamedPipe(msvcrt.get_osfhandle(0), 0)
+                waiting, _ = _winapi.PeekNamedPipe(msvcrt.get_osfhandle(0), 0)
+                if waiting:  # A pipe with unread bytes never counts as closed.
+                    os.read(0, waiting)
                 time.sleep(0.1)
         except OSError:
             return

@@ -1,16 +1,18 @@
 """Writing so that a file is either whole or untouched."""
 
 import os
-import shutil
+import sys
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from atlasfusion.errors import InputError
+from atlasfusion.filesystem import SHORTER_PATH, is_forbidden_on_windows, is_full, is_same_file, may_be_too_long
 from atlasfusion.io.formats import extension
 from atlasfusion.leftovers import partial_name
 
-_SMALLEST_OUTPUT_BYTES = 2**16
+_PAUSES_SECONDS = (0.02, 0.1, 0.4, 1.5)
 WRITE_REMEDY = "Free some space, or choose another folder"
 
 
@@ -22,7 +24,7 @@ def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
     temporary = path.with_name(partial_name() + (extension(path) or path.suffix.lower()))
     try:
         yield temporary
-        temporary.replace(path)
+        _replace(temporary, path)
     except OSError as error:
         if error.errno and error.filename in (None, str(temporary)):
             error.filename = str(path)  # The name that the user knows.
@@ -30,6 +32,16 @@ def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _replace(temporary: Path, path: Path) -> None:
+    """Windows refuses while a program has either file open, as a virus scanner or another run does for a moment."""
+    for pause in _PAUSES_SECONDS if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            temporary.replace(path)
+            return
+        time.sleep(pause)
+    temporary.replace(path)
 
 
 def write_text(path: str | os.PathLike, text: str) -> None:
@@ -43,7 +55,10 @@ def check_output(path: str | os.PathLike, inputs: Iterable[object] = (), *, fold
     Creates nothing. Entries of `inputs` that are not paths are passed over.
     """
     path = Path(path)
+    probe = path
     try:
+        if sys.platform == "win32" and (names := list(filter(is_forbidden_on_windows, path.absolute().parts[1:]))):
+            raise InputError(path, f"cannot be written, because Windows forbids the name {names[0]}", "Choose another")
         if path.exists():
             _check_replaceable(path, inputs, folder)
         home = next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())
@@ -52,21 +67,35 @@ def check_output(path: str | os.PathLike, inputs: Iterable[object] = (), *, fold
         if not home.is_dir():
             raise InputError(path, f"cannot be written, because {home} is a file", "Choose another folder")
         # Only a real attempt tells the truth on network shares and on Windows.
-        probe = home / partial_name()
+        probe = _probe_in(home, path.absolute(), folder)
         probe.touch()
         probe.unlink()
-        if shutil.disk_usage(home).free < _SMALLEST_OUTPUT_BYTES:
+        if is_full(home):
             raise InputError(path, "cannot be written, because the disk is full", WRITE_REMEDY)
     except OSError as error:
-        raise InputError(path, f"cannot be written ({error.strerror})", "Choose another place") from error
+        remedy = SHORTER_PATH if may_be_too_long(probe) else "Choose another place"
+        raise InputError(path, f"cannot be written ({error.strerror})", remedy) from error
+
+
+def _probe_in(home: Path, path: Path, folder: bool) -> Path:
+    """A new file in `home`. Where length matters, its path is as long as that of `path` or of its partial file."""
+    partial = (path if folder else path.parent) / f"{partial_name()}.seg.nrrd"
+    longest = max(str(path), str(partial), key=len)
+    length = min(len(longest) - len(str(home)) - 1, 255) if may_be_too_long(longest) else 0
+    return home / partial.name.ljust(length, "x")
 
 
 def _check_replaceable(path: Path, inputs: Iterable[object], folder: bool) -> None:
     for source in inputs:
-        if isinstance(source, str | os.PathLike) and Path(source).exists() and path.samefile(source):
+        if isinstance(source, str | os.PathLike) and Path(source).exists() and is_same_file(path, Path(source)):
             raise InputError(path, "is one of the inputs, and would be overwritten", "Choose another output")
     if path.is_dir() != folder:
         found, needed = ("file", "folder") if folder else ("folder", "file")
         raise InputError(path, f"is a {found}, where a {needed} is needed", "Choose another output")
     if not folder and not os.access(path, os.W_OK):
         raise InputError(path, "is read-only", "Choose another output, or allow writing to it")
+    if not folder and sys.platform == "win32":
+        try:
+            path.open("r+b").close()
+        except PermissionError as error:  # As Excel holds a table.
+            raise InputError(path, "is open in another program, or protected", "Close it there") from error

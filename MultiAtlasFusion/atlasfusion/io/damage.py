@@ -104,6 +104,7 @@ def _require(path: Path, length: int) -> None:
 
 def _check_unpacked(file: BinaryIO, start: int, expected: int, path: Path) -> None:
     """A whole gzip stream states its length at its end; only one that does not agree is unpacked and counted."""
+    _require(path, start + 4)
     file.seek(-4, 2)
     if int.from_bytes(file.read(4), "little") == expected % 2**32 and file.tell() * _BEST_DEFLATE_RATIO > expected:
         return

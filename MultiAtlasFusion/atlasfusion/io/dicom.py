@@ -17,7 +17,9 @@ from atlasfusion.io.formats import extension, is_hidden
 from atlasfusion.io.itkfiles import plainly_named, read_header
 
 READER = "GDCMImageIO"
-_SERIES, _DESCRIPTION, _SYNTAX_BYTES = "0020|000e", "0008|103e", 1024
+_SERIES, _DESCRIPTION, _MODALITY = "0020|000e", "0008|103e", "0008|0060"
+_SYNTAX_BYTES = 1024
+_NO_SCANS = ("SEG", "RTDOSE")  # ITK reads their frames as slices, whichever segment and place each has.
 # CT, MR, secondary capture and PET images.
 _SCAN_CLASS = re.compile(rb"1\.2\.840\.10008\.5\.1\.4\.1\.1\.(2|4|7|128)(\.1)?[^.\d]")
 _PACKED_OR_BIG_ENDIAN = re.compile(rb"1\.2\.840\.10008\.1\.2\.([2-9]|1\.9)")
@@ -74,9 +76,10 @@ def find_series(path: Path) -> Series:
             if header := _slice_header(file, name):
                 found.setdefault(_tag(header, _SERIES), {})[file] = header
     series = [slices for slices in found.values() if path.is_dir() or path in slices]
-    series = [slices for slices in series if len(slices) > _LARGEST_LOCALISER] or series
+    series = [slices for slices in series if _frames(slices) > _LARGEST_LOCALISER] or series
     if not series:
-        raise InputError(path, "holds no DICOM image", "Give an image file, or the folder that holds the slices")
+        remedy = "Give an image file or the folder of the slices. Save a DICOM segmentation as .seg.nrrd in Slicer"
+        raise InputError(path, "holds no DICOM scan", remedy)
     if len(series) > 1:
         firsts = [(*next(iter(slices.items())), len(slices)) for slices in series[:10]]
         listed = "; ".join(
@@ -86,21 +89,27 @@ def find_series(path: Path) -> Series:
     return _stack(path, series[0])
 
 
+def _frames(slices: dict[Path, sitk.ImageFileReader]) -> int:
+    """Enhanced DICOM keeps a whole scan in one file."""
+    return sum(header.GetSize()[2] for header in slices.values())
+
+
 def _tag(header: sitk.ImageFileReader, key: str) -> str:
     return header.GetMetaData(key).strip("\0 ") if header.HasMetaDataKey(key) else ""
 
 
 def _slice_header(file: Path, name: str) -> sitk.ImageFileReader | None:
-    """None for what is no image, such as a report or a structure set."""
+    """None for what is no scan, such as a report, a structure set or a segmentation."""
     start = _start(file)
     if len(start) < 256 or (not _PACKED_OR_BIG_ENDIAN.search(start) and _lacks_pixels(file, start)):
         raise truncated(file)
     try:
-        return read_header(name, READER)
+        header = read_header(name, READER)
     except RuntimeError as error:
         if _SCAN_CLASS.search(start):
             raise truncated(file) from error
         return None
+    return None if _tag(header, _MODALITY) in _NO_SCANS else header
 
 
 def _lacks_pixels(file: Path, start: bytes) -> bool:

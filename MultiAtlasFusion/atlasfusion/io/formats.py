@@ -1,6 +1,7 @@
 """What a file's name says about its format, in any letter case."""
 
 import os
+import unicodedata
 from pathlib import Path
 
 from atlasfusion.errors import InputError
@@ -18,6 +19,7 @@ _ITK_READERS = {
     ".mnc": "MINCImageIO",
     ".dcm": "GDCMImageIO",
 }
+_SYSTEM_FOLDERS = ("__macosx", "$recycle.bin", "system volume information", "lost+found")
 
 
 def extension(path: str | os.PathLike) -> str:
@@ -36,9 +38,14 @@ def stem(path: str | os.PathLike) -> str:
     return name[: len(name) - len(extension(path))]
 
 
+def composed(name: str) -> str:
+    """The name as it is typed. In file names, macOS keeps an accent apart from its letter."""
+    return unicodedata.normalize("NFC", name)
+
+
 def is_hidden(path: Path) -> bool:
-    """Whether a listing should pass over it: dot files, what macOS adds to archives, and Office's lock files."""
-    return path.name.startswith((".", "~$")) or path.name == "__MACOSX"
+    """Whether a listing should pass over it: dot files, Office's lock files, and what systems add to folders."""
+    return path.name.startswith((".", "~$")) or path.name.lower() in _SYSTEM_FOLDERS
 
 
 def is_image_file(path: str | os.PathLike) -> bool:
@@ -55,9 +62,9 @@ def output_format(path: str | os.PathLike) -> str:
 
 
 def sibling(path: Path, *names: str) -> Path | None:
-    """The first of `names` that exists beside `path`, in any letter case."""
+    """The first of `names` that exists beside `path`, in any letter case and however its accents are composed."""
     for name in names:
         if path.with_name(name).exists():
             return path.with_name(name)
-    present = {other.name.lower(): other for other in path.parent.iterdir()}
-    return next((present[name.lower()] for name in names if name.lower() in present), None)
+    present = {composed(other.name).lower(): other for other in path.parent.iterdir()}
+    return next(filter(None, (present.get(composed(name).lower()) for name in names)), None)

@@ -1,9 +1,11 @@
 """The table that puts atlases into groups, such as patients and controls."""
 
 import os
+import unicodedata
 
 from atlasfusion.errors import InputError
-from atlasfusion.io.formats import extension, stem
+from atlasfusion.io.formats import composed, extension, stem
+from atlasfusion.io.problems import Problem
 from atlasfusion.io.sheets import find_header, read_rows
 
 _TITLES = {
@@ -13,9 +15,9 @@ _TITLES = {
 _REMEDY = "Give a CSV with the columns atlas and group"
 
 
-def read_groups(path: str | os.PathLike) -> dict[str, str]:
+def read_groups(path: str | os.PathLike, warnings: list[Problem] | None = None) -> dict[str, str]:
     """The group of each atlas name. A file name stands for its atlas; a row without a group is passed over."""
-    rows = read_rows(path)
+    rows = read_rows(path, warnings)
     start, columns = find_header(rows, _TITLES, 2)
     header = rows[start].cells if columns else ()
     if not columns:
@@ -28,8 +30,8 @@ def read_groups(path: str | os.PathLike) -> dict[str, str]:
         atlas, group = row.cell(columns["atlas"]), row.cell(columns["group"])
         if not atlas or not group or row.cells == header or row.is_comment:
             continue
-        atlas = (extension(atlas) and stem(atlas.replace("\\", "/"))) or atlas
-        group = spellings.setdefault(group.casefold(), group)
+        atlas = composed((extension(atlas) and stem(atlas.replace("\\", "/"))) or atlas)
+        group = spellings.setdefault(unicodedata.normalize("NFKC", group).casefold(), composed(group))
         if groups.setdefault(atlas, group) != group:
             raise InputError(path, f"line {row.line} puts {atlas} into a second group", "Keep one row for each atlas")
     if not groups:

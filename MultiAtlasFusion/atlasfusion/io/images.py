@@ -8,6 +8,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
+from atlasfusion.failures import is_out_of_memory
 from atlasfusion.grid import Grid
 from atlasfusion.io import nifti
 from atlasfusion.io.atomic import WRITE_REMEDY, atomic_path
@@ -59,16 +60,19 @@ def write_image(image: sitk.Image, path: str | os.PathLike) -> None:
                     _write(image, folder / temporary.name)
                     shutil.copyfile(folder / temporary.name, temporary)
         except (RuntimeError, InputError) as error:
+            if is_out_of_memory(error):
+                raise MemoryError from error
             reason = itk_reason(error) if isinstance(error, RuntimeError) else "the disk took only a part of it"
-            raise InputError(path, f"could not be written ({reason})", WRITE_REMEDY) from error
+            raise InputError(path, f"could not be written ({reason})", f"{WRITE_REMEDY} or format") from error
 
 
 def _write(image: sitk.Image, path: Path) -> None:
     ndim = image.GetDimension()
     direction = np.reshape(image.GetDirection(), (ndim, ndim))
     sform = None
-    if ".nii" in path.suffixes and ndim == 3 and nifti.is_sheared(direction):
-        sform = np.column_stack([direction * image.GetSpacing(), image.GetOrigin()])
+    if ".nii" in path.suffixes and nifti.is_sheared(direction):
+        sform = np.eye(3, 4)
+        sform[:ndim, :ndim], sform[:ndim, 3] = direction * image.GetSpacing(), image.GetOrigin()
         left, _, right = np.linalg.svd(direction)
         image = sitk.Image(image)
         image.SetDirection((left @ right).ravel().tolist())

@@ -7,6 +7,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
+from atlasfusion.filesystem import is_same_file
 from atlasfusion.grid import Grid, bounding_box, transform_points
 from atlasfusion.io.labelmaps import LabelMap, is_displaced, labels_of, with_ndim
 from atlasfusion.io.pairlists import Pair
@@ -66,7 +67,7 @@ def inspect_pair(pair: Pair, trust_image_geometry: bool, problems: list[Problem]
 
 
 def _read_unswapped(scan: Volume, drawn: Volume) -> LabelMap:
-    if scan.files and drawn.files and scan.files[0].samefile(drawn.files[0]):
+    if scan.files and drawn.files and is_same_file(scan.files[0], drawn.files[0]):
         raise InputError(drawn.subject, "is given as both the scan and its labels", "Give the scan that it belongs to")
     cause = f"is a scan, and {scan.subject} holds labels: the two are the wrong way round"
     swapped = InputError(drawn.subject, cause, "Give the scan first and its labels second")
@@ -88,7 +89,7 @@ def _read_unswapped(scan: Volume, drawn: Volume) -> LabelMap:
 def _count_as_labels(volume: Volume) -> float:
     """How many structures it would have as labels; infinite if it does not look like labels."""
     try:
-        array = as_labels(volume.voxels()[0], volume.subject)
+        array = as_labels(volume.voxels()[0], volume.subject, volume.step)
     except InputError:
         return np.inf
     return len(label_counts(array)) if array.any() and roughness(array) < 0.5 else np.inf

@@ -5,25 +5,32 @@ import re
 import shutil
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
+from atlasfusion.filesystem import may_be_too_long
 from atlasfusion.io.formats import extension, sibling
 from atlasfusion.leftovers import partial_name, private_folder
 
 _DATA_FILE = re.compile(rb"^(?:data ?file *:|ElementDataFile *=) *(\S(?:.*\S)?)\s*?$", re.IGNORECASE | re.MULTILINE)
 _DETACHED = (".nhdr", ".seg.nhdr", ".mhd")
+_NOT_ONE_FILE = re.compile(rb"LOCAL|LIST( +\d+D?)?|.*%\d*d.* \d+", re.IGNORECASE)
 _LONGEST_HEADER_BYTES = 2**24
+
+_silencing = threading.Lock()
 
 
 def itk_can_spell(path: Path) -> bool:
     """Whether the path survives the trip to ITK's C library, which gets it as UTF-8."""
     text = str(path)
-    return text.isascii() or (sys.platform != "win32" and text.encode("utf-8", "replace") == os.fsencode(text))
+    if sys.platform == "win32":
+        return text.isascii() and not may_be_too_long(path)
+    return text.encode("utf-8", "replace") == os.fsencode(text)
 
 
 def detached_data(path: Path) -> Path | None:
@@ -31,13 +38,14 @@ def detached_data(path: Path) -> Path | None:
     if extension(path) not in _DETACHED:
         return None
     named = _DATA_FILE.search(_header_of(path))
-    if not named or named[1].split()[0].upper() in (b"LIST", b"LOCAL") or re.search(rb"%\d*d.* \d", named[1]):
+    if not named or _NOT_ONE_FILE.fullmatch(named[1]):
         return None
-    data = path.parent / os.fsdecode(named[1])
-    found = sibling(data, data.name) if data.name and data.parent.is_dir() else None
-    if found is None:
-        raise InputError(path, f"keeps its voxels in {data.name}, which is missing", "Put that file beside it")
-    return found
+    # The header names no encoding, and programs on Windows write its code page.
+    spellings = [path.parent / named[1].decode(encoding, "surrogateescape") for encoding in ("utf-8", "cp1252")]
+    for data in spellings:
+        if data.name and data.parent.is_dir() and (found := sibling(data, data.name)):
+            return found
+    raise InputError(path, f"keeps its voxels in {spellings[0].name}, which is missing", "Put that file beside it")
 
 
 def _header_of(path: Path) -> bytes:
@@ -57,20 +65,37 @@ def read_header_bytes(header: bytes, suffix: str, reader_name: str) -> sitk.Imag
     path = _temporary_root() / f"{partial_name()}{suffix}"
     try:
         path.write_bytes(header)
-        return read_header(str(path), reader_name)
+        with _silenced():
+            return read_header(str(path), reader_name)
     except OSError as error:
         raise InputError(path.parent, f"cannot be written ({error.strerror})", "Free some space there") from error
     finally:
-        path.unlink(missing_ok=True)
+        with suppress(OSError):  # On Windows a virus scanner may hold it. A later run sweeps it up.
+            path.unlink()
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """ITK's warnings would name a temporary file, amid the JSON lines of standard error."""
+    with _silencing:
+        shown = sitk.ProcessObject.GetGlobalWarningDisplay()
+        sitk.ProcessObject.SetGlobalWarningDisplay(False)
+        try:
+            yield
+        finally:
+            sitk.ProcessObject.SetGlobalWarningDisplay(shown)
 
 
 def _temporary_root() -> Path:
     """The user's temporary folder, or the system's where ITK cannot spell that."""
     own = _short_name(Path(tempfile.gettempdir()))
-    return own if sys.platform == "win32" or itk_can_spell(own) else Path("/tmp")
+    if itk_can_spell(own):
+        return own
+    return Path(os.environ.get("SYSTEMROOT", "C:/Windows"), "Temp") if sys.platform == "win32" else Path("/tmp")
 
 
 def _short_name(path: Path) -> Path:
+    """Windows' ASCII alias of the path, on the drives that keep one."""
     if sys.platform == "win32" and not itk_can_spell(path):
         import ctypes
 
@@ -100,6 +125,8 @@ def plainly_named(paths: Sequence[Path]) -> Iterator[list[str]]:
 def _is_plain(path: Path) -> bool:
     data = detached_data(path)
     if data and not (itk_can_spell(data) and os.fsencode(data.name) in _header_of(path)):
+        return False
+    if data and ("%" in data.name or data.name.upper().startswith("LIST")):  # ITK would expect several files.
         return False
     return itk_can_spell(path) and (path.name.endswith(extension(path)) or extension(path) == ".dcm")
 

@@ -54,7 +54,7 @@ def labels_of(volume: Volume) -> LabelMap:
             labels, problems = segments.flatten(volume.voxels(), listed, volume.subject)
             image = volume.image(labels) if grid is volume.grid else grid.image(labels)
             return LabelMap(image, {one.structure.label: one.structure for one in listed}, problems)
-    labels = as_labels(volume.require_one_layer().voxels()[0], volume.subject)
+    labels = as_labels(volume.require_one_layer().voxels()[0], volume.subject, volume.step)
     structures = records.stored_with(volume)[0]
     if not structures and roughness(labels) > 0.6 and len(label_counts(labels)) > 40:
         warning = Problem(volume.subject, "looks like a scan, not like labels", SWAP_REMEDY)

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from atlasfusion.errors import InputError
+from atlasfusion.io.formats import composed
 from atlasfusion.io.limits import MAX_LABEL_VALUE
 from atlasfusion.io.problems import Problem
-from atlasfusion.io.sheets import Row, find_header, read_text, split_rows
+from atlasfusion.io.sheets import Row, find_header, is_comment, read_text, split_rows
 from atlasfusion.structures import Structure
 
 _CHANNELS = ("red", "green", "blue")
@@ -60,15 +61,15 @@ class _Entry:
 def read_label_table(path: str | os.PathLike) -> LabelTable:
     """A Slicer colour table, an ITK-SNAP label file, a FreeSurfer LUT, a CSV or nnU-Net's dataset.json."""
     warnings: list[Problem] = []
-    table = parse_label_table(read_text(path, warnings), Path(path))
+    table = _parse_label_table(read_text(path, warnings), Path(path))
     return replace(table, problems=warnings + table.problems)
 
 
-def parse_label_table(text: str, path: Path) -> LabelTable:
+def _parse_label_table(text: str, path: Path) -> LabelTable:
     """The format is told by the content, since .txt and .csv stand for several."""
     warnings: list[Problem] = []
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
-    lines = [(number, line) for number, line in lines if line and not line.startswith("#")]
+    lines = [(number, line) for number, line in lines if line and not is_comment(line)]
     entries: Iterable[_Entry]
     if text.lstrip().startswith("{"):
         entries = _dataset_entries(text, path)
@@ -91,6 +92,8 @@ def _spaced_entries(lines: list[tuple[int, str]], path: Path) -> Iterator[_Entry
     colored = 2 * sum(len(words) > 4 and all(word.isdigit() for word in words[-3:]) for *_, words in rows) >= len(rows)
     while (snap or colored) and rows and not any(word.isdigit() for word in rows[-1][2][1:]):
         rows.pop()  # A closing note that starts with a number.
+    if not snap and all(len(words) == 7 and words[2].isdigit() and words[5] == "0" for *_, words in rows):
+        rows = [(place, line, words[:6]) for place, line, words in rows]  # FreeSurfer's 0 for A, and a tissue type.
     for place, line, words in rows:
         if snap:
             if not (match := _ITK_SNAP.fullmatch(line)):
@@ -149,7 +152,7 @@ def _columns(rows: list[Row], path: Path, warnings: list[Problem]) -> tuple[int,
 
 def _unnamed_columns(rows: list[Row], path: Path) -> dict[str, int]:
     """Without a header: the first column of numbers holds the values, the first of text the names, then R, G, B."""
-    data = [row for row in rows if len(row.cells) > 1 and any(cell.isdigit() for cell in row.cells[:8])]
+    data = [row for row in rows if len(row.cells) > 1 and any(re.fullmatch(_NUMBER, cell) for cell in row.cells[:8])]
     numeric = [
         2 * sum(bool(re.fullmatch(_NUMBER, row.cell(column))) for row in data) > len(data)
         for column in range(max((len(row.cells[:8]) for row in data), default=0))
@@ -197,7 +200,7 @@ def _structures(entries: list[_Entry], path: Path) -> dict[int, Structure]:
     structures: dict[int, Structure] = {}
     for entry in entries:
         structure = Structure.unnamed(_label_value(entry, path))
-        structure = replace(structure, name=entry.name or structure.name, terminology=entry.terminology)
+        structure = replace(structure, name=composed(entry.name) or structure.name, terminology=entry.terminology)
         if any(entry.color):
             red, green, blue = (_channel(text, scale, entry, path) for text in entry.color)
             structure = replace(structure, color=(red, green, blue))

@@ -1,12 +1,11 @@
 """Pairing the scans of a folder with their labels, by the names of files and folders."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
 from atlasfusion.io.dicom import is_dicom_folder
-from atlasfusion.io.formats import extension, is_hidden, is_image_file, stem
+from atlasfusion.io.formats import composed, extension, is_hidden, is_image_file, stem
 from atlasfusion.io.pairlists import Pair
 from atlasfusion.io.problems import Problem, listing
 
@@ -35,9 +34,9 @@ _LIST_REMEDY = "Keep one of them, or list the pairs in a CSV with the columns im
 def find_pairs(folder: Path) -> tuple[list[Pair], list[Problem]]:
     """The pairs, and a problem for each file that is left over or fits several."""
     pairing = _Pairing()
-    subfolders = {child.name.lower(): child for child in _children(folder) if child.is_dir()}
+    subfolders = [child for child in _children(folder) if child.is_dir()]
     images, labels = (
-        next((subfolders[name] for name in names if name in subfolders), None)
+        next((child for name in names for child in subfolders if child.name.lower() == name), None)
         for names in (_IMAGE_FOLDERS, LABEL_FOLDERS)
     )
     if images and labels:
@@ -49,7 +48,7 @@ def find_pairs(folder: Path) -> tuple[list[Pair], list[Problem]]:
         pairing.add_folders(folder, labels)
     else:
         pairing.add_mixed([child for child in _children(folder) if is_image_file(child)])
-        for subfolder in subfolders.values():
+        for subfolder in subfolders:
             pairing.add_subject(subfolder)
     return pairing.pairs, pairing.problems
 
@@ -64,7 +63,7 @@ def _children(folder: Path) -> list[Path]:
 
 
 def _exact(path: Path) -> str:
-    return unicodedata.normalize("NFC", stem(path))
+    return composed(stem(path))
 
 
 def _words(path: Path) -> list[str]:
@@ -165,7 +164,7 @@ class _Pairing:
             self._report(path, "has no scan, and is left out", remedy, False, stem(path))
 
     def _report(self, path: Path, cause: str, remedy: str, fatal: bool = False, atlas: str = "") -> None:
-        self.problems.append(Problem(str(path), cause, remedy, fatal, atlas))
+        self.problems.append(Problem(str(path), cause, remedy, fatal, composed(atlas)))
 
 
 def _grouped(paths: Iterable[Path], key: Callable[[Path], object]) -> dict[object, list[Path]]:

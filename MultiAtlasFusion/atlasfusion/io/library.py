@@ -10,7 +10,7 @@ from typing import Any
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.atlas import Atlas
-from atlasfusion.io.formats import stem
+from atlasfusion.io.formats import composed, stem
 from atlasfusion.io.inspection import Inspected, inspect_pair
 from atlasfusion.io.labeltables import read_label_table
 from atlasfusion.io.layouts import find_pairs
@@ -129,6 +129,7 @@ def _named(pairs: list[Pair]) -> list[Pair]:
             wanted = (
                 stem(pair.image) if stems[stem(pair.image)] == 1 else f"{pair.image.parent.name}_{stem(pair.image)}"
             )
+        wanted = composed(wanted)
         name, copy = wanted, 1
         while name.casefold() in taken:
             copy += 1
@@ -140,7 +141,7 @@ def _named(pairs: list[Pair]) -> list[Pair]:
 
 def _without(pairs: list[Pair], problems: list[Problem], exclude: Collection[str]) -> tuple[list[Pair], list[Problem]]:
     names = [pair.name for pair in pairs] + [problem.atlas for problem in problems if problem.atlas]
-    excluded = {name if name in names else stem(name) for name in exclude}
+    excluded = {name if name in names else stem(name) for name in map(composed, exclude)}
     for name in sorted(excluded.difference(names)):
         nearest = difflib.get_close_matches(name, names) or names
         raise InputError(name, "is not an atlas of the library", f"Exclude one such as {listing(nearest, 3)}")

@@ -85,6 +85,21 @@ class NiftiFile:
             raise truncated(self.header_path)
         return max(int(offset), HEADER_BYTES + 4 if self.data_path == self.header_path else 0)
 
+    @property
+    def _scaling(self) -> tuple[float, float] | None:
+        """The slope and the intercept, unless they change nothing."""
+        slope, intercept = self._field("2f", 112)
+        intercept = intercept if math.isfinite(intercept) else 0.0
+        if self._is_analyze or not math.isfinite(slope) or slope == 0 or (slope, intercept) == (1, 0):
+            return None
+        return slope, intercept
+
+    @property
+    def step(self) -> float:
+        """The distance between neighbouring values of scaled integers; else 0."""
+        is_integer = _TYPES.get(self._field("h", 70)[0], "f")[0] != "f"
+        return abs(self._scaling[0]) if self._scaling and is_integer else 0.0
+
     def check_complete(self) -> None:
         check_length(self.data_path, self._offset + math.prod(self.size) * self._dtype.itemsize)
 
@@ -100,15 +115,14 @@ class NiftiFile:
                     raise truncated(self.data_path)
             file.read(1)  # At its end gzip compares the checksum.
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
-        slope, intercept = self._field("2f", 112)
-        intercept = intercept if math.isfinite(intercept) else 0.0
-        if self._is_analyze or not math.isfinite(slope) or slope == 0 or (slope, intercept) == (1, 0):
+        if self._scaling is None:
             return values
+        slope, intercept = self._scaling
         return values * np.float64(slope) + intercept
 
-    def geometry_header(self) -> bytes:
-        """The header of a .nii or .hdr with this geometry, and nothing else in common."""
-        header, size = bytearray(HEADER_BYTES + 4), self.size[:3]
+    def geometry_header(self, shape: tuple[int, ...]) -> bytes:
+        """The header of a .nii or .hdr for an array of `shape` with this geometry, and nothing else in common."""
+        header, size = bytearray(HEADER_BYTES + 4), shape[::-1]
         for start, stop in ((0, 4), (76, 92), (123, 124), (252, 328), (344, 348)):
             header[start:stop] = self.header[start:stop]
         struct.pack_into(f"{self.byte_order}8h", header, 40, len(size), *size, *[1] * (7 - len(size)))

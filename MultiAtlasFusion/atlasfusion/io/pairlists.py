@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from atlasfusion.errors import InputError
-from atlasfusion.io.formats import extension
+from atlasfusion.io.formats import composed, extension
 from atlasfusion.io.problems import Problem
 from atlasfusion.io.sheets import Row, find_header, read_rows
 from atlasfusion.io.volumes import Source
@@ -43,13 +43,14 @@ def read_pair_list(path: Path) -> tuple[list[Pair], list[Problem]]:
         cells = row.cell(columns["image"]), row.cell(columns["labels"])
         image, labels = (_locate(cell, path.parent) for cell in cells)
         name = row.cell(columns.get("name"))
-        if not any(map(extension, cells)) or (len(row.cells) == 1 and " " in row.cells[0] and not _exists(image)):
+        names_files = any(map(extension, cells)) or (all(cells) and _exists(image) and _exists(labels))
+        if not names_files or (len(row.cells) == 1 and " " in row.cells[0] and not _exists(image)):
             continue
         if all(cells):
             pairs.append(Pair(image, labels, name))
         else:
             cause = f"line {row.line} names no {'labels' if cells[0] else 'image'} for {cells[0] or cells[1]}"
-            problems.append(Problem(str(path), cause, "Fill that cell in, or remove the row", True, name))
+            problems.append(Problem(str(path), cause, "Fill that cell in, or remove the row", True, composed(name)))
     return pairs, problems
 
 

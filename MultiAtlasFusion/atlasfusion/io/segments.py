@@ -95,7 +95,7 @@ def segmentation_grid(header: Mapping[str, str], grid: Grid, subject: str) -> Gr
 def flatten(layers: np.ndarray, segments: list[Segment], subject: str) -> tuple[np.ndarray, list[Problem]]:
     """One label map, and a warning if segments overlap. The smaller one wins, so that a part survives in its whole."""
     dtype = label_type(max((segment.structure.label for segment in segments), default=0))
-    planes, sizes, warnings = [], {0: np.iinfo(np.int32).max}, []
+    planes, sizes, warnings = [], dict[int, int](), []
     for number, layer in enumerate(layers):
         layer = as_labels(layer, subject)
         present = label_counts(layer)

@@ -25,7 +25,8 @@ _DELIMITERS = ",;\t|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
-SAVE_REMEDY = "Save it as CSV in UTF-8"
+_NO_COMMENT = re.compile(rf"#(N/A|[A-Z/0]+[!?]|([0-9A-Fa-f]{{2}}){{3,4}}) *([{_DELIMITERS}]|$)")
+_SAVE_REMEDY = "Save it as CSV in UTF-8"
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,15 @@ class Row:
 
     @property
     def is_comment(self) -> bool:
-        """Whether it starts with #, other than in a spreadsheet's error such as #N/A or #REF!."""
-        return self.cells[0].startswith("#") and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", self.cells[0])
+        return is_comment(self.cells[0])
 
     def cell(self, column: int | None) -> str:
         return self.cells[column] if column is not None and column < len(self.cells) else ""
+
+
+def is_comment(line: str) -> bool:
+    """Whether it starts with #, other than in a colour, or in a spreadsheet's error such as #N/A or #REF!."""
+    return line.startswith("#") and not _NO_COMMENT.match(line)
 
 
 def read_text(path: str | os.PathLike, warnings: list[Problem] | None = None) -> str:
@@ -54,13 +59,13 @@ def read_text(path: str | os.PathLike, warnings: list[Problem] | None = None) ->
     if len(content) > MAX_TABLE_BYTES:
         cause = f"is larger than {MAX_TABLE_BYTES // 2**20} MB, the limit for a table"
         raise InputError(path, cause, "Check that it is the right file")
-    return decode_text(content, path, warnings)
+    return _decode_text(content, path, warnings)
 
 
-def decode_text(content: bytes, subject: object, warnings: list[Problem] | None = None) -> str:
+def _decode_text(content: bytes, subject: object, warnings: list[Problem] | None = None) -> str:
     """UTF-8, UTF-16 or UTF-32; anything else is taken as a code page, with a warning. Lines end in a line feed."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(subject, "is a spreadsheet or an archive, not text", SAVE_REMEDY)
+        raise InputError(subject, "is a spreadsheet or an archive, not text", _SAVE_REMEDY)
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content[:200].count(0) > len(content[:200]) / 4:
         encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
@@ -77,7 +82,7 @@ def decode_text(content: bytes, subject: object, warnings: list[Problem] | None 
     if not text.strip():
         raise InputError(subject, "is empty", "Check that it is the right file")
     if "\0" in text:
-        raise InputError(subject, "is not a text file", SAVE_REMEDY)
+        raise InputError(subject, "is not a text file", _SAVE_REMEDY)
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
 
 
@@ -104,7 +109,7 @@ def split_rows(text: str, subject: object) -> list[Row]:
         return _split("\n" + text[declared.end() :], declared[1], subject)
     # The delimiter is the one that splits most lines; quoted text has no say.
     lines = re.sub(r'"[^"]*"', "", text[:100_000]).split("\n")
-    lines = [line for line in lines if not line.lstrip().startswith("#")] or lines
+    lines = [line for line in lines if not is_comment(line.lstrip())] or lines
     return _split(text, max(_DELIMITERS, key=lambda mark: _evenness(lines, mark)), subject)
 
 

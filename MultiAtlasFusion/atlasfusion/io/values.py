@@ -10,6 +10,7 @@ from atlasfusion.grid import Box
 from atlasfusion.io.limits import MAX_LABEL_VALUE, MAX_STRUCTURES
 
 _ROUNDING = 1e-3
+_COARSEST_STEP = 0.25  # Beyond it, rounding would pass interpolated labels too.
 SWAP_REMEDY = "If it is the scan, give the scan and its labels the other way round"
 
 
@@ -31,8 +32,11 @@ def label_type(largest: int) -> np.dtype:
     return np.dtype(np.uint8 if largest < 2**8 else np.uint16 if largest < 2**16 else np.int32)
 
 
-def as_labels(array: np.ndarray, subject: str) -> np.ndarray:
-    """`array` in the smallest integer type that holds it; refused unless its values can be labels. NaN counts as 0."""
+def as_labels(array: np.ndarray, subject: str, step: float = 0.0) -> np.ndarray:
+    """`array` in the smallest integer type that holds it; refused unless its values can be labels. NaN counts as 0.
+
+    `step` is that of scaled integers. nibabel spreads floats over the type's whole range, so 1 may become 1.004.
+    """
     if array.dtype.kind in "iu" and array.min() >= 0 and (largest := int(array.max())) <= MAX_STRUCTURES:
         return array.astype(label_type(largest), copy=False)
     if array.dtype.kind == "f" and np.isnan(array).any():
@@ -42,7 +46,7 @@ def as_labels(array: np.ndarray, subject: str) -> np.ndarray:
     if whole[0] < 0 or whole[-1] > MAX_LABEL_VALUE:
         cause = f"holds the value {values[0 if whole[0] < 0 else -1]:.10g}, and labels run from 0 to {MAX_LABEL_VALUE}"
         raise InputError(subject, cause, f"Renumber that label. {SWAP_REMEDY}")
-    fractions = values[np.abs(values - whole) > _ROUNDING]
+    fractions = values[np.abs(values - whole) > _ROUNDING + (step / 2 if step < _COARSEST_STEP else 0)]
     if fractions.size:
         cause = f"holds values such as {fractions[fractions.size // 2]:.6g}, and labels are whole numbers"
         raise InputError(subject, cause, f"Resample labels with nearest-neighbour interpolation. {SWAP_REMEDY}")

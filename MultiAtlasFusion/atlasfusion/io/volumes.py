@@ -13,6 +13,8 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
+from atlasfusion.failures import is_out_of_memory
+from atlasfusion.filesystem import SHORTER_PATH, may_be_too_long
 from atlasfusion.grid import Grid
 from atlasfusion.io import dicom, nifti
 from atlasfusion.io.damage import DAMAGE, check_complete, check_intact, truncated
@@ -21,6 +23,8 @@ from atlasfusion.io.itkfiles import detached_data, itk_reason, plainly_named, re
 from atlasfusion.io.limits import MAX_VOXELS
 
 Source: TypeAlias = str | os.PathLike | sitk.Image
+
+_FLAT = 1e-3  # Axes whose determinant is smaller span no volume.
 
 
 class Geometry(NamedTuple):
@@ -41,6 +45,7 @@ class Volume:
     """A checked header, and the way to its voxels.
 
     `subject` names it in messages. `layers` counts the values at each voxel: colours, time points or segment layers.
+    `step` is the distance between neighbouring values, where they are stored as scaled integers.
     """
 
     subject: str
@@ -50,12 +55,13 @@ class Volume:
     header: Mapping[str, str]
     files: tuple[Path, ...]
     _read: Callable[[], np.ndarray]
+    step: float = 0.0
 
     def __post_init__(self) -> None:
         origin, spacing, direction = self.geometry
         numbers = np.abs([*origin, *spacing, *direction.ravel()])
         sound = len(spacing) == len(self.shape) and numbers.max() < 1e12 and np.abs(spacing).min() > 1e-12
-        if not sound or abs(np.linalg.det(direction)) < 1e-3:
+        if not sound or abs(np.linalg.det(direction)) < _FLAT:
             cause = "has an impossible voxel size, orientation or origin in its header"
             raise InputError(self.subject, cause, "Export the image again")
 
@@ -102,7 +108,7 @@ def open_volume(source: Source, name: str = "") -> Volume:
     path = Path(source)
     with _explained(subject):
         if not path.exists():
-            raise InputError(path, "does not exist", "Check the path")
+            raise InputError(path, "does not exist", SHORTER_PATH if may_be_too_long(path) else "Check the path")
         if path.is_dir() or extension(path) in ("", ".dcm"):
             return _open_dicom(path)
         if not path.is_file() or not path.stat().st_size:
@@ -115,6 +121,8 @@ def _explained(subject: str) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise MemoryError from error
         cause = f"is truncated, damaged or not the image that its name says ({itk_reason(error)})"
         raise InputError(subject, cause, "Copy or export the file again") from error
     except DAMAGE as error:
@@ -145,11 +153,15 @@ def _open_nifti(path: Path) -> Volume:
     if (sform := file.sheared_sform()) is not None:
         geometry = Geometry.of_axes(sform[: len(shape), : len(shape)], sform[: len(shape), 3])
     else:
-        geometry = _nifti_geometry(file.geometry_header())
+        geometry = _nifti_geometry(file.geometry_header(shape))
+        if len(shape) == 2 and not abs(np.linalg.det(geometry.direction)) >= _FLAT:
+            shape = (1, *shape)  # A coronal or sagittal slice, which two axes cannot place.
+            geometry = _nifti_geometry(file.geometry_header(shape))
     if file.components == 1:
         file.check_complete()
     files = tuple(dict.fromkeys((file.header_path, file.data_path)))
-    return Volume(str(path), shape, geometry, math.prod(file.size[3:]) * file.components, {}, files, file.voxels)
+    layers = math.prod(file.size[3:]) * file.components
+    return Volume(str(path), shape, geometry, layers, {}, files, file.voxels, file.step)
 
 
 @lru_cache(maxsize=1024)

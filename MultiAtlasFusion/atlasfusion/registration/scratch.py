@@ -2,15 +2,13 @@
 
 import errno
 import os
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from atlasfusion.errors import InputError
+from atlasfusion.filesystem import is_full
 from atlasfusion.leftovers import private_folder
-
-_LEAST_FREE_BYTES = 2**16
 
 
 @contextmanager
@@ -30,5 +28,5 @@ def scratch_folder(parent: Path) -> Iterator[Path]:
 
 
 def _check_space(folder: Path) -> None:
-    if shutil.disk_usage(folder).free < _LEAST_FREE_BYTES:
+    if is_full(folder):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

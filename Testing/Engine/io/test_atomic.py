@@ -45,7 +45,7 @@ def test_impossible_places_are_refused_and_possible_ones_left_untouched(tmp_path
 
 
 def test_a_full_or_read_only_disk_is_refused_before_the_work(tmp_path, monkeypatch):
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=10**9, free=0))
     with pytest.raises(InputError, match="the disk is full"):
         check_output(tmp_path / "x.nrrd")
 

@@ -8,7 +8,7 @@ from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io.images import read_image
 from atlasfusion.io.layouts import list_scans
-from Engine.io.samples import scan, voxels, write_dicom
+from Engine.io.samples import blocks, image_of, save, scan, voxels, write_dicom
 
 
 @pytest.mark.parametrize("suffix", [".dcm", ".DCM", ""])
@@ -51,6 +51,30 @@ def test_several_series_are_listed_but_a_localiser_is_passed_over(tmp_path):
     with pytest.raises(InputError, match=r'2 DICOM series \("Series 1", 8 files from IM1_0.dcm; "Series 2"'):
         read_image(tmp_path)
     assert np.array_equal(voxels(read_image(second[0])), scan(2))
+
+
+def write_frames(path, array, modality):
+    image = image_of(array)
+    image.SetMetaData("0008|0060", modality)
+    return save(image, path)
+
+
+def test_a_whole_scan_in_one_file_is_no_localiser(tmp_path):
+    write_frames(tmp_path / "enhanced.dcm", scan(), "MR")
+    write_dicom(tmp_path, scan(1)[:2])
+    assert np.array_equal(voxels(read_image(tmp_path)), scan())
+    write_dicom(tmp_path, scan(2)[:5], series=2)
+    with pytest.raises(InputError, match="2 DICOM series"):
+        read_image(tmp_path)
+
+
+@pytest.mark.parametrize("modality", ["SEG", "RTDOSE"])
+def test_a_segmentation_or_a_dose_is_never_taken_for_a_volume(tmp_path, modality):
+    other = write_frames(tmp_path / "other.dcm", blocks(), modality)
+    write_dicom(tmp_path, scan())
+    assert np.array_equal(voxels(read_image(tmp_path)), scan())
+    with pytest.raises(InputError, match=r"other\.dcm: holds no DICOM scan.*\.seg\.nrrd"):
+        read_image(other)
 
 
 def test_a_time_series_is_refused(tmp_path):

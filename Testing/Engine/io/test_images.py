@@ -9,6 +9,7 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io.images import FORMATS, is_image_file, read_grid, read_image, stem, write_image
+from atlasfusion.io.volumes import open_volume
 from Engine.io.samples import TILTED, image_of, read_sform, save, scan, voxels, write_nifti
 
 SQUARE = np.diag([-1.0, -1.2, 2.0, 1.0])[:3]
@@ -30,11 +31,12 @@ def test_every_format_reads_in_any_letter_case_and_folder(tmp_path, suffix, case
     assert is_image_file(path) and stem(path) == case("x")
 
 
-def test_analyze_reads_as_in_itk_from_either_half(tmp_path):
+def test_analyze_reads_as_in_itk_from_either_half(tmp_path, capfd):
     path = save(scan(), tmp_path / "x.hdr")
     path.write_bytes(path.read_bytes()[:344] + bytes(4))
-    for half in ("x.hdr", "x.img"):
-        read = read_image(tmp_path / half)
+    both = [read_image(tmp_path / half) for half in ("x.hdr", "x.img")]
+    assert capfd.readouterr().err == "" and sitk.ProcessObject.GetGlobalWarningDisplay()
+    for read in both:
         assert np.array_equal(voxels(read), scan()) and Grid.of(read).matches(Grid.of(sitk.ReadImage(path)))
 
 
@@ -153,6 +155,12 @@ def test_a_huge_header_is_refused_without_reading_on(tmp_path, name, header, sid
         read_grid(tmp_path / name)
 
 
+def test_a_gzip_file_of_three_bytes_is_truncated(tmp_path):
+    (tmp_path / "x.gipl.gz").write_bytes(gzip.compress(b"")[:3])
+    with pytest.raises(InputError, match="truncated"):
+        read_grid(tmp_path / "x.gipl.gz")
+
+
 def test_a_huge_nifti_header_is_refused(tmp_path):
     with pytest.raises(InputError, match="the limit is 2,147,483,648"):
         read_grid(write_nifti(tmp_path / "x.nii.gz", scan(), SQUARE, shape=(30_000,) * 3))
@@ -168,11 +176,35 @@ def test_what_is_no_image_is_refused_by_name(tmp_path):
         read_image(scan(), "The target")
 
 
-def test_paths_that_itk_cannot_spell_work(tmp_path, monkeypatch):
-    monkeypatch.setattr("atlasfusion.io.itkfiles.sys", type("Windows", (), {"platform": "win32"}))
-    for suffix in FORMATS:
-        write_image(image_of(scan()), tmp_path / "图像" / f"ö{suffix}")
-        assert np.array_equal(voxels(read_image(tmp_path / "图像" / f"ö{suffix}")), scan())
+@pytest.mark.parametrize("header", ["x.mhd", "x.nhdr"])
+@pytest.mark.parametrize(("data", "encoding"), [("5% agar", "ascii"), ("List 1", "ascii"), ("Jörg", "cp1252")])
+def test_a_header_finds_its_data_under_any_name(tmp_path, header, data, encoding):
+    path = save(scan(), tmp_path / header)
+    path.write_bytes(path.read_bytes().replace(b"x.raw", f"{data}.raw".encode(encoding)))
+    raw = (tmp_path / "x.raw").rename(tmp_path / f"{data}.raw")
+    assert open_volume(path).files == (path, raw)
+    assert np.array_equal(voxels(read_image(path)), scan())
+
+
+@pytest.mark.parametrize(
+    "sform", [[[1, 0, 0, 5], [0, 0, 1, 6], [0, 2, 0, 7]], [[1, 0.4, 0, 5], [0, 2, 0, 6], [0, 0, 1, 0]]]
+)
+def test_a_coronal_or_sheared_2d_nifti_keeps_its_place(tmp_path, sform):
+    write_image(read_image(write_nifti(tmp_path / "x.nii", scan()[0], np.array(sform))), tmp_path / "y.nii")
+    assert read_sform(tmp_path / "y.nii") == pytest.approx(np.array(sform), abs=1e-5)
+    assert np.array_equal(voxels(read_image(tmp_path / "y.nii")).squeeze(), scan()[0])
+
+
+@pytest.mark.parametrize("words", ["ITK ERROR: Failed to allocate memory for image.", "std::bad_alloc"])
+def test_a_lack_of_memory_is_not_blamed_on_the_file(tmp_path, monkeypatch, words):
+    def fail(*_, **__):
+        raise RuntimeError(words)
+
+    path = save(scan(), tmp_path / "x.nrrd")
+    for name, use in (("ReadImage", read_image), ("WriteImage", lambda path: write_image(image_of(scan()), path))):
+        monkeypatch.setattr(sitk, name, fail)
+        with pytest.raises(MemoryError):
+            use(path)
 
 
 if sys.platform == "linux":  # The others allow only Unicode in names.

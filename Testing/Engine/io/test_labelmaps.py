@@ -15,7 +15,7 @@ from atlasfusion.io.images import FORMATS, read_grid
 from atlasfusion.io.labelmaps import place_on, read_labels, read_record, unify, write_labels
 from atlasfusion.io.values import label_boxes, label_counts, relabel
 from atlasfusion.structures import Structure
-from Engine.io.samples import blocks, image_of, save, scan, segmentation, terminology, voxels
+from Engine.io.samples import TILTED, blocks, image_of, save, scan, segmentation, terminology, voxels, write_nifti
 
 AWKWARD_NAMES = ["=1+1", "<b>x</b>", 'a "quote"', "two\nlines", "a:=b\\n", "Größe 海马", "x\n\nencoding: raw", "a|b"]
 
@@ -32,6 +32,14 @@ def test_floats_near_whole_numbers_are_labels(tmp_path):
 def test_what_cannot_be_a_label_is_refused(value, cause):
     with pytest.raises(InputError, match=f"Mine: .*{cause}"):
         read_labels(image_of(blocks(value, 1, np.float64)), "Mine")
+
+
+def test_labels_scaled_to_the_range_of_their_type_are_labels_unless_interpolated(tmp_path):
+    exact = write_nifti(tmp_path / "x.nii", blocks(128, 255), TILTED, slope=2 / 255)
+    assert np.array_equal(voxels(read_labels(exact).image), blocks(1, 2))
+    for stored, slope in ((125, 2 / 255), (1, 0.5)):
+        with pytest.raises(InputError, match="whole numbers"):
+            read_labels(write_nifti(tmp_path / "x.nii", blocks(stored, 0), TILTED, slope=slope))
 
 
 def test_too_many_structures_are_refused():

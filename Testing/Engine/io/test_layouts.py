@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from atlasfusion.errors import InputError
@@ -35,6 +37,7 @@ def pairs_of(folder, names):
         ("a/t1.nii a/seg.nii b/Head.nrrd b/Drawn.seg.nrrd", ["a: t1.nii seg.nii", "b: Head.nrrd Drawn.seg.nrrd"]),
         ("sub-1/anat/sub-1_T1w.nii sub-1/anat/sub-1_dseg.nii", ["sub-1: sub-1_T1w.nii sub-1_dseg.nii"]),
         ("a/dicom/1.dcm a/dicom/2.dcm a/labels.nii", ["a: dicom labels.nii"]),
+        ("a/t1.nii a/seg.nii $RECYCLE.BIN/b.nii lost+found/c.nii", ["a: t1.nii seg.nii"]),
         ("all/a.nii all/a_seg.nii all/b.nii all/b_seg.nii", ["a: a.nii a_seg.nii", "b: b.nii b_seg.nii"]),
     ],
 )
@@ -84,6 +87,18 @@ def test_a_list_goes_by_its_header_and_names_a_half_row(tmp_path):
 def test_a_row_that_is_commented_out_is_passed_over(tmp_path):
     (tmp_path / "x.csv").write_text("image,labels\n#a.nii,l.nii\nb.nii,m.nii\n")
     assert [pair.image.name for pair in read_pair_list(tmp_path / "x.csv")[0]] == ["b.nii"]
+
+
+def test_a_row_of_an_unknown_format_is_not_taken_for_a_note(tmp_path):
+    pairs_of(tmp_path, "b.mgz c.mgz")
+    (tmp_path / "x.csv").write_text("image,labels\na.nii,l.nii\nb.mgz,c.mgz\nChecked,in May\n")
+    assert [pair.image.name for pair in read_pair_list(tmp_path / "x.csv")[0]] == ["a.nii", "b.mgz"]
+
+
+if sys.platform == "linux":  # The others ignore letter case.
+
+    def test_subjects_whose_names_differ_only_in_case_are_both_found(tmp_path):
+        assert len(pairs_of(tmp_path, "a/t1.nii a/seg.nii A/t1.nii A/seg.nii")[0]) == 2
 
 
 def test_another_table_is_no_list(tmp_path):

@@ -20,6 +20,8 @@ COLORED = {
     "slicer.ctbl": ("# Color table file\n0 Background 0 0 0 0\n", "{0} {2} {3} {4} {5} 255\n"),
     "spaces.txt": ("", "{0} {1} {3} {4} {5} 255\n"),
     "FreeSurferLUT.txt": ("#No. Label Name: R G B A\n\n", "{0}   {2}\t{3} {4}  {5}   0 # a remark\n"),
+    "tissues.ctab": ("#ctTType 2 subcort_gm 230 148 34 0\n", "{0} {2} {3} {4} {5} 0 2\n"),
+    "turned.tsv": ("color\tname\tindex\n", "#{3:02x}{4:02X}{5:02x}\t{1}\t{0}\n"),
     "tabs.ctbl": ("0\tBackground\t0\t0\t0\t0\n", "{0}\t{2}\t{3}\t{4}\t{5}\t255\n"),
     "snap.label": ('# IDX -R- -G- -B-\n 0 0 0 0 0 0 0 "Clear"\n', '  {0}  {3} {4} {5}  1.00  1  1  "{1}"\n'),
     "snap_tabs.label": ("", '{0}\t{3}\t{4}\t{5}\t1\t1\t1\t"{1}"\n'),
@@ -31,6 +33,7 @@ PLAIN = {
     "turned.csv": ("Structure,Label\n", '"{1}",{0}.0\n'),
     "foreign.csv": ("Nummer,Bezeichnung\n", "{0}, {1}\n"),
     "exponents.csv": ("label,name\n", "{0:e},{1}\n"),
+    "bare_floats.csv": ("", "{0}.0,{1}\n"),
     "two.txt": ("", "{0} {1}\n"),
 }
 
@@ -184,6 +187,19 @@ def test_groups_read_however_they_are_saved(tmp_path, header):
     for way, saved in SAVED_AS.items():
         (tmp_path / "g.csv").write_bytes(saved(f"{header}0/7,Größe\nb.nii.gz,control\nc,Control\n"))
         assert read_groups(tmp_path / "g.csv") == {"0/7": "Größe", "b": "control", "c": "control"}, way
+
+
+def test_accents_count_the_same_however_they_are_composed(tmp_path):
+    (tmp_path / "g.csv").write_bytes("Jo\u0308rg,Gro\u0308ße\nb,Größe\n".encode())
+    assert read_groups(tmp_path / "g.csv") == {"Jörg": "Größe", "b": "Größe"}
+    (tmp_path / "x.csv").write_bytes("1,Gro\u0308ße\n".encode())
+    assert names_in(tmp_path / "x.csv") == {1: "Größe"}
+
+
+def test_a_guessed_code_page_of_groups_is_reported(tmp_path):
+    (tmp_path / "g.csv").write_bytes("a,Größe\n".encode("cp1252"))
+    read_groups(tmp_path / "g.csv", warnings := [])
+    assert 'line 1 says "a,Größe"' in warnings[0].cause
 
 
 def test_an_atlas_in_two_groups_is_refused(tmp_path):

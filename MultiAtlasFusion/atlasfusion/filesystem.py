@@ -1,0 +1,36 @@
+"""Where file systems differ: in telling files apart, in counting free space, and in the paths that they take."""
+
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+_LEAST_FREE_BYTES = 2**16
+_NOT_ON_WINDOWS = re.compile(r'[<>:"|?*\x00-\x1f]|^(con|prn|aux|nul|com[1-9]|lpt[1-9]) *(\.|$)', re.IGNORECASE)
+_LONG_ON_WINDOWS = 248  # For a folder; a file may have 12 characters more. Few computers have this limit lifted.
+SHORTER_PATH = "Choose a shorter path, since Windows may not take one this long"
+
+
+def is_same_file(first: Path, second: Path) -> bool:
+    """Both exist. On WebDAV, SSHFS and cloud drives, Windows gives every file the number 0."""
+    statuses = first.stat(), second.stat()
+    if all(status.st_ino for status in statuses):
+        return os.path.samestat(*statuses)
+    return first.resolve() == second.resolve()
+
+
+def is_full(folder: Path) -> bool:
+    """Some network file systems do not count, and report a size of 0."""
+    usage = shutil.disk_usage(folder)
+    return usage.total > 0 and usage.free < _LEAST_FREE_BYTES
+
+
+def is_forbidden_on_windows(name: str) -> bool:
+    """Whether a file or folder name has a reserved character, or is a device such as con.nrrd."""
+    return bool(_NOT_ON_WINDOWS.search(name))
+
+
+def may_be_too_long(path: str | os.PathLike) -> bool:
+    """Windows reports such a path as missing."""
+    return sys.platform == "win32" and len(str(Path(path).absolute())) >= _LONG_ON_WINDOWS
