@@ -1,6 +1,7 @@
 """Running Slicer's Python in a child process, read without blocking."""
 
 import contextlib
+import json
 import os
 import signal
 import subprocess
@@ -8,13 +9,35 @@ import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from atlasfusion.progress import Event
 from MultiAtlasFusionLib.job import Cancelled, Steps
 
+_RUN_MODULE = (
+    "import json, os, runpy, sys; sys.argv = json.loads(os.environ.pop('MULTIATLASFUSION_COMMAND')); "
+    "runpy.run_module(sys.argv[0], run_name='__main__', alter_sys=True)"
+)
+
+
+def runModule(
+    command: Sequence[object],
+    scratch: Path,
+    toEvent: Callable[[str], Event],
+    *,
+    variables: Mapping[str, str] | None = None,
+    **options: Any,
+) -> Steps:
+    """As `python -m`, with the module's name and its arguments as `command`.
+
+    They go through the environment, since Slicer 5.10's launcher overruns a buffer on arguments that are not ASCII.
+    """
+    variables = {**(variables or {}), "MULTIATLASFUSION_COMMAND": json.dumps(list(map(str, command)))}
+    return runPython(_RUN_MODULE, scratch, toEvent, variables=variables, **options)
+
 
 def runPython(
-    arguments: Sequence[str],
+    code: str,
     scratch: Path,
     toEvent: Callable[[str], Event],
     *,
@@ -30,7 +53,7 @@ def runPython(
     outputPath, logPath = scratch / "output.txt", scratch / "log.txt"
     with outputPath.open("wb") as output, logPath.open("wb") as errors:
         process = subprocess.Popen(
-            [sys.executable, *arguments],
+            [sys.executable, "-c", code],
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=errors,

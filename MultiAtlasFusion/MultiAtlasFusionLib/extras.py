@@ -10,7 +10,7 @@ import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import RunError
-from MultiAtlasFusionLib.child import runPython
+from MultiAtlasFusionLib.child import runModule, runPython
 from MultiAtlasFusionLib.job import Steps, logEvent, progressEvent
 
 PACKAGES = {"numba": "numba", "scikit-learn": "sklearn", "matplotlib": "matplotlib"}
@@ -32,18 +32,18 @@ def install(scratch: Path, wheels: Path | None) -> Steps:
     # The folder gets its own numpy and scipy: Slicer's versions, or older ones where numba needs them (macOS).
     constraints = scratch / "constraints.txt"
     constraints.write_text("".join(f"{name}<={version(name)}\n" for name in ("numpy", "scipy")), encoding="utf-8")
-    pip = ["-m", "pip", "install", "--only-binary=:all:", "--no-input", "--disable-pip-version-check", "--retries=1"]
+    pip = ["pip", "install", "--only-binary=:all:", "--no-input", "--disable-pip-version-check", "--retries=1"]
     pip += [f"--target={unfinished}", f"--constraint={constraints}", *PACKAGES]
     if wheels:
         pip += ["--no-index", f"--find-links={wheels}"]
     try:
         yield progressEvent(_("Installing extras"))
-        exitCode, output = yield from runPython(pip, scratch, logEvent, directory=scratch)
+        exitCode, output = yield from runModule(pip, scratch, logEvent, directory=scratch)
         yield logEvent(output.strip())
         if exitCode:
             remedy = _("Check the network and the log. Everything that needs no extras works as before")
             raise RunError(_("Extras"), _("pip could not install them"), remedy)
-        imports = ["-c", "import " + ", ".join(PACKAGES.values())]
+        imports = "import " + ", ".join(PACKAGES.values())
         exitCode, output = yield from runPython(imports, scratch, logEvent, directory=unfinished)
         if exitCode:
             remedy = _("See the log. Everything that needs no extras works as before")

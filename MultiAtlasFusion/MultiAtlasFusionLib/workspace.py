@@ -16,7 +16,7 @@ from atlasfusion.errors import ExplainedError, InputError, RunError
 from atlasfusion.leftovers import private_name, sweep_partials
 from atlasfusion.progress import Event
 from MultiAtlasFusionLib import export
-from MultiAtlasFusionLib.child import runPython
+from MultiAtlasFusionLib.child import runModule
 from MultiAtlasFusionLib.elastix import elastixVariables
 from MultiAtlasFusionLib.extras import extrasFolder
 from MultiAtlasFusionLib.job import Steps, logEvent, progressEvent
@@ -104,8 +104,8 @@ class Workspace:
             return event
 
         searchPath = os.pathsep.join(filter(None, [str(MODULE_FOLDER), os.environ.get("PYTHONPATH")]))
-        exitCode, output = yield from runPython(
-            ["-m", "atlasfusion", *map(str, arguments), "--json", "--watch-stdin"],
+        exitCode, output = yield from runModule(
+            ["atlasfusion", *arguments, "--json", "--watch-stdin"],
             self.folder,
             toEvent,
             # Slicer's launcher puts its own packages ahead of PYTHONPATH; only the working directory comes earlier.

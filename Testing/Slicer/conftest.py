@@ -33,6 +33,8 @@ def programs(tmp_path_factory):
     # Like the real launcher, it stays as the parent of Python, and puts its own packages first.
     launcher = [
         '[ -z "$ELASTIX_LIBRARIES" ] || exit 126',
+        # Slicer 5.10's may crash on an argument that is not ASCII.
+        "printf %s \"$*\" | /usr/bin/env -i grep -q '[^ -~]' && exit 139",
         f'export PYTHONPATH="{sysconfig.get_path("purelib")}:$PYTHONPATH"',
         "unset PYTHONDONTWRITEBYTECODE",  # Compiling the engine anew would add much to each short run.
         f'"{sys.executable}" "$@"',

@@ -82,7 +82,7 @@ def test_a_killed_engine_is_an_error_in_words(panel, stuck):
 def test_a_child_that_ignores_the_request_is_killed_with_its_children(app, tmp_path):
     code = "import os, sys, time; print(os.getpid(), file=sys.stderr, flush=True); time.sleep(600)"
     events = []
-    steps = runPython(["-c", code], tmp_path, logEvent, directory=tmp_path)
+    steps = runPython(code, tmp_path, logEvent, directory=tmp_path)
     job = Job(steps, events.append)
     wait_until(lambda: events)
     python = psutil.Process(int(events[0]["message"]))
@@ -96,7 +96,7 @@ def test_lines_arrive_whole_however_they_are_written(app, tmp_path):
     pieces = [b"one\r\ntw", b"o \xc3", b"\xb6\n\n", b"\xff last"]
     code = f"import os, time\nfor piece in {pieces}: os.write(2, piece); time.sleep(0.08)\nprint('out'); exit(3)"
     lines = []
-    steps = runPython(["-c", code], tmp_path, logEvent, directory=tmp_path)
+    steps = runPython(code, tmp_path, logEvent, directory=tmp_path)
     assert Job(steps, lambda event: lines.append(event["message"])).wait() == (3, "out\n")
     assert lines == ["one", "two ö", "\ufffd last"]
 
