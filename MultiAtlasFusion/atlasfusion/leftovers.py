@@ -49,9 +49,7 @@ def sweep_partials(folder: Path) -> None:
         for path in folder.iterdir():
             if named := _OURS.fullmatch(path.name):
                 with suppress(OSError):
-                    here = named["machine"] == _machine()
-                    days = (time.time() - path.stat().st_mtime) / _DAY_SECONDS
-                    if (days > _DAYS_HERE or not _is_running(int(named["pid"]))) if here else days > _DAYS_ELSEWHERE:
+                    if _is_abandoned(path, named["machine"], int(named["pid"])):
                         _delete(path)
 
 
@@ -62,6 +60,13 @@ def sweep_beside(outputs: Iterable[Path]) -> None:
         folders |= {path, *path.glob("*/")} if path.is_dir() else {path.parent}
     for folder in folders:
         sweep_partials(folder)
+
+
+def _is_abandoned(path: Path, machine: str, pid: int) -> bool:
+    days = (time.time() - path.stat().st_mtime) / _DAY_SECONDS
+    if machine != _machine():
+        return days > _DAYS_ELSEWHERE
+    return days > _DAYS_HERE or not _is_running(pid)
 
 
 def _delete(path: Path) -> None:

@@ -1,6 +1,5 @@
 """A synthetic cohort: one drawn anatomy under a different smooth warp, pose and contrast for each subject."""
 
-import csv
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +7,8 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
 
+from atlasfusion.io.images import write_image
+from atlasfusion.io.sheets import write_csv
 from atlasfusion.structures import Structure
 
 STRUCTURES = {
@@ -57,11 +58,7 @@ def write_library(
     """Write one atlas a seed into `folder`, as `images/`, `labels/` and the label table `labels.csv`."""
     for seed in seeds:
         for part, image in zip(("images", "labels"), make_subject(seed, size, spacing), strict=True):
-            (folder / part).mkdir(parents=True, exist_ok=True)
-            sitk.WriteImage(image, str(folder / part / f"synthetic_{seed:02d}.nrrd"))
-    with (folder / "labels.csv").open("w", newline="", encoding="utf-8") as table:
-        writer = csv.writer(table)
-        writer.writerow(["LabelValue", "Name", "Color_R", "Color_G", "Color_B", "Color_A"])
-        for one in STRUCTURES.values():
-            writer.writerow([one.label, one.name, *(round(255 * channel) for channel in one.color), 255])
+            write_image(image, folder / part / f"synthetic_{seed:02d}.nrrd", compress=False)
+    rows = [[one.label, one.name, *(round(255 * channel) for channel in one.color), 255] for one in STRUCTURES.values()]
+    write_csv(folder / "labels.csv", ["LabelValue", "Name", "Color_R", "Color_G", "Color_B", "Color_A"], rows)
     return folder

@@ -16,6 +16,8 @@ from atlasfusion.io.limits import MAX_LABEL_VALUE
 from atlasfusion.io.matching import match_structures
 from atlasfusion.io.nifti import NiftiFile
 from atlasfusion.io.pairlists import read_pair_list
+from atlasfusion.io.sheets import read_text
+from atlasfusion.registration.parameter_files import format_parameters, parse_parameters
 from atlasfusion.structures import Structure
 from Engine.io.samples import TILTED, blocks, save, write_nifti
 
@@ -40,6 +42,11 @@ def groups(path):
 
 def pair_list(path):
     assert all(isinstance(pair.labels, Path) for pair in read_pair_list(path)[0])
+
+
+def elastix_parameters(path):
+    handed_on = format_parameters(parse_parameters(read_text(path), path))
+    assert format_parameters(parse_parameters(handed_on, path)) == handed_on
 
 
 def record(path):
@@ -100,6 +107,7 @@ PARSERS = {
     ),
     "groups": (groups, "groups.csv", _texts("atlas,group\na.nii,x\nb,'=y\n", "a;x\n")),
     "pair-list": (pair_list, "pairs.csv", _texts("image,labels,name\na.nii,b\\c.nrrd,A\n", "~/a.mha\tb.mha\n")),
+    "elastix": (elastix_parameters, "x.txt", _texts('// a\n(Transform "Euler")\n(SP_a 0.5 1e3 7) // b\n')),
     "record": (record, "x.json", _texts(records.encode(_STRUCTURES, {"method": "majority"}))),
     "segments": (segment_header, "x.txt", _texts("\n".join(f"{key}:={value}" for key, value in _FIELDS.items()))),
     "nifti": (nifti, "x.nii", lambda path: [write_nifti(path, blocks()[:2, :3, :4], TILTED, slope=2).read_bytes()]),

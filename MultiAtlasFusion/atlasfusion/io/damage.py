@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
 from atlasfusion.errors import InputError
+from atlasfusion.io.detached import detached_data
 from atlasfusion.io.formats import itk_reader
-from atlasfusion.io.itkfiles import detached_data
 
 _GZIP = b"\x1f\x8b"
 _GIPL_HEADER_BYTES = 256

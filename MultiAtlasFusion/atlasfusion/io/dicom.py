@@ -14,7 +14,8 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.io.damage import truncated
 from atlasfusion.io.formats import extension, is_hidden
-from atlasfusion.io.itkfiles import plainly_named, read_header
+from atlasfusion.io.itkcalls import read_file, read_header
+from atlasfusion.io.itkfiles import plainly_named
 
 READER = "GDCMImageIO"
 _SERIES, _DESCRIPTION, _MODALITY = "0020|000e", "0008|103e", "0008|0060"
@@ -41,7 +42,7 @@ class Series:
         stack = np.empty(self.shape, np.float32)
         with plainly_named(self.files) as names:
             for index, name in enumerate(names):
-                stack[index] = sitk.GetArrayFromImage(sitk.ReadImage(name, imageIO=READER))[0]
+                stack[index] = sitk.GetArrayFromImage(read_file(name, READER))[0]
         return stack
 
 

@@ -1,7 +1,6 @@
 """Reading scans, and writing images."""
 
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +11,9 @@ from atlasfusion.failures import is_out_of_memory
 from atlasfusion.grid import Grid
 from atlasfusion.io import nifti
 from atlasfusion.io.atomic import WRITE_REMEDY, atomic_path
-from atlasfusion.io.formats import FORMATS, is_image_file, output_format, stem
-from atlasfusion.io.itkfiles import itk_can_spell, itk_reason, scratch_folder
+from atlasfusion.io.formats import output_format
+from atlasfusion.io.itkcalls import itk_reason, write_file
 from atlasfusion.io.volumes import Source, open_volume
-
-__all__ = ["FORMATS", "Source", "is_image_file", "read_grid", "read_image", "stem", "write_image"]
 
 
 def read_image(source: Source, name: str = "") -> sitk.Image:
@@ -47,18 +44,13 @@ def read_grid(source: Source) -> Grid:
     return open_volume(source).grid
 
 
-def write_image(image: sitk.Image, path: str | os.PathLike) -> None:
-    """Write atomically, in the format of the extension."""
+def write_image(image: sitk.Image, path: str | os.PathLike, *, compress: bool = True) -> None:
+    """Write atomically, in the format of the extension. For NIfTI that also says whether it is compressed."""
     output_format(path)
     with atomic_path(path) as temporary:
         temporary.touch()  # The system explains a refusal better than ITK does.
         try:
-            if itk_can_spell(temporary):
-                _write(image, temporary)
-            else:
-                with scratch_folder() as folder:
-                    _write(image, folder / temporary.name)
-                    shutil.copyfile(folder / temporary.name, temporary)
+            _write(image, temporary, compress)
         except (RuntimeError, InputError) as error:
             if is_out_of_memory(error):
                 raise MemoryError from error
@@ -66,7 +58,7 @@ def write_image(image: sitk.Image, path: str | os.PathLike) -> None:
             raise InputError(path, f"could not be written ({reason})", f"{WRITE_REMEDY} or format") from error
 
 
-def _write(image: sitk.Image, path: Path) -> None:
+def _write(image: sitk.Image, path: Path, compress: bool) -> None:
     ndim = image.GetDimension()
     direction = np.reshape(image.GetDirection(), (ndim, ndim))
     sform = None
@@ -76,7 +68,7 @@ def _write(image: sitk.Image, path: Path) -> None:
         left, _, right = np.linalg.svd(direction)
         image = sitk.Image(image)
         image.SetDirection((left @ right).ravel().tolist())
-    sitk.WriteImage(image, str(path), useCompression=True, compressionLevel=2)
+    write_file(image, path, compress)
     open_volume(path).voxels()  # ITK's writers can run out of space without a word.
     if sform is not None:
         nifti.set_sform(path, sform)

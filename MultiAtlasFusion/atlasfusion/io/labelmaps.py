@@ -16,12 +16,9 @@ from atlasfusion.io.formats import output_format
 from atlasfusion.io.images import write_image
 from atlasfusion.io.matching import match_structures
 from atlasfusion.io.problems import Problem
-from atlasfusion.io.records import read_record
 from atlasfusion.io.values import SWAP_REMEDY, as_labels, label_counts, label_type, relabel, roughness
 from atlasfusion.io.volumes import Source, Volume, open_volume
 from atlasfusion.structures import Structure, describe
-
-__all__ = ["LabelMap", "place_on", "read_labels", "read_record", "unify", "write_labels"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,7 +71,7 @@ def _parse_label_table(text: str, path: Path) -> LabelTable:
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line and not is_comment(line)]
     entries: Iterable[_Entry]
-    if text.lstrip().startswith("{"):
+    if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
         entries = _dataset_entries(text, path)
     elif _is_spaced([line for _, line in lines[:1000]]):
         entries = _spaced_entries(lines, path)
@@ -170,17 +170,19 @@ def _terminology(row: Row, columns: dict[str, int]) -> str:
     if not row.cell(columns.get("typecodevalue")):
         return ""
     codes = ["^".join(row.cell(columns.get(entry + part)) for part in _CODE_PARTS) for entry in _CODED]
+    codes = [re.sub(r"^(SCT\^\d+)\.0\^", r"\1^", code) for code in codes]  # As pandas saves a column with gaps.
     return "~".join([_CONTEXTS[0], *codes[:3], _CONTEXTS[1], *codes[3:]])
 
 
 def _dataset_entries(text: str, path: Path) -> Iterator[_Entry]:
     """The Decathlon maps values to names; nnU-Net 2 maps names to values, or to lists of them for nested regions."""
     try:
-        labels = json.loads(text).get("labels")
+        content = json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(path, f"line {error.lineno} is not valid JSON ({error.msg})", "Mend that line") from error
     except (ValueError, RecursionError) as error:
         raise InputError(path, "is not JSON that can be read", "Check that it is the right file") from error
+    labels = content.get("labels") if isinstance(content, dict) else None
     if not isinstance(labels, dict):
         raise InputError(path, 'has no "labels" that pair names with values', "Add them, or give another table")
     for key, entry in labels.items():

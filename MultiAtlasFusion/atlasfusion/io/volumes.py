@@ -18,8 +18,10 @@ from atlasfusion.filesystem import SHORTER_PATH, may_be_too_long
 from atlasfusion.grid import Grid
 from atlasfusion.io import dicom, nifti
 from atlasfusion.io.damage import DAMAGE, check_complete, check_intact, truncated
+from atlasfusion.io.detached import detached_data
 from atlasfusion.io.formats import extension, itk_reader
-from atlasfusion.io.itkfiles import detached_data, itk_reason, plainly_named, read_header, read_header_bytes
+from atlasfusion.io.itkcalls import itk_reason, read_file, read_header, read_header_bytes
+from atlasfusion.io.itkfiles import plainly_named
 from atlasfusion.io.limits import MAX_VOXELS
 
 Source: TypeAlias = str | os.PathLike | sitk.Image
@@ -135,7 +137,7 @@ def _open_with_itk(path: Path, reader_name: str) -> Volume:
     def read() -> np.ndarray:
         check_intact(path)
         with plainly_named([path]) as (name,):
-            return _layers_first(sitk.ReadImage(name, imageIO=reader_name))
+            return _layers_first(read_file(name, reader_name))
 
     check_complete(path, 0)  # A cut header would otherwise pass for a strange one.
     with plainly_named([path]) as (name,):

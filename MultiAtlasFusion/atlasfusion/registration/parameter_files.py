@@ -13,7 +13,7 @@ Value = str | int | float | bool
 Parameters = Mapping[str, Value | Sequence[Value]]
 
 _ENTRY = re.compile(r'\(\s*(\w+)\s+((?:"[^"]*"|[^"()])*)\)\s*(?://.*)?')
-_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_WORD = re.compile(r'"([^"]*)"|([^\s"]+)')
 
 
 def format_parameters(parameters: Parameters) -> str:

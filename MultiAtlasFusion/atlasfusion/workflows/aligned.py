@@ -10,10 +10,11 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
-from atlasfusion.io.images import Source, is_image_file, read_image, stem
+from atlasfusion.io.formats import is_image_file, stem
+from atlasfusion.io.images import read_image
 from atlasfusion.io.labelmaps import place_on, with_ndim
 from atlasfusion.io.segments import has_segments
-from atlasfusion.io.volumes import Volume
+from atlasfusion.io.volumes import Source, Volume
 
 
 def list_sources(sources: Source | Iterable[Source], what: str) -> list[Source]:

@@ -13,9 +13,9 @@ from atlasfusion.fusion.run import check_needs, fuse_warped
 from atlasfusion.fusion.table import DEFAULT_METHOD, GREY_LEVELS, GREY_WINDOW, JOBS, METHODS, resolve
 from atlasfusion.fusion.warped import WarpedAtlas, WarpedLibrary
 from atlasfusion.grid import Grid
-from atlasfusion.io.images import Source, stem
+from atlasfusion.io.formats import stem
 from atlasfusion.io.labelmaps import read_labels, unify
-from atlasfusion.io.volumes import Volume, open_volume
+from atlasfusion.io.volumes import Source, Volume, open_volume
 from atlasfusion.parallel import available_cores
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.result import Result, make_record

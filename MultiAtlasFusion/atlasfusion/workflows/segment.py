@@ -14,11 +14,11 @@ from atlasfusion.fusion.run import Fused, check_needs, fuse_warped
 from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, Parameter, resolve
 from atlasfusion.grid import Grid
 from atlasfusion.io.atomic import check_output
-from atlasfusion.io.images import Source, read_image
+from atlasfusion.io.images import read_image
 from atlasfusion.io.labelmaps import place_on
 from atlasfusion.io.library import Library, LibrarySource, open_library
 from atlasfusion.io.problems import listing
-from atlasfusion.io.volumes import open_volume, subject_of
+from atlasfusion.io.volumes import Source, open_volume, subject_of
 from atlasfusion.parallel import Pool, open_pool
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache

@@ -89,8 +89,8 @@ def test_a_killed_cohort_goes_on_where_it_was(rig, expected):
 
 def test_a_kill_while_itk_reads_a_stand_in_leaves_nothing_in_the_temporary_folder(rig, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(rig.temp))
-    code = """from atlasfusion.io.itkfiles import scratch_folder
-block = scratch_folder()
+    code = """from atlasfusion.io.itkfiles import plain_folder
+block = plain_folder()
 copy = block.__enter__() / "scan.nrrd"
 copy.write_bytes(b"voxels")
 assert folder in copy.parents"""

@@ -10,7 +10,7 @@ import pytest
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.atomic import atomic_path, check_output, write_text
-from atlasfusion.io.images import FORMATS
+from atlasfusion.io.formats import FORMATS
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

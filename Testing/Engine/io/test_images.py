@@ -1,6 +1,9 @@
+import codecs
 import gzip
 import os
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -8,7 +11,9 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
-from atlasfusion.io.images import FORMATS, is_image_file, read_grid, read_image, stem, write_image
+from atlasfusion.io.formats import FORMATS, is_image_file, stem
+from atlasfusion.io.images import read_grid, read_image, write_image
+from atlasfusion.io.itkcalls import itk_reason
 from atlasfusion.io.volumes import open_volume
 from Engine.io.samples import TILTED, image_of, read_sform, save, scan, voxels, write_nifti
 
@@ -184,6 +189,67 @@ def test_a_header_finds_its_data_under_any_name(tmp_path, header, data, encoding
     raw = (tmp_path / "x.raw").rename(tmp_path / f"{data}.raw")
     assert open_volume(path).files == (path, raw)
     assert np.array_equal(voxels(read_image(path)), scan())
+
+
+@pytest.mark.parametrize("header", ["x.mhd", "x.nhdr"])
+@pytest.mark.parametrize(
+    "edit",
+    [
+        bytes.rstrip,
+        lambda text: codecs.BOM_UTF8 + text,
+        lambda text: text.replace(b"\n", b" \r\n"),
+        lambda text: text.replace(b"\n", b"\n  \n", 3),
+    ],
+    ids=["no last line feed", "byte-order mark", "spaces at line ends", "lines of spaces"],
+)
+def test_a_header_reads_as_an_editor_leaves_it(tmp_path, header, edit):
+    path = save(scan(), tmp_path / header)
+    path.write_bytes(edit(path.read_bytes()))
+    read = read_image(path)
+    assert np.array_equal(voxels(read), scan()) and Grid.of(read).matches(Grid.of(image_of(scan())))
+
+
+def test_the_fields_after_a_renamed_data_file_are_kept(tmp_path):
+    path = save(scan(), tmp_path / "x.nhdr")
+    (tmp_path / "X.NHDR").write_bytes(path.read_bytes().rstrip() + b"\nSegment0_Name:=Liver\n")
+    assert open_volume(tmp_path / "X.NHDR").header == {"Segment0_Name": "Liver"}
+
+
+def test_threads_take_turns_in_itk(tmp_path, monkeypatch):
+    """Side by side, they crash the process on MINC files and on damaged NRRD headers."""
+    inside, crowds = [], []
+
+    def watched(call):
+        def slow(*arguments):
+            inside.append(call)
+            time.sleep(0.002)
+            crowds.append(len(inside))
+            try:
+                return call(*arguments)
+            finally:
+                inside.pop()
+
+        return slow
+
+    def use(number):
+        write_image(read_image(minc), tmp_path / f"{number}.mha")
+        with pytest.raises(InputError, match="dunno"):
+            read_image(damaged)
+        return voxels(read_image(tmp_path / f"{number}.mha"))
+
+    minc, damaged = save(scan(), tmp_path / "x.mnc"), save(scan(), tmp_path / "x.nrrd")
+    damaged.write_bytes(damaged.read_bytes().replace(b"kinds: domain", b"kinds: dunno"))
+    reader, writer = sitk.ImageFileReader, sitk.ImageFileWriter
+    for kind, name in ((reader, "ReadImageInformation"), (reader, "Execute"), (writer, "Execute")):
+        monkeypatch.setattr(kind, name, watched(getattr(kind, name)))
+    with ThreadPoolExecutor(4) as threads:
+        assert all(np.array_equal(read, scan()) for read in threads.map(use, range(8)))
+    assert set(crowds) == {1}
+
+
+def test_itks_reason_is_never_success():
+    error = RuntimeError("x.cxx:9:\nITK ERROR: MetaImageIO(0x5): File cannot be read.\nReason: Success\n")
+    assert itk_reason(error) == "File cannot be read"
 
 
 @pytest.mark.parametrize(

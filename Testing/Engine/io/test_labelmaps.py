@@ -11,8 +11,10 @@ from hypothesis.extra.numpy import arrays
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid, bounding_box
-from atlasfusion.io.images import FORMATS, read_grid
-from atlasfusion.io.labelmaps import place_on, read_labels, read_record, unify, write_labels
+from atlasfusion.io.formats import FORMATS
+from atlasfusion.io.images import read_grid
+from atlasfusion.io.labelmaps import place_on, read_labels, unify, write_labels
+from atlasfusion.io.records import read_record
 from atlasfusion.io.values import label_boxes, label_counts, relabel
 from atlasfusion.structures import Structure
 from Engine.io.samples import TILTED, blocks, image_of, save, scan, segmentation, terminology, voxels, write_nifti

@@ -12,15 +12,18 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 
 from atlasfusion import failures, filesystem
 from atlasfusion.cli import parent
 from atlasfusion.errors import InputError
 from atlasfusion.io import atomic, itkfiles
 from atlasfusion.io.atomic import check_output, write_text
-from atlasfusion.io.images import FORMATS, read_image, write_image
+from atlasfusion.io.formats import FORMATS
+from atlasfusion.io.images import read_image, write_image
 from atlasfusion.io.library import open_library
 from atlasfusion.leftovers import private_name, sweep_partials
+from atlasfusion.synthetic import write_library
 from Engine.io.samples import image_of, save, scan, voxels, write_atlas
 
 
@@ -35,8 +38,11 @@ def refuse(*_):
 
 
 def test_paths_that_itk_cannot_spell_work_even_without_a_plain_temporary_folder(tmp_path, windows, monkeypatch):
-    read_header, named = itkfiles.read_header, []
-    monkeypatch.setattr(itkfiles, "read_header", lambda name, reader: named.append(name) or read_header(name, reader))
+    named = []
+    for kind in (sitk.ImageFileReader, sitk.ImageFileWriter):
+        monkeypatch.setattr(
+            kind, "SetFileName", lambda one, name, real=kind.SetFileName: named.append(name) or real(one, name)
+        )
     monkeypatch.setattr(itkfiles, "_short_name", lambda path: path)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "王"))
     monkeypatch.setenv("SYSTEMROOT", str(tmp_path))
@@ -45,6 +51,8 @@ def test_paths_that_itk_cannot_spell_work_even_without_a_plain_temporary_folder(
     for suffix in FORMATS:
         write_image(image_of(scan(), origin=(1, 2, 345)), tmp_path / "图像" / f"ö{suffix}")
         assert np.array_equal(voxels(read_image(tmp_path / "图像" / f"ö{suffix}")), scan())
+    demo = write_library(tmp_path / "图像" / "demo", [1], size=(8, 8, 8))
+    assert len(open_library(demo).atlases) == 1
     assert named and all(name.isascii() for name in named) and not list((tmp_path / "Temp").iterdir())
 
 
@@ -113,7 +121,7 @@ def test_an_atlas_from_macos_goes_by_its_name_as_typed(tmp_path):
 
 
 def test_the_end_of_input_is_noticed_behind_unread_bytes(windows, monkeypatch):
-    unread = [3]
+    unread, polls = [3], iter(range(3))
 
     def peek(*_):
         if not unread:
@@ -123,7 +131,7 @@ def test_the_end_of_input_is_noticed_behind_unread_bytes(windows, monkeypatch):
     monkeypatch.setitem(sys.modules, "_winapi", SimpleNamespace(PeekNamedPipe=peek))
     monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(get_osfhandle=int))
     monkeypatch.setattr(parent, "os", SimpleNamespace(read=lambda _, count: unread.remove(count)))
-    monkeypatch.setattr(parent, "time", SimpleNamespace(sleep=lambda _, polls=iter(range(3)): next(polls)))
+    monkeypatch.setattr(parent, "time", SimpleNamespace(sleep=lambda _: next(polls)))
     parent._wait_for_end_of_input()
     assert not unread
 

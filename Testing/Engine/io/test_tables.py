@@ -196,6 +196,22 @@ def test_accents_count_the_same_however_they_are_composed(tmp_path):
     assert names_in(tmp_path / "x.csv") == {1: "Größe"}
 
 
+def test_a_code_that_was_saved_as_a_float_is_the_same_code(tmp_path):
+    header = "LabelValue,Name,Type_CodingScheme,Type_CodeValue,Type_CodeMeaning"
+    (tmp_path / "x.csv").write_text(f"{header}\n1,a,SCT,10200004.0,Liver\n2,b,I9,155.0,Tumour\n")
+    types = [one.terminology.split("~")[2] for one in read_label_table(tmp_path / "x.csv").structures.values()]
+    assert types == ["SCT^10200004^Liver", "I9^155.0^Tumour"]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [('// ours\n{"labels": {}}', "line 1 is not valid JSON"), ("[1]", "no .labels")]
+)
+def test_a_json_file_is_refused_as_json(tmp_path, text, cause):
+    (tmp_path / "dataset.json").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_label_table(tmp_path / "dataset.json")
+
+
 def test_a_guessed_code_page_of_groups_is_reported(tmp_path):
     (tmp_path / "g.csv").write_bytes("a,Größe\n".encode("cp1252"))
     read_groups(tmp_path / "g.csv", warnings := [])

@@ -34,6 +34,10 @@ def test_parameters_read_back(parameters):
     assert parse_parameters(format_parameters(parameters), "file") == parameters
 
 
+def test_a_quote_starts_a_new_value_as_in_elastix():
+    assert parse_parameters('(A 1"b c"2)', "file") == {"A": [1, "b c", 2]}
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_file_saved_on_windows_is_the_same_preset(tmp_path, encoding):
     (tmp_path / "a.txt").write_text(RIGID)

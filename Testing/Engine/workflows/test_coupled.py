@@ -13,7 +13,7 @@ import atlasfusion
 from atlasfusion.cli.main import main
 from atlasfusion.errors import InputError
 from atlasfusion.evaluation.measures import dice_by_label
-from atlasfusion.io.labelmaps import read_record
+from atlasfusion.io.records import read_record
 from atlasfusion.synthetic import make_subject, write_library
 
 STORED = Path(__file__).parents[2] / "Fixtures" / "forest-1"
