@@ -23,7 +23,7 @@ _RUN_MODULE = (
 def runModule(
     command: Sequence[object],
     scratch: Path,
-    toEvent: Callable[[str], Event],
+    toEvent: Callable[[str], Event | None],
     *,
     variables: Mapping[str, str] | None = None,
     **options: Any,
@@ -39,14 +39,16 @@ def runModule(
 def runPython(
     code: str,
     scratch: Path,
-    toEvent: Callable[[str], Event],
+    toEvent: Callable[[str], Event | None],
     *,
     directory: Path,
     variables: Mapping[str, str] | None = None,
     graceSeconds: float = 0,
+    logsOutput: bool = False,
 ) -> Steps:
     """Yield an event for each line of standard error; return the exit code and the standard output.
 
+    With `logsOutput`, the standard output becomes events too.
     On cancelling, the child's standard input closes, and it has `graceSeconds` to end by itself.
     The output goes through files in `scratch`, because Windows cannot poll a pipe.
     """
@@ -55,7 +57,7 @@ def runPython(
         process = subprocess.Popen(
             [sys.executable, "-c", code],
             stdin=subprocess.PIPE,
-            stdout=output,
+            stdout=errors if logsOutput else output,
             stderr=errors,
             cwd=directory,
             env={**os.environ, "PYTHONIOENCODING": "utf-8", **(variables or {})},

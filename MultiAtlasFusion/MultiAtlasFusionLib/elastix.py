@@ -1,6 +1,7 @@
 """What the SlicerElastix extension supplies: the program, its environment and its presets."""
 
 import json
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,11 @@ def elastixAdvice() -> str:
 def elastixPresets() -> dict[str, Any]:
     """SlicerElastix's presets by their ID."""
     logic = _elastixLogic()
-    return {preset.getID(): preset for preset in logic.getRegistrationPresets()} if logic else {}
+    try:
+        return {preset.getID(): preset for preset in logic.getRegistrationPresets()} if logic else {}
+    except Exception:  # One damaged preset of the user's makes it raise, and none is needed for a run.
+        logging.getLogger(__name__).exception("SlicerElastix could not list its presets")
+        return {}
 
 
 def _elastixLogic() -> Any:

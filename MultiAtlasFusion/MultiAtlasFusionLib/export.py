@@ -11,6 +11,7 @@ from slicer.i18n import tr as _
 from vtk.util.numpy_support import vtk_to_numpy
 
 from atlasfusion.errors import InputError
+from atlasfusion.io.atomic import WRITE_REMEDY
 from atlasfusion.structures import Structure
 from MultiAtlasFusionLib.request import Node
 
@@ -121,7 +122,7 @@ def _writeSegmentation(node: Node, path: Path) -> None:
     storage = slicer.vtkMRMLSegmentationStorageNode()
     storage.SetFileName(str(path))
     if not storage.WriteData(copy):
-        raise InputError(path, _("it could not be written"), _("Free some space in Slicer's temporary folder"))
+        raise InputError(path, _("it could not be written"), WRITE_REMEDY)
 
 
 def _moveLayersToWorld(segmentation: Any, transform: Node) -> None:

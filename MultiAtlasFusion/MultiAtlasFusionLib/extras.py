@@ -38,21 +38,31 @@ def install(scratch: Path, wheels: Path | None) -> Steps:
         pip += ["--no-index", f"--find-links={wheels}"]
     try:
         yield progressEvent(_("Installing extras"))
-        exitCode, output = yield from runModule(pip, scratch, logEvent, directory=scratch)
-        yield logEvent(output.strip())
+        exitCode, _output = yield from runModule(pip, scratch, logEvent, directory=scratch, logsOutput=True)
         if exitCode:
-            remedy = _("Check the network and the log. Everything that needs no extras works as before")
+            remedy = _("Check the network, the free space and the log. Everything that needs no extras works as before")
             raise RunError(_("Extras"), _("pip could not install them"), remedy)
         imports = "import " + ", ".join(PACKAGES.values())
-        exitCode, output = yield from runPython(imports, scratch, logEvent, directory=unfinished)
+        exitCode, _output = yield from runPython(imports, scratch, logEvent, directory=unfinished)
         if exitCode:
             remedy = _("See the log. Everything that needs no extras works as before")
             raise RunError(_("Extras"), _("they do not load in this version of Slicer, and were removed"), remedy)
-        if folder.exists():
-            # Windows refuses this while a run uses the folder; deleting in place would leave half of it.
-            folder.rename(unfinished / "replaced")
-            shutil.rmtree(unfinished / "replaced", ignore_errors=True)
-        unfinished.rename(folder)
+        _replace(folder, unfinished)
     finally:
         shutil.rmtree(unfinished, ignore_errors=True)
     return str(folder)
+
+
+def _replace(folder: Path, new: Path) -> None:
+    """Windows refuses to rename a folder that a run or a virus scanner uses. The old one then stays, and whole."""
+    old = folder.with_name(folder.name + "-replaced")
+    shutil.rmtree(old, ignore_errors=True)
+    if folder.exists():
+        folder.rename(old)
+    try:
+        new.rename(folder)
+    except OSError:
+        if old.exists():
+            old.rename(folder)
+        raise
+    shutil.rmtree(old, ignore_errors=True)

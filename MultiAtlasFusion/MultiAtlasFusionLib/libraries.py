@@ -4,18 +4,21 @@ import contextlib
 import re
 import shutil
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
+from atlasfusion.filesystem import is_forbidden_on_windows, is_same_file
+from atlasfusion.io.atomic import atomic_path, check_output
+from atlasfusion.io.problems import Problem
 from MultiAtlasFusionLib.job import Steps
 from MultiAtlasFusionLib.request import Atlases, Node, Options
 from MultiAtlasFusionLib.workspace import Workspace
 
 _NOT_IN_FILE_NAMES = re.compile(r'[<>:"/\\|?*\x00-\x1f.]+')
-_WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
 def check(workspace: Workspace, atlases: Atlases, options: Options) -> Steps:
@@ -24,7 +27,7 @@ def check(workspace: Workspace, atlases: Atlases, options: Options) -> Steps:
     found: dict[str, list] = {"atlases": [], "structures": [], "problems": []}
     if isinstance(atlases, Path) or len(refused) < len(atlases):
         found = yield from workspace.engine("check", library, *options.libraryArguments())
-    found["problems"][:0] = [problemOf(name, one.subject, one.cause, one.remedy) for name, one in refused.items()]
+    found["problems"][:0] = [asdict(Problem.of(error, name)) for name, error in refused.items()]
     return found
 
 
@@ -43,8 +46,6 @@ def validate(
 
 def addAtlas(workspace: Workspace, scan: Node, labels: Node, library: Path, name: str) -> Steps:
     """Save the pair in the library's own layout, and take it back unless the library then reads it as an atlas."""
-    from atlasfusion.io.atomic import atomic_path, check_output
-
     if library.is_file():
         raise InputError(library, _("this is a list of atlases, not a folder"), _("Choose a folder"))
     check_output(library, folder=True)
@@ -68,23 +69,13 @@ def addAtlas(workspace: Workspace, scan: Node, labels: Node, library: Path, name
                 place.rmdir() if place.is_dir() else place.unlink()
     for problem in found["problems"]:
         if problem["atlas"] == added:
-            yield {"event": "warning", "message": describeProblem(problem)}
+            yield {"event": "warning", "message": str(Problem(**problem))}
     return added
-
-
-def problemOf(atlas: str, subject: str, cause: str, remedy: str, fatal: bool = True) -> dict[str, Any]:
-    """A problem that only Slicer can see, in the form of the engine's."""
-    return {"file": subject, "cause": cause, "remedy": remedy, "fatal": fatal, "atlas": atlas}
-
-
-def describeProblem(problem: dict[str, Any]) -> str:
-    """The sentence that the command line prints."""
-    return str(InputError(problem["file"], problem["cause"], problem["remedy"]))
 
 
 def _freePlaces(library: Path, present: list[dict[str, str]], name: str) -> tuple[Path, Path]:
     base = _NOT_IN_FILE_NAMES.sub("_", name).strip(" _")[:80] or "atlas"
-    base += "_" if _WINDOWS_DEVICES.fullmatch(base) else ""
+    base += "_" if is_forbidden_on_windows(base) else ""
     taken = {atlas["name"].casefold() for atlas in present}
     name, number = base, 1
     while name.casefold() in taken or any(path.exists() for path in _places(library, present, name)):
@@ -107,7 +98,7 @@ def _places(library: Path, present: list[dict[str, str]], name: str) -> tuple[Pa
 
 def _requireSound(found: dict[str, Any], files: tuple[Path, Path], subject: str) -> str:
     """The name of the atlas that `files` have become."""
-    added = next((atlas["name"] for atlas in found["atlases"] if files[0].samefile(atlas["image"])), None)
+    added = next((atlas["name"] for atlas in found["atlases"] if is_same_file(files[0], Path(atlas["image"]))), None)
     for problem in found["problems"]:
         isOurs = problem["atlas"] == added if added else Path(problem["file"]) in files
         if isOurs and (problem["fatal"] or not added):

@@ -23,8 +23,11 @@ _ATLAS_SCAN, _ATLAS_LABELS = "MultiAtlasFusion.AtlasScan.{}", "MultiAtlasFusion.
 
 
 def absolute(path: str | os.PathLike) -> Path:
-    """The child process works in another directory."""
-    return Path(path).expanduser().absolute()
+    """The child process works in another directory. Windows's "Copy as path" puts quotation marks around one."""
+    text = os.fspath(path)
+    if not os.path.exists(text):  # noqa: PTH110 - Path's own raises for a name that is too long.
+        text = text.strip().strip('"')
+    return Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 - Path's own raises for an unknown user.
 
 
 def requireNode(node: Node, role: str, *classNames: str) -> Node:
@@ -127,7 +130,9 @@ class Options:
         if not self.registration:
             return []
         if self.registration not in PRESETS and (preset := elastixPresets().get(self.registration)):
-            return [f"--parameter-file={path}" for path in preset.getParameterFiles()]
+            if not (files := preset.getParameterFiles()):
+                raise InputError(preset.getName(), _("the preset has no parameters"), _("Add some in SlicerElastix"))
+            return [f"--parameter-file={path}" for path in files]
         return [f"--registration={self.registration}"]
 
 

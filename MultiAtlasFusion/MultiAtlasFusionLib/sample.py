@@ -6,6 +6,7 @@ from typing import NamedTuple
 import slicer
 from slicer.i18n import tr as _
 
+from atlasfusion.io.atomic import check_output
 from MultiAtlasFusionLib import views
 from MultiAtlasFusionLib.request import Node
 from MultiAtlasFusionLib.results import addSegmentation, addVolume
@@ -32,6 +33,7 @@ def loadSample(settings: Settings) -> Sample:
     from atlasfusion import synthetic
     from atlasfusion.io.labelmaps import write_labels
 
+    check_output(sampleFolder(), folder=True)
     library = synthetic.write_library(sampleFolder() / "atlases", _ATLAS_SEEDS)
     targets = synthetic.write_library(sampleFolder() / "targets", _TARGET_SEEDS) / "images"
     truth = sampleFolder() / "truth.seg.nrrd"

@@ -9,6 +9,7 @@ import slicer
 import vtk
 from slicer.i18n import tr as _
 
+from atlasfusion.io.atomic import check_output
 from atlasfusion.structures import Structure
 from MultiAtlasFusionLib.request import Node
 from MultiAtlasFusionLib.results import addNode
@@ -16,6 +17,8 @@ from MultiAtlasFusionLib.results import addNode
 Row = Mapping[str, Any]
 
 _ARRAY_TYPES = {"name": vtk.vtkStringArray, "label": vtk.vtkIntArray, "doubtful": vtk.vtkIntArray}
+_ROOM_FOR_LEGEND = 1.45
+_LONGEST_AXIS_TITLE = 45
 
 
 def structureTitles() -> dict[str, str]:
@@ -50,6 +53,10 @@ def addComparison(rowsOfMethod: Mapping[str, Sequence[Row]], name: str) -> tuple
     chart = addNode("vtkMRMLPlotChartNode", name)
     chart.SetTitle(name)
     chart.SetYAxisTitle(structureTitles()[measure])
+    chart.SetXAxisTitle(_keyToBars([row["name"] for row in rowsOf(table)]))
+    # Left to itself, the view cuts off a lone structure's first bar, and lays the legend over the last ones.
+    chart.SetXAxisRangeAuto(False)
+    chart.SetXAxisRange(-0.5, len(merged) * _ROOM_FOR_LEGEND - 0.5)
     for number, method in enumerate(rowsOfMethod, 1):
         series = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLPlotSeriesNode", method)
         series.SetPlotType(series.PlotTypeBar)
@@ -59,6 +66,12 @@ def addComparison(rowsOfMethod: Mapping[str, Sequence[Row]], name: str) -> tuple
         series.SetColor(*Structure.unnamed(number).color)
         chart.AddAndObservePlotSeriesNodeID(series.GetID())
     return table, chart
+
+
+def _keyToBars(names: Sequence[str]) -> str:
+    """Slicer's plot view numbers the bars from 0, and cannot write names under them."""
+    key = ", ".join(f"{number}: {name}" for number, name in enumerate(names))
+    return key if len(key) <= _LONGEST_AXIS_TITLE else _("Structures (point at a bar for its name)")
 
 
 def columnsOf(tableNode: Node) -> list[str]:
@@ -77,7 +90,6 @@ def rowsOf(tableNode: Node) -> list[dict[str, Any]]:
 
 
 def exportCsv(tableNode: Node, path: Path) -> None:
-    from atlasfusion.io.atomic import check_output
     from atlasfusion.io.sheets import write_csv
 
     check_output(path)

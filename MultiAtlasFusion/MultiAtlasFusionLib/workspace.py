@@ -4,7 +4,7 @@ import csv
 import json
 import os
 import re
-import tempfile
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,15 @@ from typing import Any
 import slicer
 from slicer.i18n import tr as _
 
-from atlasfusion.errors import ExplainedError, InputError, RunError
+from atlasfusion.errors import InputError, RunError
+from atlasfusion.failures import EXIT_BAD_INPUT
 from atlasfusion.leftovers import private_name, sweep_partials
 from atlasfusion.progress import Event
 from MultiAtlasFusionLib import export
 from MultiAtlasFusionLib.child import runModule
 from MultiAtlasFusionLib.elastix import elastixVariables
 from MultiAtlasFusionLib.extras import extrasFolder
+from MultiAtlasFusionLib.failures import engineError, jobError
 from MultiAtlasFusionLib.job import Steps, logEvent, progressEvent
 from MultiAtlasFusionLib.request import Atlases, Node, atlasNames
 
@@ -27,30 +29,19 @@ MODULE_FOLDER = Path(__file__).parents[1]
 _GRACE_SECONDS = 1.7  # The engine gives itself 1.5 s to stop.
 
 
-class _EngineMessage(ExplainedError):
-    """An error that the engine has already put into words."""
-
-    def __init__(self, message: str) -> None:
-        super().__init__("", message, "")
-
-    def __str__(self) -> str:
-        return self.cause
-
-
-class _EngineInputError(_EngineMessage, InputError):
-    pass
-
-
-class _EngineRunError(_EngineMessage, RunError):
-    pass
-
-
 def inWorkspace(work: Callable[["Workspace"], Steps]) -> Steps:
     """Do `work` in a folder that goes when it ends, as it holds copies of scans."""
-    parent = Path(slicer.app.temporaryPath)
-    sweep_partials(parent)  # What a crashed Slicer left.
-    with tempfile.TemporaryDirectory(prefix=private_name() + ".", dir=parent, ignore_cleanup_errors=True) as folder:
-        return (yield from work(Workspace(Path(folder).resolve())))
+    folder = Path(slicer.app.temporaryPath).resolve() / private_name()
+    sweep_partials(folder.parent)  # What a crashed Slicer left.
+    try:
+        folder.mkdir(0o700)
+        return (yield from work(Workspace(folder)))
+    except Exception as error:
+        if (better := jobError(error, folder)) is error:
+            raise
+        raise better from error
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 class Workspace:
@@ -93,11 +84,15 @@ class Workspace:
     def engine(self, *arguments: object) -> Steps:
         """Run an `atlasfusion` command, and return its result."""
         errors: list[str] = []
+        traceback: list[str] = []
 
-        def toEvent(line: str) -> Event:
+        def toEvent(line: str) -> Event | None:
             event = self._parse(line)
             if not isinstance(event, dict) or "event" not in event:
-                return logEvent(line)
+                if not traceback and not line.startswith("Traceback"):
+                    return logEvent(line)
+                traceback.append(line)
+                return None
             if event["event"] == "error":
                 errors.append(event["message"])
                 return logEvent(event["message"])
@@ -105,7 +100,7 @@ class Workspace:
 
         searchPath = os.pathsep.join(filter(None, [str(MODULE_FOLDER), os.environ.get("PYTHONPATH")]))
         exitCode, output = yield from runModule(
-            ["atlasfusion", *arguments, "--json", "--watch-stdin"],
+            ["atlasfusion", *arguments, "--json", "--debug", "--watch-stdin"],
             self.folder,
             toEvent,
             # Slicer's launcher puts its own packages ahead of PYTHONPATH; only the working directory comes earlier.
@@ -113,12 +108,14 @@ class Workspace:
             variables={"PYTHONPATH": searchPath, **elastixVariables()},
             graceSeconds=_GRACE_SECONDS,
         )
+        if traceback and exitCode != EXIT_BAD_INPUT:
+            yield logEvent("\n".join(traceback))
         # `check` and a batch print their result even when they exit with a failure.
         for line in reversed(output.splitlines()):
             if isinstance(result := self._parse(line), dict):
                 return result
         if errors:
-            raise (_EngineInputError if exitCode == 2 else _EngineRunError)("\n".join(errors))
+            raise engineError("\n".join(errors), exitCode)
         cause = _("it ended unexpectedly, with exit code {code}").format(code=exitCode)
         raise RunError(_("The engine"), cause, _("See the log. If memory ran out, lower Jobs or set a region"))
 

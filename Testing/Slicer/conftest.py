@@ -36,7 +36,6 @@ def programs(tmp_path_factory):
         # Slicer 5.10's may crash on an argument that is not ASCII.
         "printf %s \"$*\" | /usr/bin/env -i grep -q '[^ -~]' && exit 139",
         f'export PYTHONPATH="{sysconfig.get_path("purelib")}:$PYTHONPATH"',
-        "unset PYTHONDONTWRITEBYTECODE",  # Compiling the engine anew would add much to each short run.
         f'"{sys.executable}" "$@"',
         "exit $?",
     ]
@@ -55,6 +54,7 @@ def app(tmp_path, programs, monkeypatch):
     monkeypatch.setattr(sys, "executable", str(programs / "PythonSlicer"))
     monkeypatch.setattr(modules.ElastixLogic, "folder", programs if shutil.which("elastix") else None)
     monkeypatch.setenv("ATLASFUSION_NO_NUMBA", "1")
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # Compiling anew would add much to each short run.
     faults = []
     monkeypatch.setattr(sys, "excepthook", lambda _kind, error, _traceback: faults.append(error))
     output = vtk.vtkStringOutputWindow()

@@ -12,6 +12,9 @@ import slicer
 from PySide6 import QtWidgets
 from PySide6.QtCore import Qt
 
+from atlasfusion.errors import InputError
+from atlasfusion.registration.presets import PRESETS
+from MultiAtlasFusionLib.extras import extrasFolder
 from Slicer import scenes
 from Slicer.driver import Driver
 from Slicer.standins import modules
@@ -28,6 +31,7 @@ def test_two_clicks_give_a_named_and_measured_result(panel, programs, monkeypatc
     panel.click("sampleButton")
     panel.click("applyButton")
     assert not panel.applyButton.isEnabled() and panel.cancelButton.isVisible()
+    assert not panel.sampleButton.isEnabled()
     panel.settle()
 
     assert panel.text("statusLabel").startswith("Done") and not panel.text("errorNoticeText")
@@ -119,6 +123,16 @@ def test_problems_show_on_their_row_and_switching_off_frees_apply(panel, tiny, t
     assert panel.text("atlasSummary") == "Atlases in use: 2 of 3. Structures: 3."
 
 
+def test_an_atlas_that_was_switched_off_and_then_deleted_is_forgotten(panel, tiny, tmp_path):
+    library = shutil.copytree(tiny / "atlases", tmp_path / "library")
+    (library / "labels" / "synthetic_02.nrrd").unlink()
+    panel.type("libraryPath", library)
+    settings = panel.module.panel.settings
+    settings.excluded = ["deleted", "synthetic_01", "synthetic_02"]
+    panel.settle()
+    assert sorted(settings.options()["exclude"]) == ["synthetic_01", "synthetic_02"]
+
+
 @pytest.mark.parametrize("make", [lambda _folder: None, lambda folder: folder.mkdir()], ids=["missing", "empty"])
 def test_a_bad_library_gets_the_command_lines_message(panel, tiny, run, tmp_path, make):
     make(tmp_path / "library")
@@ -133,6 +147,7 @@ def test_a_bad_library_gets_the_command_lines_message(panel, tiny, run, tmp_path
     assert f"error: {panel.text('errorNoticeText')}" == refusal.stderr.splitlines()[-1]
     assert panel.text("libraryNoticeText") == panel.text("errorNoticeText")
     assert not panel.applyButton.isEnabled() and scenes.node_ids() == before
+    assert "Traceback" not in panel.log.toPlainText()
 
 
 def test_pairs_can_be_added_switched_off_removed_and_deleted(panel, tiny):
@@ -202,6 +217,30 @@ def test_without_slicerelastix_the_panel_says_how_to_get_it_and_still_works(read
     assert "Extensions Manager" in panel.text("elastixNoticeText")
     panel.run()
     assert "SimpleITK" in panel.text("resultNoticeText") and len(scenes.segments(panel.result)) == 3
+
+
+def test_a_damaged_preset_of_slicerelastix_costs_only_its_presets(panel, monkeypatch, caplog):
+    def raises(_logic):
+        raise RuntimeError("The User presets are intended to have one preset per .xml file only.")
+
+    monkeypatch.setattr(modules.ElastixLogic, "getRegistrationPresets", raises)
+    panel.module.enter()
+    assert panel.registrationSelector.count() == len(PRESETS) and "one preset per" in caplog.text
+
+
+def test_a_preset_without_parameters_does_not_pass_for_the_default(logic, target, tiny, monkeypatch):
+    monkeypatch.setattr(modules.ElastixPreset, "getParameterFiles", lambda _preset: [])
+    with pytest.raises(InputError, match="has no parameters"):
+        logic.segment(target, tiny / "atlases", registration="rigid0")
+
+
+def test_a_fault_of_the_engine_leaves_its_traceback_in_the_log(ready):
+    extrasFolder().mkdir(parents=True)
+    (extrasFolder() / "SimpleITK.py").write_text("1 / 0")
+    ready.click("applyButton")
+    ready.settle()
+    assert ready.text("errorNoticeText").endswith("division by zero. Please report what the log says.")
+    assert 'SimpleITK.py", line 1' in ready.log.toPlainText()
 
 
 def test_no_label_of_the_panel_takes_text_for_html(panel):

@@ -46,6 +46,7 @@ def test_extras_install_after_asking_and_only_the_child_sees_them(panel, wheels)
     panel.run("extrasButton", True)
 
     assert panel.extrasStatus.text() == "installed" and (extras.extrasFolder() / "numpy-1.5.dist-info").is_dir()
+    assert "Successfully installed" in panel.log.toPlainText()
     assert sys.path == path_before and importlib.metadata.version("numpy") == numpy_before
     with pytest.raises(atlasfusion.RunError, match="the private numpy"):  # Even ahead of the launcher's own.
         Job(inWorkspace(lambda workspace: workspace.engine("check", wheels))).wait()
@@ -66,6 +67,14 @@ def test_a_failed_installation_keeps_what_was_there(panel, logic, wheels):
         logic.installExtras(wheels)
     assert list(extras.extrasFolder().parent.iterdir()) == [extras.extrasFolder()] and kept.is_dir()
 
-    write_wheel(wheels, "numba", "numba")
-    logic.installExtras(wheels)
-    assert not kept.exists() and (extras.extrasFolder() / "numba").is_dir()
+
+def test_the_old_extras_go_only_once_the_new_ones_are_in_place(tmp_path):
+    folder, new = tmp_path / "extras", tmp_path / "new"
+    (folder / "old").mkdir(parents=True)
+    with pytest.raises(FileNotFoundError):
+        extras._replace(folder, new)
+    assert sorted(tmp_path.rglob("*")) == [folder, folder / "old"]
+
+    (new / "numba").mkdir(parents=True)
+    extras._replace(folder, new)
+    assert sorted(tmp_path.rglob("*")) == [folder, folder / "numba"]

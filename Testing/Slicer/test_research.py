@@ -111,6 +111,7 @@ def test_table_and_overlays(ready, target, truth, tiny, tmp_path):
     scenes.segments(result)["Renamed"].SetName("Nucleus")
 
     panel.click("exportButton", tmp_path / "table.csv")
+    assert panel.text("statusLabel") == f"Saved the table as {tmp_path / 'table.csv'}."
     rows = list(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
     assert {row["name"]: float(row["dice"]) for row in rows} == pytest.approx(
         {name: scenes.dice(found == value, true == value) for value, name in NAMES.items()}
@@ -190,6 +191,8 @@ def test_compare_methods_registers_once(ready, target, truth, programs, monkeypa
     assert [(one.GetYColumnName(), one.GetTableNodeID()) for one in series] == [
         (method, selection.GetActiveTableID()) for method in ("majority", "sba")
     ]
+    assert chart.GetXAxisTitle() == "0: Shell, 1: Cavity, 2: Nucleus" and not chart.GetXAxisRangeAuto()
+    assert chart.GetXAxisRange()[0] == -0.5 and chart.GetXAxisRange()[1] > 3.5
     layout = slicer.mrmlScene.GetFirstNodeByClass("vtkMRMLLayoutNode")
     assert layout.GetViewArrangement() == layout.SlicerLayoutFourUpPlotTableView
 

@@ -3,12 +3,11 @@
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-import ctk
 import qt
 from slicer.i18n import tr as _
 
+from atlasfusion.io.problems import Problem
 from MultiAtlasFusionLib import job
-from MultiAtlasFusionLib.libraries import describeProblem, problemOf
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.request import AtlasesLike, atlasNames
 from MultiAtlasFusionLib.settings import Pair
@@ -26,11 +25,11 @@ class _Row:
     name: str
     used: bool
     note: str = ""
-    problems: list[dict[str, Any]] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
 
     @property
     def isFatal(self) -> bool:
-        return any(problem["fatal"] for problem in self.problems)
+        return any(problem.fatal for problem in self.problems)
 
 
 class AtlasSection:
@@ -41,6 +40,7 @@ class AtlasSection:
         self._job: job.Job | None = None
         self._checkedFor: object = None
         self._found: dict[str, Any] | None = None
+        self._problems: list[Problem] = []
         self._error = ""
         self._pause = qt.QTimer()
         self._pause.setSingleShot(True)
@@ -53,8 +53,7 @@ class AtlasSection:
         table.horizontalHeader().setSectionResizeMode(0, qt.QHeaderView.ResizeToContents)
         table.horizontalHeader().connect("sectionResized(int,int,int)", lambda: widgets.fitHeight(table, _ROWS_IN_VIEW))
         table.horizontalHeader().stretchLastSection = True
-        ui.libraryPath.filters = ctk.ctkPathLineEdit.Dirs
-        panel.onChange(ui.libraryPath, "currentPathChanged(QString)", lambda: self.use(ui.libraryPath.currentPath))
+        panel.bindPath(ui.libraryPath, "library", isFolder=True, store=self.use)
         panel.onChange(
             ui.sceneRadio, "toggled(bool)", lambda: setattr(panel.settings, "fromScene", ui.sceneRadio.checked)
         )
@@ -85,7 +84,7 @@ class AtlasSection:
             return _("Switch on at least one atlas.")
         if spoilt := [row.name for row in used if row.isFatal]:
             return _("Mend or switch off: {names}.").format(names=", ".join(spoilt))
-        if self._error or any(problem["fatal"] for problem in self._generalProblems()):
+        if self._error or any(problem.fatal for problem in self._generalProblems()):
             return _("Mend the problem shown under the atlases.")
         return ""
 
@@ -112,8 +111,6 @@ class AtlasSection:
         settings, ui = self._panel.settings, self._ui
         (ui.sceneRadio if settings.fromScene else ui.libraryRadio).checked = True
         ui.libraryPath.visible, ui.pairEditor.visible = not settings.fromScene, settings.fromScene
-        if ui.libraryPath.currentPath != settings.library:
-            ui.libraryPath.currentPath = settings.library
 
         toCheck = self._checkable(), settings.libraryOptions()
         if self._panel.isEntered and toCheck != self._checkedFor:
@@ -125,10 +122,10 @@ class AtlasSection:
             self._rows = rows
             self._fillTable()
         general = self._generalProblems()
-        isError = bool(self._error) or any(problem["fatal"] for problem in general)
-        self._notice.show([self._error, *map(describeProblem, general)], isError)
+        isError = bool(self._error) or any(problem.fatal for problem in general)
+        self._notice.show([self._error, *map(str, general)], isError)
         widgets.showText(ui.atlasSummary, self._summary())
-        ui.recheckButton.visible = bool(self._error or (self._found and self._found["problems"]))
+        ui.recheckButton.visible = bool(self._error or self._problems)
         self._enableButtons()
 
     def _checkable(self) -> AtlasesLike:
@@ -141,7 +138,7 @@ class AtlasSection:
     def _scheduleCheck(self, toCheck: object) -> None:
         if self._job:
             self._job.cancel()
-        self._checkedFor, self._job, self._found, self._error = toCheck, None, None, ""
+        self._checkedFor, self._job, self._found, self._problems, self._error = toCheck, None, None, [], ""
         self._pause.start()
 
     def _startCheck(self) -> None:
@@ -153,20 +150,25 @@ class AtlasSection:
         if finished is not self._job:
             return
         self._job, self._found, self._error = None, finished.result, str(finished.error or "")
+        self._problems = [Problem(**problem) for problem in self._found["problems"]] if self._found else []
         if finished.state == "cancelled":  # By a closing scene.
             self.forgetCheck()
+        settings = self._panel.settings
+        if self._found and self._found["atlases"] and not settings.fromScene:
+            # An atlas that has left the folder has no row to tick, and the engine refuses to exclude it.
+            settings.excluded = [row.name for row in self._libraryRows() if not row.used]
         self._panel.refresh()
 
-    def _problemsOf(self, name: str) -> list[dict[str, Any]]:
-        return [problem for problem in (self._found or {}).get("problems", []) if problem["atlas"] == name]
+    def _problemsOf(self, name: str) -> list[Problem]:
+        return [problem for problem in self._problems if problem.atlas == name]
 
-    def _generalProblems(self) -> list[dict[str, Any]]:
+    def _generalProblems(self) -> list[Problem]:
         names = {row.name for row in self._rows}
-        return [problem for problem in (self._found or {}).get("problems", []) if problem["atlas"] not in names]
+        return [problem for problem in self._problems if problem.atlas not in names]
 
     def _libraryRows(self) -> list[_Row]:
-        found, excluded = self._found or {"atlases": [], "problems": []}, self._panel.settings.excluded
-        names = [atlas["name"] for atlas in found["atlases"]] + [problem["atlas"] for problem in found["problems"]]
+        atlases, excluded = self._found["atlases"] if self._found else [], self._panel.settings.excluded
+        names = [atlas["name"] for atlas in atlases] + [problem.atlas for problem in self._problems]
         rows = [_Row(name, name not in excluded, "", self._problemsOf(name)) for name in set(names) if name]
         return sorted(rows, key=lambda row: (not row.problems, row.name))  # Problems come first, to be in view.
 
@@ -178,15 +180,12 @@ class AtlasSection:
                 name = next(names)
                 problems = self._problemsOf(name)
                 if pair.scan is settings.target:
-                    problems.append(
-                        problemOf(name, name, _("it is the target itself"), _("Switch it off"), fatal=False)
-                    )
+                    problems.append(Problem(name, _("it is the target itself"), _("Switch it off")))
                 rows.append(_Row(name, pair.used, pair.labels.GetName(), problems))
             else:
                 name = _("(deleted)") if pair.scan is None else pair.scan.GetName()
-                rows.append(
-                    _Row(name, pair.used, "", [problemOf(name, name, _("a node was deleted"), _("Remove the pair"))])
-                )
+                deleted = Problem(name, _("a node was deleted"), _("Remove the pair"), fatal=True)
+                rows.append(_Row(name, pair.used, "", [deleted]))
         return rows
 
     def _fillTable(self) -> None:
@@ -195,11 +194,11 @@ class AtlasSection:
         for index, row in enumerate(self._rows):
             name = qt.QTableWidgetItem(row.name)
             name.setCheckState(widgets.checkState(row.used))
-            sentences = [f"{one['cause'][:1].upper()}{one['cause'][1:]}. {one['remedy']}." for one in row.problems]
+            sentences = [f"{one.cause[:1].upper()}{one.cause[1:]}. {one.remedy}." for one in row.problems]
             note = qt.QTableWidgetItem(" ".join(sentences) or row.note)
             if row.problems:
                 note.setIcon(widgets.icon(row.isFatal))
-                note.setToolTip(widgets.toolTip(" ".join(map(describeProblem, row.problems))))
+                note.setToolTip(widgets.toolTip(" ".join(map(str, row.problems))))
             table.setItem(index, 0, name)
             table.setItem(index, 1, note)
         widgets.fitHeight(table, _ROWS_IN_VIEW)

@@ -15,7 +15,7 @@ from MultiAtlasFusionLib.panel.atlases import AtlasSection
 from MultiAtlasFusionLib.panel.result import ResultSection
 from MultiAtlasFusionLib.panel.run import RunSection
 from MultiAtlasFusionLib.panel.tools import ToolsSection
-from MultiAtlasFusionLib.panel.widgets import Notice
+from MultiAtlasFusionLib.panel.widgets import Notice, enable
 from MultiAtlasFusionLib.request import Node
 from MultiAtlasFusionLib.settings import Settings
 
@@ -35,12 +35,13 @@ class Panel(VTKObservationMixin):
         self._refreshing = False
         self._bindings: list[Callable[[], None]] = []
         self._formatNotice = Notice(self.ui, "formatNotice")
+        self._sampleTip = self.ui.sampleButton.toolTip
         for name in _SELECTORS:
             getattr(self.ui, name + "Selector").setMRMLScene(slicer.mrmlScene)
 
         self._bindings.append(lambda: self.ui.targetSelector.setCurrentNode(self.settings.target))
         self.onSelect(self.ui.targetSelector, lambda: self.settings.useTarget(self.ui.targetSelector.currentNode()))
-        self.onChange(self.ui.sampleButton, "clicked()", lambda: self.run.attempt(logic.loadSampleData))
+        self.onChange(self.ui.sampleButton, "clicked()", self._loadSample)
         self.atlases = AtlasSection(self)
         self.advanced = AdvancedSection(self)
         self.run = RunSection(self)
@@ -83,6 +84,7 @@ class Panel(VTKObservationMixin):
                     show()
                 for section in (self.atlases, self.advanced, self.run, self.tools, self.result):
                     section.refresh()
+                enable(self.ui.sampleButton, self.run.busy(), self._sampleTip)  # A run may be reading its files.
         finally:
             self._refreshing = False
 
@@ -91,18 +93,17 @@ class Panel(VTKObservationMixin):
         widget.connect(signal, lambda: self._isListening() and act())
 
     def bind(self, widget: Any, widgetProperty: str, signal: str, setting: str) -> None:
-        def show() -> None:
-            # Assigning the same text would move the cursor.
-            if getattr(widget, widgetProperty) != getattr(self.settings, setting):
-                setattr(widget, widgetProperty, getattr(self.settings, setting))
-
-        self._bindings.append(show)
+        self._showIn(widget, widgetProperty, setting)
         self.onChange(widget, signal, lambda: setattr(self.settings, setting, getattr(widget, widgetProperty)))
 
-    def bindPath(self, widget: Any, setting: str, isFolder: bool) -> None:
+    def bindPath(self, widget: Any, setting: str, isFolder: bool, store: Callable[[str], None] | None = None) -> None:
         if isFolder:
             widget.filters = ctk.ctkPathLineEdit.Dirs
-        self.bind(widget, "currentPath", "currentPathChanged(QString)", setting)
+        self._showIn(widget, "currentPath", setting)
+        store = store or (lambda path: setattr(self.settings, setting, path))
+        # An empty path is invalid to this widget, which then sends only the second signal.
+        for signal in ("currentPathChanged(QString)", "validInputChanged(bool)"):
+            self.onChange(widget, signal, lambda: store(widget.currentPath))
 
     def bindNode(self, selector: Any, setting: str) -> None:
         self._bindings.append(lambda: selector.setCurrentNode(getattr(self.settings, setting)))
@@ -110,6 +111,18 @@ class Panel(VTKObservationMixin):
 
     def onSelect(self, selector: Any, act: Callable[[], object]) -> None:
         self.onChange(selector, "currentNodeChanged(vtkMRMLNode*)", act)
+
+    def _loadSample(self) -> None:
+        with slicer.util.WaitCursor():
+            self.run.attempt(self.logic.loadSampleData)
+
+    def _showIn(self, widget: Any, widgetProperty: str, setting: str) -> None:
+        def show() -> None:
+            # Assigning the same text would move the cursor.
+            if getattr(widget, widgetProperty) != getattr(self.settings, setting):
+                setattr(widget, widgetProperty, getattr(self.settings, setting))
+
+        self._bindings.append(show)
 
     def _isListening(self) -> bool:
         return not self._refreshing and not slicer.mrmlScene.IsBatchProcessing()

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import qt
+import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.fusion.table import METHODS
 from MultiAtlasFusionLib import tables, views
 from MultiAtlasFusionLib.panel import widgets
-from MultiAtlasFusionLib.request import TARGET, Node
+from MultiAtlasFusionLib.request import TARGET, Node, absolute
 from MultiAtlasFusionLib.results import REFERENCE, Summary
 from MultiAtlasFusionLib.sample import sampleFolder
 
@@ -28,7 +29,7 @@ class ResultSection:
         self._shown: object = None
         panel.bindNode(ui.resultSelector, "result")
         panel.onSelect(ui.resultSelector, lambda: None if self._node is None else views.showResult(self._node))
-        panel.onChange(ui.show3DButton, "clicked()", lambda: views.showIn3D(self._node, ui.show3DButton.checked))
+        panel.onChange(ui.show3DButton, "clicked()", self._showIn3D)
         panel.onChange(ui.editButton, "clicked()", lambda: views.openInSegmentEditor(self._node, self._scan()))
         panel.onChange(ui.addToLibraryButton, "clicked()", self._addToLibrary)
         panel.onChange(ui.exportButton, "clicked()", self._export)
@@ -110,9 +111,13 @@ class ResultSection:
         source = self._node if row["volume_mm3"] else self._node.GetNodeReference(REFERENCE)
         views.jumpTo(source, row["name"], row["label"])
 
+    def _showIn3D(self) -> None:
+        with slicer.util.WaitCursor():
+            views.showIn3D(self._node, self._ui.show3DButton.checked)
+
     def _addToLibrary(self) -> None:
         panel = self._panel
-        library = panel.settings.library
+        library = panel.settings.library and str(absolute(panel.settings.library))
         # The sample library is synthetic, and lies in a cache that Slicer may empty.
         isOwn = bool(library) and not Path(library).is_relative_to(sampleFolder())
         title = _("Choose the library, or an empty folder to start one")
@@ -130,5 +135,10 @@ class ResultSection:
         path = qt.QFileDialog.getSaveFileName(
             self._panel.widget, _("Export the table"), "structures.csv", "CSV (*.csv)"
         )
+
+        def save() -> None:
+            tables.exportCsv(table, Path(path))
+            self._panel.run.announce(_("Saved the table as {path}.").format(path=path))
+
         if path:
-            self._panel.run.attempt(lambda: tables.exportCsv(table, Path(path)))
+            self._panel.run.attempt(save)

@@ -12,6 +12,7 @@ from atlasfusion.errors import ExplainedError
 from atlasfusion.progress import Event
 from MultiAtlasFusionLib import job
 from MultiAtlasFusionLib.elastix import elastixAdvice
+from MultiAtlasFusionLib.failures import inWords
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.results import Summary
 
@@ -79,6 +80,7 @@ class RunSection:
 
     def announce(self, status: str) -> None:
         self._status = status
+        self.refresh()
 
     def clear(self) -> None:
         self._status, self._warnings = "", []
@@ -133,13 +135,9 @@ class RunSection:
         self.refresh()
 
     def _showError(self, error: Exception) -> None:
-        message = str(error)
-        if not isinstance(error, ExplainedError | OSError):
+        if error.__cause__ or not isinstance(error, ExplainedError):
             self._log("".join(traceback.format_exception(error)))
-            message = _("Unexpected {kind}: {error}. Please report what the log says.").format(
-                kind=type(error).__name__, error=error
-            )
-        self._errorNotice.show([message], isError=True)
+        self._errorNotice.show([str(inWords(error))], isError=True)
 
     def _log(self, text: str) -> None:
         if text:

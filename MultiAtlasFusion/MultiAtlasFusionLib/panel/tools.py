@@ -15,14 +15,19 @@ from MultiAtlasFusionLib.segmenting import Comparison
 if TYPE_CHECKING:
     from MultiAtlasFusionLib.panel.panel import Panel
 
-_BUTTONS = ("compare", "evaluate", "train", "validate", "batch")
-
 
 class ToolsSection:
     def __init__(self, panel: "Panel") -> None:
         self._panel, self._ui = panel, panel.ui
         ui = self._ui
-        self._tips = {name: getattr(ui, name + "Button").toolTip for name in _BUTTONS}
+        actions = {
+            "compare": self._compare,
+            "evaluate": self._evaluate,
+            "train": self._train,
+            "validate": self._validate,
+            "batch": self._batch,
+        }
+        self._tips = {name: getattr(ui, name + "Button").toolTip for name in actions}
         self._comparisonTable = widgets.SortableTable(ui.comparisonTable)
         self._batchTable = widgets.SortableTable(ui.batchTable)
         self._shownChart: Any = None
@@ -41,8 +46,8 @@ class ToolsSection:
         panel.onChange(ui.comparedList, "itemChanged(QListWidgetItem*)", self._onTicked)
         panel.onChange(ui.reportButton, "clicked()", lambda: widgets.openFile(self._report))
         panel.onChange(ui.summaryButton, "clicked()", lambda: widgets.openFile(self._batchSummary))
-        for name in _BUTTONS:
-            panel.onChange(getattr(ui, name + "Button"), "clicked()", getattr(self, "_" + name))
+        for name, act in actions.items():
+            panel.onChange(getattr(ui, name + "Button"), "clicked()", act)
 
     def refresh(self) -> None:
         panel, ui, settings = self._panel, self._ui, self._panel.settings

@@ -70,7 +70,7 @@ def fitHeight(table: Any, mostRows: int = _MOST_ROWS_IN_VIEW) -> None:
 
 
 def _aboutFlags(message: str) -> str:
-    """The engine's remedies name its flags."""
+    """The engine's remedies name its flags and commands."""
     controls = {
         "--names": _("Label table"),
         "--trust-image-geometry": _("Labels take their scan's geometry"),
@@ -80,7 +80,10 @@ def _aboutFlags(message: str) -> str:
         "--jobs": _("Jobs"),
     }
     sentence = _('Here {flag} is "{control}", under Advanced.')
-    return "".join(" " + sentence.format(flag=flag, control=name) for flag, name in controls.items() if flag in message)
+    hints = {flag: sentence.format(flag=flag, control=name) for flag, name in controls.items()}
+    hints["--cache"] = _("Here the environment variable ATLASFUSION_HOME moves the cache.")
+    hints["atlasfusion train"] = _('Here that is "Train", under Train and validate.')
+    return "".join(" " + hint for words, hint in hints.items() if words in message)
 
 
 class Notice:

@@ -101,6 +101,10 @@ def install():
     _module(
         "qt",
         **{name: _QtClass(name, makers.get(name)) for name in names},
+        QApplication=SimpleNamespace(
+            setOverrideCursor=positional(QtWidgets.QApplication.setOverrideCursor),
+            restoreOverrideCursor=positional(QtWidgets.QApplication.restoreOverrideCursor),
+        ),
         QFileDialog=SimpleNamespace(getExistingDirectory=ask, getSaveFileName=ask),
         QUrl=SimpleNamespace(fromLocalFile=positional(QtCore.QUrl.fromLocalFile)),
         QDesktopServices=SimpleNamespace(

@@ -1,6 +1,8 @@
 """The Python modules of the application and of SlicerElastix, as far as the extension uses them."""
 
 import os
+import shutil
+import tempfile
 import unittest
 from pathlib import Path
 from typing import ClassVar
@@ -99,7 +101,9 @@ class ElastixPreset:
         return "Rigid, on mutual information"
 
     def getParameterFiles(self):
-        return [str(self._path)]
+        """New copies at each call, which nobody deletes."""
+        folder = tempfile.mkdtemp(dir=Path(slicer.app.temporaryPath).parent)
+        return [shutil.copy(self._path, folder)]
 
 
 class ElastixLogic:

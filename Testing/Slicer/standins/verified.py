@@ -60,7 +60,7 @@ SIGNALS = {
     "QTableWidget": "cellChanged(int,int) cellClicked(int,int) itemSelectionChanged()",
     "QHeaderView": "sectionClicked(int) sectionResized(int,int,int)",
     "QTimer": "timeout()",
-    "ctkPathLineEdit": "currentPathChanged(QString)",
+    "ctkPathLineEdit": "currentPathChanged(QString) validInputChanged(bool)",
     "qMRMLNodeComboBox": "currentNodeChanged(vtkMRMLNode*)",
     "qSlicerApplication": "aboutToQuit() startupCompleted()",
 }
@@ -70,6 +70,7 @@ ENUMS = {
     "Qt": {
         "AlignmentFlag": "AlignRight AlignVCenter",
         "CheckState": "Checked Unchecked",
+        "CursorShape": "WaitCursor",
         "ItemDataRole": "ToolTipRole",
         "SortOrder": "AscendingOrder DescendingOrder",
     },

@@ -48,9 +48,10 @@ class ctkCollapsibleButton(QtWidgets.QWidget):
 
 
 class ctkPathLineEdit(QtWidgets.QWidget):
-    """It signals at every key stroke, and when a program sets the path."""
+    """It signals at every key stroke, and when a program sets the path. An empty path is not signalled, but invalid."""
 
     currentPathChanged = Signal(str)
+    validInputChanged = Signal(bool)
     filters = _stored(int, "filters", 0)
     showHistoryButton = _stored(bool, "showHistoryButton", True)
     currentPath = Property(str, lambda self: self.edit.text(), lambda self, path: self.edit.setText(path))
@@ -58,8 +59,16 @@ class ctkPathLineEdit(QtWidgets.QWidget):
     def __init__(self, parent=None):
         super().__init__(parent)
         self.edit = QtWidgets.QLineEdit()
-        self.edit.textChanged.connect(self.currentPathChanged)
+        self.edit.textChanged.connect(self._validate)
+        self._valid = False
         _row(self, self.edit, QtWidgets.QToolButton(text="..."))
+
+    def _validate(self, path):
+        was_valid, self._valid = self._valid, bool(path)
+        if self._valid:
+            self.currentPathChanged.emit(path)
+        if self._valid != was_valid:
+            self.validInputChanged.emit(self._valid)
 
 
 class qMRMLNodeComboBox(QtWidgets.QWidget):
