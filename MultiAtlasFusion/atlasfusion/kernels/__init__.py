@@ -8,9 +8,12 @@ from types import ModuleType
 
 def compiled(name: str) -> ModuleType | None:
     """The kernel module `name`, or None where numba is missing or `ATLASFUSION_NO_NUMBA` is set."""
-    if os.environ.get("ATLASFUSION_NO_NUMBA") or not _numba_imports():
-        return None
-    return import_module(f"{__name__}.{name}")
+    return None if os.environ.get("ATLASFUSION_NO_NUMBA") else _load(name)
+
+
+@cache
+def _load(name: str) -> ModuleType | None:
+    return import_module(f"{__name__}.{name}") if _numba_imports() else None
 
 
 @cache

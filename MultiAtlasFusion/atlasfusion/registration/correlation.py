@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from atlasfusion.registration.filters import box_window, convolve
+from atlasfusion.kernels import compiled
+from atlasfusion.registration.filters import box_window, convolve, flat
 from atlasfusion.registration.volume import Volume, mean_spacing
 
 _RADIUS = 2
@@ -31,8 +32,15 @@ class LocalCorrelation:
 
     def slope_and_curvature(self, moving: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Half the derivative of the summed squared correlation by each moving value, and a Gauss-Newton curvature."""
-        mean, variance, covariance = self._moments(moving)
-        terms = np.empty((3, *moving.shape), np.float32)
+        moments = self._moments(moving)
+        terms = np.empty_like(moments)
+        if kernels := compiled("correlation"):
+            flags = counted.ravel().view(np.uint8)
+            kernels.terms(flat(moments), self.mean.ravel(), self.variance.ravel(), flags, flat(terms))
+            sums = convolve(terms, self.window)
+            kernels.gather(flat(sums), self.fixed.ravel(), moving.ravel(), flags)
+            return sums[2], sums[1]
+        mean, variance, covariance = moments
         gain = covariance / variance
         np.divide(gain, self.variance, out=terms[0])
         terms[0] *= counted
@@ -44,15 +52,21 @@ class LocalCorrelation:
         of_moving *= counted
         return slope, of_moving
 
-    def _moments(self, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _moments(self, moving: np.ndarray) -> np.ndarray:
+        """The windows' mean, variance and covariance with `fixed`."""
         products = np.empty((3, *moving.shape), np.float32)
+        if kernels := compiled("correlation"):
+            kernels.products(self.fixed.ravel(), moving.ravel(), flat(products))
+            moments = convolve(products, self.window)
+            kernels.centre(flat(moments), self.mean.ravel(), _FLAT_VARIANCE)
+            return moments
         products[0] = moving
         np.multiply(moving, moving, out=products[1])
         np.multiply(moving, self.fixed, out=products[2])
-        mean, variance, covariance = convolve(products, self.window)
+        moments = mean, variance, covariance = convolve(products, self.window)
         variance -= mean * mean
         np.abs(variance, out=variance)
         variance += _FLAT_VARIANCE
         covariance -= mean * self.mean
         covariance *= covariance > 0
-        return mean, variance, covariance
+        return moments

@@ -6,17 +6,17 @@ rather than added, so the warp does not fold.
 
 import numpy as np
 
+from atlasfusion.kernels import compiled
 from atlasfusion.parallel import stop_if_abandoned
 from atlasfusion.registration.bias import relit
 from atlasfusion.registration.correlation import LocalCorrelation
-from atlasfusion.registration.filters import convolve, gaussian_window, gradient
+from atlasfusion.registration.filters import convolve, flat, gaussian_window, gradient
 from atlasfusion.registration.presets import Refinement
 from atlasfusion.registration.volume import Volume, extended_axes, mean_spacing
-from atlasfusion.registration.warp import Warp, compose, jacobian_determinant
+from atlasfusion.registration.warp import Warp, jacobian_determinant
 
 # Chosen by leave-one-out on hippocampus and mouse atlases. Twice the rate makes the steps oscillate.
 _RATE, _MOMENTUM, _DAMPING = np.float32(1.5), np.float32(0.5), np.float32(0.03)
-_LONGEST_STEP_VOXELS = 1.0
 _LARGE_LEVEL_VOXELS = 200_000  # Such a level follows two coarser ones, and needs only half the steps.
 _FEWEST_VOXELS_ACROSS = 14
 _LEAST_JACOBIAN = 0.1
@@ -43,34 +43,60 @@ def refine(target: Volume, atlas: Volume, start: Warp, settings: Refinement) -> 
 
 def _refine_level(fixed: Volume, moving: Volume, start: Warp, steps: int, settings: Refinement) -> Warp:
     grid = fixed.grid
-    displacement = start.displacement_on(grid)
+    displacement = np.ascontiguousarray(start.displacement_on(grid))
     correlation = LocalCorrelation(relit(fixed, *moving.seen_from(grid, start.affine, displacement)))
     # Smoothing and steps are round in millimetres, so thick slices get less of both in voxels.
     fineness = np.where(np.array(grid.shape) > 1, mean_spacing(grid) / grid.spacing, 0)
     update_window = gaussian_window(settings.update_sigma * fineness)
     field_window = gaussian_window(settings.field_sigma * fineness)
-    metric = (fineness**2).astype(np.float32)[:, None, None, None]
+    metric = (fineness**2).astype(np.float32)
 
-    forces = np.empty((4, *grid.shape), np.float32)
-    velocity = np.zeros_like(displacement)
+    step = np.zeros_like(displacement)
     for _ in range(steps):
         stop_if_abandoned()
         moved, reached = moving.seen_from(grid, start.affine, displacement)
-        slope, curvature = correlation.slope_and_curvature(moved, reached)
-        slopes = gradient(moved)
-        direction = slopes * metric
-        np.multiply(direction, slope, out=forces[:3])
-        slopes *= direction
-        np.multiply(slopes[0] + slopes[1] + slopes[2], curvature, out=forces[3])
-        smooth = convolve(forces, update_window)
-        update, stiffness = smooth[:3], smooth[3]
-        stiffness += _DAMPING
-        update *= _RATE / stiffness
-        update += velocity
-        update /= np.maximum(np.sqrt((update * update).sum(axis=0)) / np.float32(_LONGEST_STEP_VOXELS), 1)
-        velocity = update * _MOMENTUM
-        displacement = convolve(compose(displacement, update), field_window)
+        forces = _forces(moved, *correlation.slope_and_curvature(moved, reached), metric)
+        _accelerate(step, convolve(forces, update_window))
+        displacement = convolve(_advance(displacement, step), field_window)
     return Warp(start.affine, grid, unfold(displacement))
+
+
+def _forces(moved: np.ndarray, slope: np.ndarray, curvature: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """The pull on each voxel along the three axes, and its stiffness."""
+    forces = np.empty((4, *moved.shape), np.float32)
+    if kernels := compiled("dense"):
+        kernels.forces(moved.ravel(), moved.shape, slope.ravel(), curvature.ravel(), metric, flat(forces))
+        return forces
+    slopes = gradient(moved)
+    direction = slopes * metric[:, None, None, None]
+    np.multiply(direction, slope, out=forces[:3])
+    slopes *= direction
+    np.multiply(slopes[0] + slopes[1] + slopes[2], curvature, out=forces[3])
+    return forces
+
+
+def _accelerate(step: np.ndarray, forces: np.ndarray) -> None:
+    """Turn the last step into the next, of at most one voxel. This uses up `forces`."""
+    if kernels := compiled("dense"):
+        kernels.accelerate(flat(forces), flat(step), _RATE, _MOMENTUM, _DAMPING)
+        return
+    forces[:3] *= _RATE / (forces[3] + _DAMPING)
+    step *= _MOMENTUM
+    step += forces[:3]
+    step *= 1 / np.maximum(np.sqrt((step * step).sum(axis=0)), 1)
+
+
+def _advance(displacement: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """`compose(displacement, step)` to first order, which suffices for short steps and needs no interpolation."""
+    advanced = np.empty_like(displacement)
+    if kernels := compiled("dense"):
+        kernels.advance(flat(displacement), step.shape[1:], flat(step), flat(advanced))
+        return advanced
+    for along, own, out in zip(displacement, step, advanced, strict=True):
+        changes = gradient(along)
+        changes *= step
+        np.add(along + own, changes[0] + changes[1] + changes[2], out=out)
+    return advanced
 
 
 def unfold(displacement: np.ndarray) -> np.ndarray:

@@ -22,11 +22,16 @@ def gaussian_window(sigmas: Iterable[float]) -> Window:
     return window
 
 
+def flat(stack: np.ndarray) -> np.ndarray:
+    """A contiguous stack of arrays with each as one row, as the kernels take it."""
+    return stack.reshape(len(stack), -1)
+
+
 def convolve(values: np.ndarray, window: Window) -> np.ndarray:
     channels = np.ascontiguousarray(values, np.float32).reshape(-1, *values.shape[-3:])
     out = np.empty_like(channels)
-    if kernels := compiled("resampling"):
-        kernels.convolve(channels, *window, out)
+    if kernels := compiled("filters"):
+        kernels.convolve(channels.ravel(), values.shape[-3:], *window, out.ravel())
     else:
         for index, channel in enumerate(channels):
             for axis, weights in enumerate(window):

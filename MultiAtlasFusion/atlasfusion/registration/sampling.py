@@ -1,5 +1,6 @@
 """Reading 3-D arrays at continuous positions. Positions are float32 indices of shape (3, ...)."""
 
+import math
 from collections.abc import Iterator
 from itertools import product
 
@@ -14,9 +15,6 @@ def positions_of(matrix: np.ndarray, shape: tuple[int, ...], displacement: np.nd
     """`matrix` (4 × 4) applied to each index of `shape`, after adding its `displacement`."""
     matrix = np.ascontiguousarray(matrix, np.float32)
     positions = np.empty((3, *shape), np.float32)
-    if displacement is not None and (kernels := compiled("resampling")):
-        kernels.displace(matrix, np.ascontiguousarray(displacement, np.float32), positions)
-        return positions
     z, y, x = np.indices(shape, np.float32, sparse=True)
     if displacement is not None:
         z, y, x = z + displacement[0], y + displacement[1], x + displacement[2]
@@ -37,11 +35,11 @@ def inside(shape: tuple[int, ...], positions: np.ndarray) -> np.ndarray:
 def interpolate(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Trilinear values of a 3-D array, or of each in a stack of them; the edge continues outward."""
     shape = values.shape[-3:]
-    channels = np.ascontiguousarray(values, np.float32).reshape(-1, *shape)
+    channels = np.ascontiguousarray(values, np.float32).reshape(-1, math.prod(shape))
     points = np.ascontiguousarray(positions, np.float32).reshape(3, -1)
     out = np.empty((len(channels), points.shape[1]), np.float32)
-    if kernels := compiled("resampling"):
-        kernels.interpolate(channels, points, out)
+    if kernels := compiled("sampling"):
+        kernels.interpolate(channels, shape, points, out)
     else:
         for part, corners, shares in _cells(shape, points):
             for channel, result in zip(channels, out, strict=True):
@@ -50,6 +48,26 @@ def interpolate(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
                     found = found[0::2] + (found[1::2] - found[0::2]) * share
                 result[part] = found[0]
     return out.reshape(values.shape[:-3] + positions.shape[1:])
+
+
+def resample(
+    values: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...], displacement: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A 3-D array's values at `positions_of` the other arguments, and which of those lie `inside` it."""
+    if not (kernels := compiled("sampling")):
+        positions = positions_of(matrix, shape, displacement)
+        return interpolate(values, positions), inside(values.shape, positions)
+    out, reached, area = np.empty(shape, np.float32), np.empty(shape, bool), shape[1] * shape[2]
+    kernels.resample(
+        np.ascontiguousarray(values, np.float32).reshape(1, -1),
+        values.shape,
+        np.ascontiguousarray(matrix, np.float32),
+        np.ascontiguousarray([] if displacement is None else displacement, np.float32).reshape(3, -1, area),
+        shape[2],
+        out.reshape(-1, 1, area),
+        reached.view(np.uint8).reshape(-1, area),
+    )
+    return out, reached
 
 
 def interpolate_labels(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -1,13 +1,14 @@
 """A scan as registration sees it: always 3-D (a 2-D scan is one slice), at any coarser resolution."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.grid import Box, Grid
 from atlasfusion.registration.filters import convolve, gaussian_window, gradient, shrink
-from atlasfusion.registration.sampling import inside, interpolate, positions_of
+from atlasfusion.registration.sampling import resample
 
 _FEWEST_VOXELS_AN_AXIS = 4
 _PERCENTILE_SAMPLES = 200_000
@@ -54,8 +55,11 @@ class Volume:
         self, grid: Grid, transform: np.ndarray, displacement: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values at the voxels of `grid`, whose world `transform` takes to ours, and which of them we reach."""
-        positions = positions_of(np.linalg.inv(self.grid.matrix) @ transform @ grid.matrix, grid.shape, displacement)
-        return interpolate(self.values, positions), inside(self.grid.shape, positions)
+        return resample(self.values, self._from_world @ transform @ grid.matrix, grid.shape, displacement)
+
+    @cached_property
+    def _from_world(self) -> np.ndarray:
+        return np.linalg.inv(self.grid.matrix)
 
     def contrast(self, millimetres: float) -> "Volume":
         """Each voxel's deviation from its surroundings, in local standard deviations: blind to a bias field."""
