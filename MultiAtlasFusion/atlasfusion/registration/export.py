@@ -11,7 +11,7 @@ from atlasfusion.io.images import write_image
 from atlasfusion.io.labelmaps import write_labels
 from atlasfusion.io.sheets import write_csv
 from atlasfusion.progress import Progress
-from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.prepared import prepare
 from atlasfusion.registration.registered import Registered
 from atlasfusion.registration.sampling import inside, interpolate
 from atlasfusion.structures import Structure
@@ -45,7 +45,7 @@ def export_warped(
         return image
 
     for one in progress.track("Exporting atlases", registered.atlases, list(files)):
-        atlas = PreparedAtlas.of(*one.atlas.load())
+        atlas = prepare(one.atlas)
         positions = one.warp.positions(target, atlas.grid)
         labels = np.zeros(target.shape, one.labels.dtype)
         labels[registered.box] = one.labels

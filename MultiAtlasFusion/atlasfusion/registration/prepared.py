@@ -1,16 +1,35 @@
 """An atlas in memory, with the whereabouts of its labels."""
 
+import threading
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.grid import Box, Grid
+from atlasfusion.io.atlas import Atlas
 from atlasfusion.registration.volume import Volume, box_around, extended_axes, in_three_dimensions, mean_spacing
 
 _OUTLINE_DIRECTIONS = np.random.default_rng(0).normal(size=(64, 3))
 _LEAST_MARGIN_VOXELS = 6
+KEPT_VOXELS = 10_000_000  # About 110 MB.
+
+_kept: "WeakKeyDictionary[Atlas, PreparedAtlas]" = WeakKeyDictionary()
+_keeping = threading.Lock()
+
+
+def prepare(atlas: Atlas) -> "PreparedAtlas":
+    """Every stage and every target needs each atlas again, so as many as fit stay in memory with their library."""
+    with _keeping:
+        if atlas in _kept:
+            return _kept[atlas]
+    prepared = PreparedAtlas.of(*atlas.load())
+    with _keeping:
+        if sum(one.image.size for one in (prepared, *_kept.values())) <= KEPT_VOXELS:
+            _kept[atlas] = prepared
+    return prepared
 
 
 @dataclass(frozen=True, eq=False)

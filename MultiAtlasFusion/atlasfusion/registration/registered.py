@@ -11,7 +11,7 @@ from atlasfusion.fusion.warped import NativeLabels, WarpedAtlas, WarpedLibrary
 from atlasfusion.grid import Box, Grid
 from atlasfusion.io.library import Atlas
 from atlasfusion.registration.judge import Verdict
-from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.prepared import prepare
 from atlasfusion.registration.target import Target
 from atlasfusion.registration.warp import Warp
 
@@ -80,7 +80,7 @@ class Registered:
         return array[0] if self.target.ndim == 2 else array
 
     def _native(self, one: RegisteredAtlas) -> NativeLabels:
-        atlas = PreparedAtlas.of(*one.atlas.load())
+        atlas = prepare(one.atlas)
         positions = one.warp.positions(self.grid, atlas.grid)
         if self.target.ndim == 3:
             return NativeLabels(atlas.labels, tuple(atlas.grid.spacing.tolist()), positions)

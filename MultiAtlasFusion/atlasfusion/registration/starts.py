@@ -1,10 +1,10 @@
 """First guesses of where an atlas lies in a target, as 4 × 4 matrices from the atlas's world to the target's."""
 
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
+import SimpleITK as sitk
 from scipy import fft
-from scipy.spatial.transform import Rotation
 
 from atlasfusion.grid import Grid, transform_points
 from atlasfusion.registration.volume import Volume, extended_axes, spacing_for
@@ -33,18 +33,20 @@ def upright(atlas: Grid, target: Grid) -> np.ndarray:
     if 1 not in target.shape:
         return np.eye(3)
     ours, theirs = _normal(atlas), _normal(target)
-    return Rotation.align_vectors([theirs if ours @ theirs >= 0 else -theirs], [ours])[0].as_matrix()
+    axis = np.cross(ours, theirs if ours @ theirs >= 0 else -theirs)
+    return _rotation(axis, np.degrees(np.arcsin(min(float(np.linalg.norm(axis)), 1))))
 
 
 def rotations(target: Grid, any_way_up: bool = False) -> list[np.ndarray]:
     """The usual tilts of a patient; or all quarter turns, for a header that names the axes wrongly."""
     if 1 in target.shape:
         angles = range(0, 360, 15) if any_way_up else (0, -15, 15, -30, 30)
-        return [Rotation.from_rotvec(_normal(target) * angle, degrees=True).as_matrix() for angle in angles]
+        return [_rotation(_normal(target), angle) for angle in angles]
     if any_way_up:
-        return list(Rotation.create_group("O").as_matrix())
-    tilts = product((0, -_TILT_DEGREES, _TILT_DEGREES), repeat=3)
-    return list(Rotation.from_rotvec([tilt for tilt in tilts if 0 in tilt], degrees=True).as_matrix())
+        turns = [np.array(axes) * signs for axes in permutations(np.eye(3)) for signs in product((1, -1), repeat=3)]
+        return [turn for turn in turns if np.linalg.det(turn) > 0]
+    axes = [np.array(axis, float) for axis in product((0, -1, 1), repeat=3) if 0 in axis]
+    return [_rotation(axis, _TILT_DEGREES * float(np.linalg.norm(axis))) for axis in axes]
 
 
 def by_moments(atlas: Volume, target: Volume) -> tuple[np.ndarray, float]:
@@ -93,6 +95,13 @@ def distinct(transforms: list[np.ndarray], grid: Grid, millimetres: float) -> li
             kept.append(transform)
             placed = np.concatenate([placed, moved[None]])
     return kept
+
+
+def _rotation(axis: np.ndarray, degrees: float) -> np.ndarray:
+    """By SimpleITK, which is loaded anyway; scipy's rotations take a tenth of a second to import."""
+    if abs(degrees) < 1e-9:
+        return np.eye(3)
+    return np.reshape(sitk.VersorTransform(axis.tolist(), float(np.radians(degrees))).GetMatrix(), (3, 3))
 
 
 def _stencil(scene: Grid, corners: np.ndarray) -> Grid:

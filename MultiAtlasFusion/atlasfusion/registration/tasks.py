@@ -15,7 +15,7 @@ from atlasfusion.registration.filters import box_window, convolve
 from atlasfusion.registration.itk_stages import Pair, deformation_by_elastix
 from atlasfusion.registration.outcomes import Failure, Match, Placement
 from atlasfusion.registration.placement import Placer
-from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.prepared import PreparedAtlas, prepare
 from atlasfusion.registration.presets import BSpline, Decoupled, ParameterFiles, Preset, Refinement
 from atlasfusion.registration.sampling import inside, interpolate, interpolate_labels
 from atlasfusion.registration.starts import rigid_part
@@ -44,7 +44,7 @@ class Job:
     hint: np.ndarray | None = None
 
     def load(self) -> PreparedAtlas:
-        atlas = PreparedAtlas.of(*self.atlas.load())
+        atlas = prepare(self.atlas)
         ours, theirs = len(extended_axes(atlas.grid)), len(extended_axes(self.target.grid))
         if ours != theirs:
             cause = f"is {theirs}-D, but the atlas {self.atlas.name} is {ours}-D"
