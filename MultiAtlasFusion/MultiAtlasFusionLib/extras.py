@@ -13,7 +13,7 @@ from atlasfusion.errors import RunError
 from MultiAtlasFusionLib.child import runModule, runPython
 from MultiAtlasFusionLib.job import Steps, logEvent, progressEvent
 
-PACKAGES = {"numba": "numba", "scikit-learn": "sklearn", "matplotlib": "matplotlib"}
+PACKAGES = {"numba": "numba", "scikit-learn": "sklearn"}
 
 
 def extrasFolder() -> Path:

@@ -1,6 +1,5 @@
 """What `segment` and `fuse` return."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +13,7 @@ from atlasfusion import __version__
 from atlasfusion.errors import InputError
 from atlasfusion.fusion.posteriors import Posteriors
 from atlasfusion.grid import Box
+from atlasfusion.io.formats import FilePath
 from atlasfusion.structures import Structure
 
 
@@ -44,7 +44,7 @@ class Result:
         """The second highest posterior over the highest: 0 is certain, 1 a tie. Needs `posteriors=True`."""
         return self._image(self._kept_posteriors().uncertainty(), outside=0.0)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the labels, their names and the record. The extension picks the format."""
         from atlasfusion.io.labelmaps import write_labels
 

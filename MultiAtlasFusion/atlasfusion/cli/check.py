@@ -4,15 +4,13 @@ import argparse
 from dataclasses import asdict
 
 from atlasfusion.cli.console import Console, format_table, printable
+from atlasfusion.cli.library import add_library_arguments
+from atlasfusion.failures import EXIT_BAD_INPUT
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("library", metavar="LIBRARY", help="a folder of atlases, or a CSV of pairs")
-    parser.add_argument("--names", metavar="TABLE", help="a label table with the structures' names and colours")
-    parser.add_argument(
-        "--trust-image-geometry", action="store_true", help="lay labels of their scan's size on it voxel for voxel"
-    )
-    parser.add_argument("--exclude", metavar="ATLAS", action="append", default=[], help="leave this atlas out")
+    add_library_arguments(parser)
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
@@ -46,4 +44,4 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         ", ".join(f"{count} {noun}{'' if count == 1 else plural}" for count, noun, plural in counts) + f". {verdict}",
     ]
     console.result(data, "\n\n".join(filter(None, parts)))
-    return 2 if fatal else 0
+    return EXIT_BAD_INPUT if fatal else 0

@@ -16,7 +16,7 @@ from atlasfusion.parallel import open_pool
 from atlasfusion.progress import Progress
 from atlasfusion.workflows.cohort import Member, segment_cohort
 from atlasfusion.workflows.gallery import tally, write_page
-from atlasfusion.workflows.segment import Plan
+from atlasfusion.workflows.plan import Plan
 from atlasfusion.workflows.summary import Outcome, write_table
 from atlasfusion.workflows.targets import find_targets, is_folder_of_scans, match_by_name
 

@@ -18,7 +18,7 @@ from atlasfusion.registration.presets import PRESETS
 if TYPE_CHECKING:
     from atlasfusion.io.labelmaps import LabelMap
     from atlasfusion.result import Result
-    from atlasfusion.workflows.segment import Plan
+    from atlasfusion.workflows.plan import Plan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +50,7 @@ def _dotted(text: str) -> str:
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
     from atlasfusion.io.library import open_library
-    from atlasfusion.workflows.segment import Plan
+    from atlasfusion.workflows.plan import Plan
 
     progress, cohort = Progress(console.listen), _is_cohort(arguments)
     if not cohort and arguments.format not in (None, output_format(arguments.output)):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from atlasfusion.grid import Box, bounding_box
+from atlasfusion.grid import Box
 from atlasfusion.io.values import label_counts
 
 
@@ -37,16 +37,6 @@ def recognition_rate(first: np.ndarray, second: np.ndarray) -> float:
 def count_regions(mask: np.ndarray) -> int:
     """Connected regions, where touching corners connect (26 neighbours in 3-D)."""
     return int(ndimage.label(mask, np.ones((3,) * mask.ndim))[1])
-
-
-def surface_distances(first: np.ndarray, second: np.ndarray, spacing: Sequence[float]) -> SurfaceDistances | None:
-    """Distances between the surfaces of two masks; None if either is empty."""
-    surfaces = []
-    for mask in (first, second):
-        if (box := bounding_box(mask)) is None:
-            return None
-        surfaces.append(surface_voxels(mask[box], box, mask.shape) * np.asarray(spacing))
-    return point_distances(*surfaces)
 
 
 def surface_voxels(mask: np.ndarray, box: Box, shape: Sequence[int]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The report's figures, as inline SVG and RGB arrays: matplotlib is not among Slicer's packages."""
+"""The report's figures, as inline SVG and RGB arrays, so that they need only the packages that Slicer bundles."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

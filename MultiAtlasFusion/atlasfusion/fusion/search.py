@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasfusion.fusion.ballot import Block, cube_offsets, strides_of
+from atlasfusion.fusion.ballot import cube_offsets, strides_of
 from atlasfusion.fusion.task import Task
 from atlasfusion.kernels import compiled
 
@@ -44,16 +44,19 @@ def find_matches(task: Task) -> Matches:
         else:
             found[index] = known
     if missing and len(shifts) > 1:
-        for _ in task.each_block("Searching patches", lambda block: _search_block(task, block, missing, matches)):
-            pass
+        # A small organ is a single block, so its atlases are shared out instead.
+        blocks = task.ballot.block_rows()
+        shares = min(-(-task.jobs // max(len(blocks), 1)), len(missing))
+        items = [(rows, missing[start::shares]) for rows in blocks for start in range(shares)]
+        list(task.map("Searching patches", lambda item: _search_block(task, *item, matches), items))
     if cache:
         for index in missing:
             cache.put(task.library.atlases[index], key, target, voxels, found[index])
     return matches
 
 
-def _search_block(task: Task, block: Block, atlases: list[int], matches: Matches) -> None:
-    kernel = compiled("search")
+def _search_block(task: Task, rows: slice, atlases: list[int], matches: Matches) -> None:
+    block, kernel = task.ballot.block(rows), compiled("search")
     box = block.box(matches.patch_radii + matches.search_radii)
     positions = block.positions(box)
     # Centred, since float32 sums of products lose the less the smaller they are.

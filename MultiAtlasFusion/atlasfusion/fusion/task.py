@@ -85,7 +85,9 @@ class Task:
     def each_atlas(self, stage: str, work: Callable[[int], R]) -> Iterator[R]:
         return self.map(stage, work, list(range(len(self.library.atlases))))
 
-    def tally(self, score: Callable[[Block], tuple[np.ndarray, np.ndarray]], stage: str = "Fusing") -> sparse.csr_array:
+    def tally(
+        self, score: Callable[[Block], tuple[np.ndarray, np.ndarray]], stage: str = "Counting votes"
+    ) -> sparse.csr_array:
         """Posteriors from `score`, which gives a block's candidate codes and its scores (voxels × candidates)."""
         count = len(self.ballot.values)
         return self.stack(list(self.each_block(stage, lambda block: to_posteriors(*score(block), count))))

@@ -32,7 +32,7 @@ class Atlas:
     takes_image_geometry: bool = False
 
     def load(self) -> tuple[sitk.Image, sitk.Image]:
-        """The scan as floats, and the labels on its grid with the library's values. Nothing is kept."""
+        """The scan as floats, and the labels on its grid with the library's values."""
         return read_image(self.image, f"The scan of {self.name}"), self.load_labels()
 
     def load_labels(self) -> sitk.Image:

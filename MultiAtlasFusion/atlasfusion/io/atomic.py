@@ -9,7 +9,7 @@ from pathlib import Path
 
 from atlasfusion.errors import InputError
 from atlasfusion.filesystem import SHORTER_PATH, is_forbidden_on_windows, is_full, is_same_file, may_be_too_long
-from atlasfusion.io.formats import extension
+from atlasfusion.io.formats import FilePath, extension
 from atlasfusion.leftovers import partial_name
 
 _PAUSES_SECONDS = (0.02, 0.1, 0.4, 1.5)
@@ -17,7 +17,7 @@ WRITE_REMEDY = "Free some space, or choose another folder"
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
+def atomic_path(path: FilePath) -> Iterator[Path]:
     """A hidden sibling with the same extension in lower case, which replaces `path` if the block succeeds."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -44,12 +44,12 @@ def _replace(temporary: Path, path: Path) -> None:
     temporary.replace(path)
 
 
-def write_text(path: str | os.PathLike, text: str) -> None:
+def write_text(path: FilePath, text: str) -> None:
     with atomic_path(path) as temporary:
         temporary.write_bytes(text.encode("utf-8", "backslashreplace"))
 
 
-def check_output(path: str | os.PathLike, inputs: Iterable[object] = (), *, folder: bool = False) -> None:
+def check_output(path: FilePath, inputs: Iterable[object] = (), *, folder: bool = False) -> None:
     """Refuse, before long work, a file (or with `folder` a folder) that cannot or must not be written.
 
     Creates nothing. Entries of `inputs` that are not paths are passed over.

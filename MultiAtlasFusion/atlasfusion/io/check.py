@@ -1,12 +1,12 @@
 """Every problem of a library at once: the checks of each run, and those that need the scans' voxels."""
 
 import hashlib
-import os
 
 import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
+from atlasfusion.io.formats import FilePath
 from atlasfusion.io.images import read_image
 from atlasfusion.io.library import Atlas, Library, LibrarySource, survey
 from atlasfusion.io.problems import Problem
@@ -19,7 +19,7 @@ _ODD_SCALE = 8  # Microns or metres taken for millimetres are off by far more; f
 def check(
     library: LibrarySource,
     *,
-    names: str | os.PathLike | None = None,
+    names: FilePath | None = None,
     trust_image_geometry: bool = False,
     progress: Listener | None = None,
 ) -> list[Problem]:

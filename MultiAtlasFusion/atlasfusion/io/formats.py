@@ -6,6 +6,8 @@ from pathlib import Path
 
 from atlasfusion.errors import InputError
 
+FilePath = str | os.PathLike[str]
+
 FORMATS = (".seg.nrrd", ".nrrd", ".nii.gz", ".nii", ".mha")
 
 # Longer extensions come before those that they end with.
@@ -22,17 +24,17 @@ _ITK_READERS = {
 _SYSTEM_FOLDERS = ("__macosx", "$recycle.bin", "system volume information", "lost+found")
 
 
-def extension(path: str | os.PathLike) -> str:
+def extension(path: FilePath) -> str:
     """The image extension in lower case, such as ".nii.gz"; empty for any other file."""
     name = Path(path).name.lower()
     return next((known for known in _ITK_READERS if name.endswith(known)), "")
 
 
-def itk_reader(path: str | os.PathLike) -> str:
+def itk_reader(path: FilePath) -> str:
     return _ITK_READERS.get(extension(path), "")
 
 
-def stem(path: str | os.PathLike) -> str:
+def stem(path: FilePath) -> str:
     """The name without its image extension."""
     name = Path(path).name or Path(path).resolve().name
     return name[: len(name) - len(extension(path))]
@@ -48,14 +50,14 @@ def is_hidden(path: Path) -> bool:
     return path.name.startswith((".", "~$")) or path.name.lower() in _SYSTEM_FOLDERS
 
 
-def is_image_file(path: str | os.PathLike) -> bool:
+def is_image_file(path: FilePath) -> bool:
     """Whether a folder's listing should count it as a scan. An Analyze pair counts once; a DICOM slice does not."""
     return (
         extension(path) not in ("", ".img", ".img.gz", ".dcm") and not is_hidden(Path(path)) and not Path(path).is_dir()
     )
 
 
-def output_format(path: str | os.PathLike) -> str:
+def output_format(path: FilePath) -> str:
     if extension(path) not in FORMATS:
         raise InputError(path, "has no extension of a format that can be written", f"Use {', '.join(FORMATS)}")
     return extension(path)

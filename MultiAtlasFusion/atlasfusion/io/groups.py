@@ -1,10 +1,9 @@
 """The table that puts atlases into groups, such as patients and controls."""
 
-import os
 import unicodedata
 
 from atlasfusion.errors import InputError
-from atlasfusion.io.formats import composed, extension, stem
+from atlasfusion.io.formats import FilePath, composed, extension, stem
 from atlasfusion.io.problems import Problem
 from atlasfusion.io.sheets import find_header, read_rows
 
@@ -15,7 +14,7 @@ _TITLES = {
 _REMEDY = "Give a CSV with the columns atlas and group"
 
 
-def read_groups(path: str | os.PathLike, warnings: list[Problem] | None = None) -> dict[str, str]:
+def read_groups(path: FilePath, warnings: list[Problem] | None = None) -> dict[str, str]:
     """The group of each atlas name. A file name stands for its atlas; a row without a group is passed over."""
     rows = read_rows(path, warnings)
     start, columns = find_header(rows, _TITLES, 2)

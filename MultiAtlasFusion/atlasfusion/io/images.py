@@ -1,6 +1,5 @@
 """Reading scans, and writing images."""
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from atlasfusion.failures import is_out_of_memory
 from atlasfusion.grid import Grid
 from atlasfusion.io import nifti
 from atlasfusion.io.atomic import WRITE_REMEDY, atomic_path
-from atlasfusion.io.formats import output_format
+from atlasfusion.io.formats import FilePath, output_format
 from atlasfusion.io.itkcalls import itk_reason, write_file
 from atlasfusion.io.volumes import Source, open_volume
 
@@ -39,12 +38,12 @@ def _filled(values: np.ndarray, finite: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values, nan=background, neginf=background, posinf=known.max())
 
 
-def read_grid(source: Source) -> Grid:
+def read_grid(source: Source, name: str = "") -> Grid:
     """The grid, from the header alone."""
-    return open_volume(source).grid
+    return open_volume(source, name).grid
 
 
-def write_image(image: sitk.Image, path: str | os.PathLike, *, compress: bool = True) -> None:
+def write_image(image: sitk.Image, path: FilePath, *, compress: bool = True) -> None:
     """Write atomically, in the format of the extension. For NIfTI that also says whether it is compressed."""
     output_format(path)
     with atomic_path(path) as temporary:

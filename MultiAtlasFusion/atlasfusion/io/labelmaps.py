@@ -1,6 +1,5 @@
 """Reading, placing and writing label maps and segmentations."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +11,7 @@ from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io import records, segments
 from atlasfusion.io.atomic import atomic_path
-from atlasfusion.io.formats import output_format
+from atlasfusion.io.formats import FilePath, output_format
 from atlasfusion.io.images import write_image
 from atlasfusion.io.matching import match_structures
 from atlasfusion.io.problems import Problem
@@ -99,7 +98,7 @@ def is_displaced(own: Grid, other: Grid) -> bool:
 
 
 def write_labels(
-    labels: sitk.Image, path: str | os.PathLike, structures: Mapping[int, Structure], record: dict[str, Any] | None
+    labels: sitk.Image, path: FilePath, structures: Mapping[int, Structure], record: dict[str, Any] | None
 ) -> None:
     """Write atomically. NRRD holds the names and the record in its header; other formats get `<path>.json`."""
     kind, grid = output_format(path), Grid.of(labels)

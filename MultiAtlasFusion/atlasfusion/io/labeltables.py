@@ -1,14 +1,13 @@
 """Tables that give label values their names, colours and terminology."""
 
 import json
-import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from atlasfusion.errors import InputError
-from atlasfusion.io.formats import composed
+from atlasfusion.io.formats import FilePath, composed
 from atlasfusion.io.limits import MAX_LABEL_VALUE
 from atlasfusion.io.problems import Problem
 from atlasfusion.io.sheets import Row, find_header, is_comment, read_text, split_rows
@@ -58,7 +57,7 @@ class _Entry:
     terminology: str = ""
 
 
-def read_label_table(path: str | os.PathLike) -> LabelTable:
+def read_label_table(path: FilePath) -> LabelTable:
     """A Slicer colour table, an ITK-SNAP label file, a FreeSurfer LUT, a CSV or nnU-Net's dataset.json."""
     warnings: list[Problem] = []
     table = _parse_label_table(read_text(path, warnings), Path(path))

@@ -10,7 +10,7 @@ from typing import Any
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.atlas import Atlas
-from atlasfusion.io.formats import composed, stem
+from atlasfusion.io.formats import FilePath, composed, stem
 from atlasfusion.io.inspection import Inspected, inspect_pair
 from atlasfusion.io.labeltables import read_label_table
 from atlasfusion.io.layouts import find_pairs
@@ -45,7 +45,7 @@ LibrarySource = str | os.PathLike | Iterable[Sequence[Source]] | Library
 def open_library(
     source: LibrarySource,
     *,
-    names: str | os.PathLike | None = None,
+    names: FilePath | None = None,
     trust_image_geometry: bool = False,
     exclude: Collection[str] = (),
 ) -> Library:
@@ -63,7 +63,7 @@ def open_library(
 def survey(
     source: LibrarySource,
     *,
-    names: str | os.PathLike | None = None,
+    names: FilePath | None = None,
     trust_image_geometry: bool = False,
     exclude: Collection[str] = (),
 ) -> tuple[Library, list[Problem]]:
@@ -163,7 +163,7 @@ def _odd_dimensions(usable: list[Inspected]) -> list[Problem]:
 
 
 def _label_table(
-    names: str | os.PathLike | None,
+    names: FilePath | None,
     root: Path | None,
     path: Path | None,
     usable: list[Inspected],

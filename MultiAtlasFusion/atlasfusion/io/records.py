@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from atlasfusion.errors import InputError
+from atlasfusion.io.formats import FilePath
 from atlasfusion.io.limits import MAX_LABEL_VALUE, MAX_TABLE_BYTES
 from atlasfusion.io.volumes import Volume, open_volume
 from atlasfusion.structures import Structure
@@ -16,7 +17,7 @@ HEADER_KEY = "AtlasFusion_Record"
 _FORMAT, _VERSION = "atlasfusion-result", 1
 
 
-def sidecar(path: str | os.PathLike) -> Path:
+def sidecar(path: FilePath) -> Path:
     """x.nii.gz.json, since x.json is often the scanner's own description of x.nii.gz."""
     return Path(f"{os.fspath(path)}.json")
 
@@ -63,6 +64,6 @@ def stored_with(volume: Volume) -> tuple[dict[int, Structure], dict[str, Any] | 
     return {}, None
 
 
-def read_record(path: str | os.PathLike) -> dict[str, Any] | None:
+def read_record(path: FilePath) -> dict[str, Any] | None:
     """The record of a result, or None if the file is missing or has none."""
     return stored_with(open_volume(path))[1] if Path(path).exists() else None

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.atomic import write_text
+from atlasfusion.io.formats import FilePath
 from atlasfusion.io.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
 from atlasfusion.io.problems import Problem
 
@@ -49,7 +50,7 @@ def is_comment(line: str) -> bool:
     return line.startswith("#") and not _NO_COMMENT.match(line)
 
 
-def read_text(path: str | os.PathLike, warnings: list[Problem] | None = None) -> str:
+def read_text(path: FilePath, warnings: list[Problem] | None = None) -> str:
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_TABLE_BYTES + 1)
@@ -97,7 +98,7 @@ def _decode_by_guess(content: bytes) -> tuple[str, str]:
         return content.decode("cp1252", "replace"), "cp1252"
 
 
-def read_rows(path: str | os.PathLike, warnings: list[Problem] | None = None) -> list[Row]:
+def read_rows(path: FilePath, warnings: list[Problem] | None = None) -> list[Row]:
     """The rows that are not blank, whatever the encoding and the delimiter."""
     return split_rows(read_text(path, warnings), path)
 
@@ -155,7 +156,7 @@ def find_header(rows: Sequence[Row], titles: Mapping[str, Sequence[str]], needed
     return -1, {}
 
 
-def write_csv(path: str | os.PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write atomically. None is an empty cell; text that a spreadsheet would run as a formula gets a leading '."""
     text = io.StringIO()
     writer = csv.writer(text)

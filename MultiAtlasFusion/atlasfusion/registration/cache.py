@@ -18,6 +18,7 @@ from atlasfusion import __version__
 from atlasfusion.errors import InputError
 from atlasfusion.folders import user_cache_folder
 from atlasfusion.io.atomic import atomic_path, check_output
+from atlasfusion.io.formats import FilePath
 from atlasfusion.leftovers import sweep_partials
 from atlasfusion.machine import gigabytes_from
 
@@ -49,7 +50,7 @@ class Cache:
     folder: Path
 
     @classmethod
-    def at(cls, folder: str | os.PathLike[str] | None = None) -> "Cache":
+    def at(cls, folder: FilePath | None = None) -> "Cache":
         """The cache in `folder` or the user's own, cleared of what killed runs left behind."""
         cache = cls(Path(folder or user_cache_folder()).absolute())
         for place in (cache.scratch, cache._store, Path(tempfile.gettempdir())):
@@ -57,7 +58,7 @@ class Cache:
         return cache
 
     @classmethod
-    def open(cls, folder: str | os.PathLike[str] | None = None) -> "Cache":
+    def open(cls, folder: FilePath | None = None) -> "Cache":
         """As `at`, but refuses a cache that a run could not write to."""
         cache = cls.at(folder)
         try:

@@ -6,15 +6,14 @@ from atlasfusion.kernels import compiled
 from atlasfusion.registration.filters import box_window, convolve, flat
 from atlasfusion.registration.volume import Volume, mean_spacing
 
-_RADIUS = 2
 _FLAT_VARIANCE = np.float32(1e-5)  # On intensities from 0 to 1; well above float32's rounding of the sums.
 
 
 class LocalCorrelation:
     """Pearson's correlation with `fixed` in a window around each voxel. Negative values count as zero."""
 
-    def __init__(self, fixed: Volume) -> None:
-        radii = np.clip(np.rint(_RADIUS * mean_spacing(fixed.grid) / fixed.grid.spacing), 1, _RADIUS).astype(int)
+    def __init__(self, fixed: Volume, radius: int = 2) -> None:
+        radii = np.clip(np.rint(radius * mean_spacing(fixed.grid) / fixed.grid.spacing), 1, radius).astype(int)
         self.window = box_window(np.minimum(radii, np.array(fixed.grid.shape) - 1))
         self.fixed = fixed.values
         self.mean, square = convolve(np.stack([self.fixed, self.fixed * self.fixed]), self.window)

@@ -11,6 +11,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.grid import Grid
+from atlasfusion.io.itkcalls import read_file
 from atlasfusion.io.itkfiles import plainly_named
 from atlasfusion.registration.elastix import Elastix, ElastixError
 from atlasfusion.registration.parameter_files import Parameters, format_parameters, parse_parameters
@@ -53,6 +54,8 @@ _ENFORCED: Parameters = {
 }
 _DROPPED = (
     "ITKTransformOutputFileNameExtension",
+    "OutputTransformParameterFileFormat",
+    "WriteFinalTransformParameters",
     "WriteITKCompositeTransform",
     "FixedImageDimension",
     "MovingImageDimension",
@@ -163,7 +166,7 @@ def deformation_by_elastix(pair: Pair, how: BSpline | ParameterFiles, elastix: E
         elastix.run(folder, ["-def", "all", "-tp", f"TransformParameters.{len(stages) - 1}.txt"], "transformix")
         try:
             with plainly_named([folder / "deformationField.mha"]) as (name,):
-                field = sitk.GetArrayFromImage(sitk.ReadImage(name))
+                field = sitk.GetArrayFromImage(read_file(name, "MetaImageIO"))
         except (OSError, RuntimeError) as error:
             raise ElastixError("transformix left no readable deformation") from error
     displacement = np.zeros((3, *pair.grid.shape), np.float32)

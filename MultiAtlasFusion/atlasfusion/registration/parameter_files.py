@@ -1,11 +1,11 @@
 """The text format of elastix's parameter files: one `(Name value ...)` a line."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from atlasfusion.errors import InputError
+from atlasfusion.io.formats import FilePath
 from atlasfusion.io.sheets import read_text
 from atlasfusion.registration.presets import ParameterFiles, Preset
 
@@ -45,7 +45,7 @@ def parse_parameters(text: str, file: object) -> dict[str, list[Value]]:
     return parameters
 
 
-def preset_from_files(paths: Sequence[str | os.PathLike[str]]) -> Preset:
+def preset_from_files(paths: Sequence[FilePath]) -> Preset:
     """A preset that runs the user's files, from a rigid first placement."""
     texts = []
     for path in map(Path, paths):

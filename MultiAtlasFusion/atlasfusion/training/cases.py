@@ -13,7 +13,7 @@ from atlasfusion.io.library import Atlas, Library
 from atlasfusion.parallel import LocalPool, Pool
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache, digest
-from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.prepared import prepare
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.registered import Registered
 from atlasfusion.registration.target import Target
@@ -63,7 +63,7 @@ class Study:
     def held_out(self) -> list[Atlas]:
         """The atlases that take a turn as the target: all, unless they are very many or very large."""
         distinct = {atlas.fingerprint: atlas for atlas in self.library.atlases}
-        typical = PreparedAtlas.of(*distinct[next(iter(self.space.affines))].load())
+        typical = prepare(distinct[next(iter(self.space.affines))])
         affordable = _REGISTERED_VOXELS / (
             typical.labels[typical.surroundings(0)].size * min(len(distinct), MOST_ATLASES)
         )

@@ -13,7 +13,7 @@ from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.filters import box_window, convolve
 from atlasfusion.registration.outcomes import Failure, Placement
-from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.prepared import prepare
 from atlasfusion.registration.presets import PRESETS, Preset
 from atlasfusion.registration.register import register_atlases
 from atlasfusion.registration.registered import Registered
@@ -142,7 +142,7 @@ def build_space(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: Pr
         for key in sorted(found, key=lambda key: -found[key].similarity)
         if found[key].similarity >= _LOST_SHARE * np.percentile(similarities, 75)
     }
-    prepared = PreparedAtlas.of(*reference.load())
+    prepared = prepare(reference)
     around: Grid = prepared.grid.crop(prepared.surroundings(0))
     millimetres = max(spacing_for(around, _SKETCH_VOXELS), mean_spacing(around))
     space = CommonSpace(affines, prepared.grid.matrix[:3, :3], float(np.median(similarities)), {}, millimetres)
@@ -164,7 +164,7 @@ def _contrast(volume: Volume, millimetres: float) -> Volume:
 
 def _sketch(item: tuple[Atlas, np.ndarray, float]) -> np.ndarray:
     atlas, affine, millimetres = item
-    prepared = PreparedAtlas.of(*atlas.load())
+    prepared = prepare(atlas)
     box = prepared.surroundings(0.25)
     near = np.argwhere(convolve(prepared.labels[box] != 0, box_window([2] * 3)) > 0)
     points = prepared.grid.crop(box).to_world(near[np.random.default_rng(0).permutation(len(near))[:_SKETCH_POINTS]])

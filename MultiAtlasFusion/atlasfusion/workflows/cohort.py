@@ -23,7 +23,8 @@ from atlasfusion.parallel import LocalPool, Pool
 from atlasfusion.progress import Event, Listener, Progress
 from atlasfusion.registration.cache import digest
 from atlasfusion.result import Result
-from atlasfusion.workflows.segment import Plan, segment_target
+from atlasfusion.workflows.plan import Plan
+from atlasfusion.workflows.segment import segment_target
 from atlasfusion.workflows.summary import THUMBNAIL_PIXELS, Outcome, thumbnail_of
 
 _KEY = "made_from"  # In a result's record: a hash of everything that decides its voxels.
@@ -52,8 +53,7 @@ class Member:
 
 def segment_cohort(members: Sequence[Member], plan: Plan, pool: Pool, progress: Progress) -> list[Outcome]:
     """A cluster takes whole targets, fusion included. One machine takes them in turn, and shares out their atlases."""
-    shared_warnings = (*plan.library.warnings, *plan.warnings)
-    for warning in shared_warnings:
+    for warning in plan.warnings:
         progress.warn(warning)
     for folder in {thumbnail_of(member.output).parent for member in members}:
         folder.mkdir(parents=True, exist_ok=True)
@@ -71,7 +71,7 @@ def segment_cohort(members: Sequence[Member], plan: Plan, pool: Pool, progress: 
             progress.warn(f"{outcome.name} failed. {outcome.message}")
         for warning in outcome.warnings if outcome.status == "done" else ():
             seen[warning] += 1
-            if seen[warning] <= _REPEATS_SHOWN and warning not in shared_warnings:
+            if seen[warning] <= _REPEATS_SHOWN and warning not in plan.warnings:
                 progress.warn(f"{outcome.name}: {warning}")
     return outcomes
 

@@ -11,10 +11,11 @@ from atlasfusion.io.library import Library
 from atlasfusion.machine import usable_memory
 from atlasfusion.parallel import LocalPool, Pool
 from atlasfusion.progress import Progress
+from atlasfusion.registration.prepared import KEPT_VOXELS
 
 # Bytes, rounded up from measured peaks (Testing/Benchmarks/cohort.py tasks). The region is the labels' surroundings.
 _PROGRAM, _ELASTIX = 300e6, 60e6
-_A_SCAN_VOXEL, _A_REFINED_VOXEL, _A_WARPED_VOXEL = 24, 200, 20
+_A_SCAN_VOXEL, _A_REFINED_VOXEL, _A_WARPED_VOXEL, _A_KEPT_VOXEL = 24, 200, 20, 11
 _MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06
 
 
@@ -77,7 +78,8 @@ def estimate(
     count = min(best or len(library.atlases), len(library.atlases))
     a_target = _A_SCAN_VOXEL * voxels + _A_WARPED_VOXEL * count * region
     a_registration = _ELASTIX + _A_SCAN_VOXEL * max(voxels, math.prod(largest.grid.shape)) + _A_REFINED_VOXEL * region
-    return Need(_PROGRAM, a_target + a_registration) if whole_targets else Need(_PROGRAM + a_target, a_registration)
+    program = _PROGRAM + _A_KEPT_VOXEL * min(sum(math.prod(atlas.grid.shape) for atlas in library.atlases), KEPT_VOXELS)
+    return Need(program, a_target + a_registration) if whole_targets else Need(program + a_target, a_registration)
 
 
 def _region_voxels(labels: np.ndarray, atlas: Grid, target: Grid) -> float:

@@ -1,8 +1,6 @@
 """The main job: register a library to a target, and fuse the warped labels."""
 
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,34 +8,27 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
-from atlasfusion.fusion.run import Fused, check_needs, fuse_warped
-from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, Parameter, resolve
+from atlasfusion.fusion.run import Fused
 from atlasfusion.grid import Grid
 from atlasfusion.io.atomic import check_output
-from atlasfusion.io.images import read_image
+from atlasfusion.io.formats import FilePath
+from atlasfusion.io.images import read_grid, read_image
 from atlasfusion.io.labelmaps import place_on
 from atlasfusion.io.library import Library, LibrarySource, open_library
 from atlasfusion.io.problems import listing
-from atlasfusion.io.volumes import Source, open_volume, subject_of
+from atlasfusion.io.volumes import Source, subject_of
 from atlasfusion.parallel import Pool, open_pool
 from atlasfusion.progress import Listener, Progress
-from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.export import export_warped, exported_files
-from atlasfusion.registration.parameter_files import preset_from_files
-from atlasfusion.registration.presets import Preset, Refinement, preset_named
-from atlasfusion.registration.register import check_preset, register_atlases
+from atlasfusion.registration.register import register_atlases
 from atlasfusion.registration.registered import Registered
 from atlasfusion.registration.target import Target
 from atlasfusion.result import Result, make_record
 from atlasfusion.structures import Structure
 from atlasfusion.training.model import AUTO, Model
 from atlasfusion.training.recipe import Fuser
-from atlasfusion.training.storage import find_model
 from atlasfusion.workflows.memory import fit_to_memory
-
-FilePath = str | os.PathLike[str]
-
-_BEST = Parameter("best", int, None, "how many atlases to keep", minimum=1)
+from atlasfusion.workflows.plan import Plan, fuse_registered
 
 
 def segment(
@@ -77,79 +68,6 @@ def segment(
         return segment_target(target, plan, pool, reporter, region=region, export=export)
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """How to segment, whatever the target. `method` and `settings` are as the user gave them.
-
-    `model` is the library's, if it is trained and that holds for this registration.
-    """
-
-    library: Library
-    method: str
-    settings: Mapping[str, Any]
-    preset: Preset
-    best: int | None
-    posteriors: bool
-    cache: Cache
-    model: Model | None = None
-    warnings: Sequence[str] = ()
-
-    @classmethod
-    def checked(
-        cls,
-        library: Library,
-        method: str,
-        settings: Mapping[str, Any],
-        registration: FilePath | Sequence[FilePath],
-        best: int | None,
-        posteriors: bool,
-        cache: FilePath | None,
-    ) -> "Plan":
-        """Refuse, before any long work, what cannot run."""
-        plan = cls(
-            library, method, settings, find_preset(registration), _BEST.parse(best), posteriors, Cache.open(cache)
-        )
-        method, settings = plan.untrained_fusion()
-        check_method(method, settings, posteriors)
-        model, warnings = find_model(library)
-        if model and not isinstance(plan.preset.deformation, Refinement):
-            model = None
-            warnings = [
-                f"The library's training does not hold for the registration {plan.preset.name}, and is not used."
-            ]
-        if model and plan.method == AUTO and plan.settings:
-            warnings = [f"Parameters were given, so {method} runs with them instead of what training chose."]
-        return replace(plan, model=model, warnings=warnings)
-
-    @property
-    def model_fingerprint(self) -> str:
-        return self.model.fingerprint if self.model else ""
-
-    def untrained_fusion(self) -> tuple[str, dict[str, Any]]:
-        """The method, with "auto" as the best general one, and all its parameters."""
-        general = DEFAULT_METHOD if self.preset.name != "multimodal" else "majority"
-        method = general if self.method == AUTO else self.method
-        return method, resolve(method, self.settings)
-
-
-def find_preset(registration: FilePath | Sequence[FilePath]) -> Preset:
-    if isinstance(registration, str) and not registration.lower().endswith(".txt"):
-        preset = preset_named(registration)
-    else:
-        preset = preset_from_files([registration] if isinstance(registration, str | os.PathLike) else registration)
-    check_preset(preset)
-    return preset
-
-
-def check_method(method: str, settings: Mapping[str, Any], posteriors: bool) -> None:
-    if METHODS[method].needs_registration:
-        from atlasfusion.workflows.coupled import check_coupled
-
-        check_coupled(settings, posteriors)
-    else:
-        check_needs(method, settings, has_images=True, has_transforms=True, posteriors=posteriors)
-
-
 def segment_target(
     source: Source,
     plan: Plan,
@@ -159,11 +77,11 @@ def segment_target(
     region: Source | None = None,
     export: FilePath | None = None,
 ) -> Result:
-    for warning in (*plan.library.warnings, *plan.warnings):
+    for warning in plan.warnings:
         progress.warn(warning)
     if export is not None:
         _check_export(Path(export), plan.library, source)
-    pool = fit_to_memory(pool, plan.library, progress, open_volume(source, "The target").grid, best=plan.best)
+    pool = fit_to_memory(pool, plan.library, progress, read_grid(source, "The target"), best=plan.best)
     scan = read_image(source, "The target")
     target = Target.of(scan, subject_of(source, "The target"), None if region is None else _read_region(region, scan))
 
@@ -198,17 +116,6 @@ def segment_target(
     )
 
 
-def with_estimates(rows: Sequence[Mapping[str, Any]], record: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Rows of structures with `estimated_dice` and `doubtful`, if the record is of a result from a trained library."""
-    if "training" not in record:
-        return [dict(row) for row in rows]
-    estimates, doubts = record["training"]["estimated_dice"], record["training"]["doubtful"]
-    return [
-        {**row, "estimated_dice": estimates.get(str(row["label"])), "doubtful": str(row["label"]) in doubts}
-        for row in rows
-    ]
-
-
 def _assess(
     model: Model | None,
     registered: Registered,
@@ -232,20 +139,6 @@ def _assess(
     training["estimated_dice"] = {str(label): dice for label, dice in estimates.items()}
     training["doubtful"] = {str(label): reason for label, reason in doubts.items()}
     return estimates, {"training": training}
-
-
-def fuse_registered(registered: Registered, plan: Plan, pool: Pool, progress: Progress) -> tuple[Registered, Fused]:
-    """By the plan's untrained method, which may register the atlases anew."""
-    method, settings = plan.untrained_fusion()
-    progress.report("Fusing labels", method)
-    if METHODS[method].needs_registration:
-        from atlasfusion.workflows.coupled import fuse_coupled
-
-        return fuse_coupled(registered, plan.library, settings, plan.posteriors, plan.cache, pool, progress)
-    warped = registered.for_fusion()
-    return registered, fuse_warped(
-        warped, method, settings, posteriors=plan.posteriors, jobs=pool.jobs, progress=progress
-    )
 
 
 def _read_region(source: Source, scan: sitk.Image) -> np.ndarray:

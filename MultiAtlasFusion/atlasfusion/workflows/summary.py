@@ -1,6 +1,6 @@
 """How each target of a cohort went, and the table that says so."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
@@ -11,7 +11,6 @@ from atlasfusion.io.formats import stem
 from atlasfusion.io.labelmaps import LabelMap
 from atlasfusion.io.sheets import write_csv
 from atlasfusion.result import Result
-from atlasfusion.workflows.segment import with_estimates
 
 THUMBNAIL_PIXELS = 180
 _AGAINST_REFERENCE = ("dice", "masd_mm", "hd95_mm")
@@ -24,9 +23,20 @@ def thumbnail_of(output: Path) -> Path:
 def structure_rows(result: Result, reference: LabelMap | None) -> tuple[list[dict[str, Any]], list[str]]:
     """What is known of each structure, and the warnings of the comparison with the reference."""
     if reference is None:
-        return with_estimates(volumes(result.labels, result.structures), result.record), []
+        return _with_estimates(volumes(result.labels, result.structures), result.record), []
     evaluation = evaluate(result, reference)
-    return with_estimates(evaluation.structures, result.record), evaluation.warnings
+    return _with_estimates(evaluation.structures, result.record), evaluation.warnings
+
+
+def _with_estimates(rows: Sequence[Mapping[str, Any]], record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Rows of structures with `estimated_dice` and `doubtful`, if the record is of a result from a trained library."""
+    if "training" not in record:
+        return [dict(row) for row in rows]
+    estimates, doubts = record["training"]["estimated_dice"], record["training"]["doubtful"]
+    return [
+        {**row, "estimated_dice": estimates.get(str(row["label"])), "doubtful": str(row["label"]) in doubts}
+        for row in rows
+    ]
 
 
 class Figures(NamedTuple):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from atlasfusion.io.formats import FilePath
 from atlasfusion.io.library import Library, LibrarySource, open_library
 from atlasfusion.io.models import writable_path
 from atlasfusion.io.problems import listing
@@ -20,7 +21,6 @@ from atlasfusion.training.recipe import CORRECTED, UNTRAINED
 from atlasfusion.training.space import MOST_ATLASES, build_space
 from atlasfusion.training.storage import save
 from atlasfusion.workflows.memory import fit_to_memory
-from atlasfusion.workflows.segment import FilePath
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from atlasfusion.structures import Structure
 from atlasfusion.training.cases import Case, Study, count_labels, dice_row
 from atlasfusion.training.model import AUTO, Segmenter
 from atlasfusion.training.recipe import Fuser, Fusion
-from atlasfusion.workflows.segment import Plan, fuse_registered
+from atlasfusion.workflows.plan import Plan, fuse_registered
 
 _COUNTS = (1, 2, 3, 5, 7, 10, 14)
 

@@ -9,9 +9,10 @@ from atlasfusion.evaluation.findings import Findings
 from atlasfusion.evaluation.report import output_files, write_report
 from atlasfusion.fusion.table import DEFAULT_METHOD, resolve
 from atlasfusion.io.atomic import check_output
+from atlasfusion.io.formats import FilePath
 from atlasfusion.io.groups import read_groups
 from atlasfusion.io.library import Library, LibrarySource, open_library
-from atlasfusion.io.problems import listing
+from atlasfusion.io.problems import Problem, listing
 from atlasfusion.leftovers import sweep_partials
 from atlasfusion.parallel import open_pool
 from atlasfusion.progress import Listener, Progress
@@ -21,7 +22,7 @@ from atlasfusion.training.model import AUTO
 from atlasfusion.training.space import MOST_ATLASES, build_space
 from atlasfusion.training.storage import find_model
 from atlasfusion.workflows.memory import fit_to_memory
-from atlasfusion.workflows.segment import FilePath, check_method
+from atlasfusion.workflows.plan import check_method
 from atlasfusion.workflows.trials import bias_map, overlay, run_trial
 
 _USUAL_METHODS = (DEFAULT_METHOD, "patch", "local-msd", "global-ncc", "staple", "sba", "majority")
@@ -107,7 +108,10 @@ def _checked_methods(methods: Sequence[str] | None, trained: bool) -> list[str]:
 def _checked_groups(path: FilePath | None, library: Library, progress: Progress) -> Mapping[str, str]:
     if path is None:
         return {}
-    groups, names = read_groups(path), [atlas.name for atlas in library.atlases]
+    problems: list[Problem] = []
+    groups, names = read_groups(path, problems), [atlas.name for atlas in library.atlases]
+    for problem in problems:
+        progress.warn(str(problem))
     members = {name: groups[name] for name in names if name in groups}
     if len(set(members.values())) < 2:
         remedy = f"Give at least two groups, and name the atlases as the library does: {listing(names, 3)}"

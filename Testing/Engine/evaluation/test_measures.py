@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from atlasfusion.evaluation.measures import count_regions, dice_by_label, recognition_rate, surface_distances
+import atlasfusion
+from atlasfusion.evaluation.measures import count_regions, dice_by_label, recognition_rate
 from atlasfusion.synthetic import make_subject
 
 
@@ -13,6 +14,15 @@ def surface(mask, spacing):
     padded, steps = np.pad(mask, 1), [sign * step for step in np.eye(mask.ndim, dtype=int) for sign in (1, -1)]
     exposed = [voxel for voxel in np.argwhere(padded) if not all(padded[tuple(voxel + step)] for step in steps)]
     return np.array(exposed) * spacing
+
+
+def surface_distances(first, second, spacing):
+    """MASD and HD95 as `evaluate` gives them."""
+    images = [sitk.GetImageFromArray(mask.astype(np.uint8), isVector=False) for mask in (first, second)]
+    for image in images:
+        image.SetSpacing(spacing[::-1])
+    rows = atlasfusion.evaluate(*images).structures
+    return (rows[0]["masd_mm"], rows[0]["hd95_mm"]) if rows else (None, None)
 
 
 def brute_force(first, second, spacing):
@@ -34,14 +44,16 @@ def test_distances_agree_with_brute_force_on_anisotropic_voxels(masks):
     spacing = (5.0, 0.7, 1.3)[: masks.ndim - 1]
     found = surface_distances(*masks, spacing)
     if masks[0].any() and masks[1].any():
-        assert (found.masd, found.hd95) == pytest.approx(brute_force(*masks, spacing))
+        assert found == pytest.approx(brute_force(*masks, spacing))
     else:
-        assert found is None
+        assert found == (None, None)
 
 
 def test_one_slice_is_measured_like_a_2d_image():
     first, second = (sitk.GetArrayFromImage(make_subject(seed, (30, 30))[1]) > 0 for seed in (1, 2))
-    assert surface_distances(first[None], second[None], (9, 1, 2)) == surface_distances(first, second, (1, 2))
+    assert surface_distances(first[None], second[None], (9, 1, 2)) == pytest.approx(
+        surface_distances(first, second, (1, 2))
+    )
 
 
 def test_counts_stay_exact_past_2_to_the_24():

@@ -7,6 +7,7 @@ from atlasfusion.registration.parameter_files import format_parameters, parse_pa
 from Engine.registration.cases import dice, posed, subjects
 
 # With what SlicerElastix's presets carry: short pixels, an .h5 transform, and a sampler that wants a mask.
+# The last line would withhold the transform.
 RIGID = """// A comment
 (Registration "MultiResolutionRegistration") // and another
 (Transform "EulerTransform")
@@ -25,6 +26,7 @@ RIGID = """// A comment
 (ResultImagePixelType "short")
 (WriteITKCompositeTransform "true")
 (ITKTransformOutputFileNameExtension "h5")
+(WriteFinalTransformParameters "false")
 """
 values = st.integers() | st.floats(allow_nan=False) | st.from_regex(r"[ -!#-~]*", fullmatch=True)
 

@@ -11,8 +11,10 @@ from scipy import ndimage
 from atlasfusion.grid import Grid
 from atlasfusion.registration.bias import relit
 from atlasfusion.registration.correlation import LocalCorrelation
+from atlasfusion.registration.dense import refine
 from atlasfusion.registration.filters import box_window, convolve, gaussian_window, gradient, shrink
-from atlasfusion.registration.sampling import interpolate, interpolate_labels, positions_of
+from atlasfusion.registration.presets import Refinement
+from atlasfusion.registration.sampling import interpolate, interpolate_labels, positions_of, resample
 from atlasfusion.registration.volume import Volume
 from atlasfusion.registration.warp import Warp, compose, jacobian_determinant
 
@@ -57,12 +59,22 @@ def test_windows_are_scipys(shape, radii, seed):
 
 
 @pytest.mark.extras
-@given(shapes, seeds)
+@given(shapes.filter(lambda shape: max(shape) > 1), seeds)
 def test_compiled_twins_agree_to_the_last_bit(shape, seed):
     def compute():
         field = noise(seed, 3, *shape) * 4 - 2
         positions = positions_of(np.eye(4) + noise(seed, 4, 4) / 3, shape, field)
-        return positions, interpolate(field, positions), convolve(field, gaussian_window((1.8, 0.6, 0.9)))
+        fixed, moving = volume(noise(seed + 1, *shape)), volume(noise(seed + 2, *shape))
+        moved, reached = resample(moving.values, np.eye(4) + noise(seed, 4, 4) / 9, shape, field)
+        steps = Refinement(steps=(3,))
+        return (
+            interpolate(field, positions),
+            convolve(field, gaussian_window((1.8, 0.6, 0.9))),
+            moved,
+            reached,
+            *LocalCorrelation(fixed).slope_and_curvature(moved, reached),
+            refine(fixed, moving, Warp(np.eye(4)), steps).displacement,
+        )
 
     compiled = compute()
     with pytest.MonkeyPatch.context() as patch:

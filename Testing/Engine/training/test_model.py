@@ -17,7 +17,7 @@ from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.target import Target
 from atlasfusion.training import space
 from atlasfusion.training.estimates import CUT, SIGNS, SMALLNESS, Estimator
-from atlasfusion.workflows.segment import Plan
+from atlasfusion.workflows.plan import Plan
 from Engine.training.libraries import TRAINED, mean_dice, subject
 
 

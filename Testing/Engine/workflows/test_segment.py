@@ -10,7 +10,8 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.registration import tasks
+from atlasfusion.io.atlas import Atlas
+from atlasfusion.registration import prepared, tasks
 from Engine.registration.cases import array, dice, like, posed, subjects
 
 (SCAN, TRUTH), *ATLASES = subjects((20, 1, 2, 3))
@@ -41,6 +42,15 @@ def test_a_second_method_registers_nothing_but_a_changed_scan_does(tmp_path, mon
     assert dice(atlasfusion.segment(SCAN, ATLASES[:2], method="local-msd", cache=tmp_path).labels, TRUTH) > 0.85
     with pytest.raises(TypeError):
         atlasfusion.segment(SCAN + 1, ATLASES, method="majority", cache=tmp_path)
+
+
+@pytest.mark.parametrize(("room", "reads"), [(10**7, 3), (0, 9)])
+def test_an_atlas_is_read_once_if_there_is_room_to_keep_it(tmp_path, monkeypatch, room, reads):
+    names, load = [], Atlas.load
+    monkeypatch.setattr(Atlas, "load", lambda atlas: names.append(atlas.name) or load(atlas))
+    monkeypatch.setattr(prepared, "KEPT_VOXELS", room)
+    atlasfusion.segment(SCAN, ATLASES, method="majority", registration="affine", cache=tmp_path, jobs=1)
+    assert len(names) == reads
 
 
 @pytest.mark.elastix

@@ -29,12 +29,12 @@ def study():
 
 def test_the_command_reports_what_segment_gives_without_the_atlas(run, tmp_path):
     groups = tmp_path / "groups.csv"
-    groups.write_text("atlas,group\n" + "".join(f"subject_{n},{'ab'[n % 2]}\n" for n in range(1, 8)))
+    groups.write_text("atlas,group\n" + "".join(f"subject_{n},{'aé'[n % 2]}\n" for n in range(1, 8)), "cp1252")
     methods = ("--methods", "auto", "joint", "sbia")
     result = json.loads(run("validate", TRAINED, "-o", tmp_path, *methods, "--groups", groups, "--json").stdout)
     assert result["report"] == str(tmp_path / "report.html")
     assert "on 6 left-out atlases" in result["summary"][0]
-    assert "has no atlas named subject_7" in result["warnings"][0]
+    assert "UTF-8" in result["warnings"][0] and "has no atlas named subject_7" in result["warnings"][1]
     assert [len(table(tmp_path, name)) for name in ("cases", "comparisons", "effects")] == [6 * 3 * 3, 4 * 2, 3 * 4]
     curve = [float(row["dice"]) for row in table(tmp_path, "curve") if row["method"] == "joint"]
     assert curve[0] < curve[-1] < 1

@@ -17,7 +17,7 @@ from atlasfusion.registration.coupled.features import FEATURES, voxel_features
 from atlasfusion.registration.coupled.terms import near_other_labels
 from atlasfusion.registration.coupled.trees import Trees, grow_trees
 from atlasfusion.registration.outcomes import Failure, Placement
-from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.prepared import prepare
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.registered import Registered
 from atlasfusion.registration.target import Target
@@ -91,8 +91,7 @@ def train_forest(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: P
     """The same forest in any order of the atlases. One that cannot be placed on the typical atlas is left out."""
     atlases = sorted({atlas.fingerprint: atlas for atlas in atlases}.values(), key=lambda atlas: atlas.fingerprint)
     typical = _typical(atlases)
-    image, labels = typical.load()
-    reference, target = PreparedAtlas.of(image, labels), Target.of(image, typical.name)
+    reference, target = prepare(typical), Target.of(typical.load()[0], typical.name)
     to_frame = np.diag([*reference.grid.spacing / mean_spacing(reference.grid), 1]) @ np.linalg.inv(
         reference.grid.matrix
     )
@@ -119,7 +118,7 @@ def _typical(atlases: Sequence[Atlas]) -> Atlas:
     """The atlas whose labels have the median volume, of those that show anything."""
     volumes = {}
     for atlas in atlases:
-        prepared = PreparedAtlas.of(*atlas.load())
+        prepared = prepare(atlas)
         if prepared.labels.any() and np.ptp(prepared.image):
             volumes[atlas] = np.count_nonzero(prepared.labels) * prepared.grid.spacing.prod()
     if not volumes:
@@ -150,7 +149,7 @@ def _nearest_affine(warp: Warp, grid: Grid, labels: np.ndarray) -> np.ndarray:
 
 def _samples(half_sides: np.ndarray, item: tuple[Atlas, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Features and labels of some voxels of each label, and of more spread evenly where the forest will be asked."""
-    atlas = PreparedAtlas.of(*item[0].load())
+    atlas = prepare(item[0])
     random, labels = np.random.default_rng(0), atlas.labels.ravel()
     band = np.flatnonzero(_band([atlas.labels], atlas.grid, _TRAINED_VOXELS))
     shuffled = random.permutation(band if band.size else labels.size)

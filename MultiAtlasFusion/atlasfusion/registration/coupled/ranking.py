@@ -6,7 +6,7 @@ import numpy as np
 
 from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.coupled.rounds import SHRINKS, Descent
-from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.prepared import prepare
 from atlasfusion.registration.registered import RegisteredAtlas
 from atlasfusion.registration.sampling import interpolate
 from atlasfusion.registration.volume import Volume
@@ -29,7 +29,7 @@ class Effort(NamedTuple):
 
 def stiff_effort(region: Volume, counted: np.ndarray, one: RegisteredAtlas) -> Effort:
     """Register on the coarse level alone, from the affine, and measure at the `counted` voxels of `region`."""
-    atlas = PreparedAtlas.of(*one.atlas.load()).volume
+    atlas = prepare(one.atlas).volume
     descent = Descent(region, [atlas], [Warp(one.warp.affine)], _STIFFNESS)
     list(descent.rounds(SHRINKS[:1]))
     (warp,) = descent.warps()

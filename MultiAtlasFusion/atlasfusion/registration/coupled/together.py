@@ -20,7 +20,7 @@ from atlasfusion.registration.coupled.rounds import ROUNDS, SHRINKS, Coupling, D
 from atlasfusion.registration.coupled.terms import FULL_TRUST, near_other_labels, trust_of
 from atlasfusion.registration.judge import union
 from atlasfusion.registration.outcomes import Failure
-from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.prepared import PreparedAtlas, prepare
 from atlasfusion.registration.registered import Registered, RegisteredAtlas
 from atlasfusion.registration.sampling import inside, interpolate
 from atlasfusion.registration.tasks import describe, refined_box
@@ -60,7 +60,7 @@ def refine_together(
     refined: dict[str, RegisteredAtlas] = {}
     accounts = []
     for group in groups:
-        prepared = [PreparedAtlas.of(*one.atlas.load()) for one in group]
+        prepared = [prepare(one.atlas) for one in group]
         descent = _descent(registered, group, prepared, prior, settings, jobs)
         turns = [f"round {turn + 1}" for turn in range(ROUNDS * len(SHRINKS))]
         accounts.append(list(progress.track("Registering and segmenting together", descent.rounds(), turns)))
@@ -81,7 +81,7 @@ def label_posteriors(
     correlation, count = LocalCorrelation(region), len(ballot.voxels)
     trust = np.empty(ballot.votes.shape)
     for row, one in enumerate(registered.atlases):
-        atlas = PreparedAtlas.of(*one.atlas.load())
+        atlas = prepare(one.atlas)
         moved = interpolate(atlas.volume.values, one.warp.positions(region.grid, atlas.grid))
         trust[row] = trust_of(correlation.at_voxels(moved).take(ballot.voxels))
     heard = ballot.votes != ballot.abstention
