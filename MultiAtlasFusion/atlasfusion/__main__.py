@@ -1,3 +1,3 @@
-from atlasfusion.cli.main import main
+from atlasfusion.cli.main import program
 
-raise SystemExit(main())
+program()

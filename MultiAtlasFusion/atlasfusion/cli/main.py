@@ -1,6 +1,7 @@
 """The entry point: pick the command, run it, and turn its errors into messages and exit codes."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -30,6 +31,7 @@ COMMANDS = {
     "cache": "show or clear the cache of registrations",
 }
 EXIT_INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,6 +55,14 @@ def build_parser(commands: Sequence[str] = tuple(COMMANDS)) -> argparse.Argument
             subparser.add_argument("--debug", action="store_true", help="show the traceback of an error")
             subparser.add_argument("--watch-stdin", action="store_true", help="stop when standard input closes")
     return parser
+
+
+def program() -> NoReturn:
+    """`main` in a process of its own, which need not search the libraries' many objects for garbage."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    exit_code = main()
+    gc.freeze()
+    sys.exit(exit_code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,11 +1,9 @@
-"""How well two label arrays on one grid agree. Spacings are millimetres in NumPy's axis order."""
+"""How well two label arrays on one grid agree."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
 
 from atlasfusion.grid import Box
 from atlasfusion.io.values import label_counts
@@ -36,6 +34,8 @@ def recognition_rate(first: np.ndarray, second: np.ndarray) -> float:
 
 def count_regions(mask: np.ndarray) -> int:
     """Connected regions, where touching corners connect (26 neighbours in 3-D)."""
+    from scipy import ndimage  # Slow to import, and a run without a reference measures nothing.
+
     return int(ndimage.label(mask, np.ones((3,) * mask.ndim))[1])
 
 
@@ -57,6 +57,8 @@ def surface_voxels(mask: np.ndarray, box: Box, shape: Sequence[int]) -> np.ndarr
 
 def point_distances(first: np.ndarray, second: np.ndarray) -> SurfaceDistances:
     """Distances between two surfaces, each given as one position a row."""
+    from scipy.spatial import KDTree
+
     directed = [
         KDTree(to, balanced_tree=False, compact_nodes=False).query(start)[0]
         for start, to in ((first, second), (second, first))

@@ -15,7 +15,7 @@ from atlasfusion.registration.presets import Refinement
 from atlasfusion.registration.volume import Volume, extended_axes, mean_spacing
 from atlasfusion.registration.warp import Warp, jacobian_determinant
 
-# Chosen by leave-one-out on hippocampus and mouse atlases. Twice the rate makes the steps oscillate.
+# Chosen on atlases, as the presets are. Twice the rate makes the steps oscillate.
 _RATE, _MOMENTUM, _DAMPING = np.float32(1.5), np.float32(0.5), np.float32(0.03)
 _LARGE_LEVEL_VOXELS = 200_000  # Such a level follows two coarser ones, and needs only half the steps.
 _FEWEST_VOXELS_ACROSS = 14
@@ -44,7 +44,8 @@ def refine(target: Volume, atlas: Volume, start: Warp, settings: Refinement) -> 
 def _refine_level(fixed: Volume, moving: Volume, start: Warp, steps: int, settings: Refinement) -> Warp:
     grid = fixed.grid
     displacement = np.ascontiguousarray(start.displacement_on(grid))
-    correlation = LocalCorrelation(relit(fixed, *moving.seen_from(grid, start.affine, displacement)))
+    radius = 1 if len(extended_axes(grid)) == 3 else 2  # About 25 voxels a window, in a slice too.
+    correlation = LocalCorrelation(relit(fixed, *moving.seen_from(grid, start.affine, displacement)), radius)
     # Smoothing and steps are round in millimetres, so thick slices get less of both in voxels.
     fineness = np.where(np.array(grid.shape) > 1, mean_spacing(grid) / grid.spacing, 0)
     update_window = gaussian_window(settings.update_sigma * fineness)

@@ -16,9 +16,9 @@ _MOST_FOLDED = 0.02
 # Shares of what the better atlases reach: below the first is worth a second attempt, below the second is a failure.
 _SIMILARITY_SHARES = (0.8, 0.6)
 _AGREEMENT_SHARES = (0.75, 0.55)
-# A dense warp reaches a correlation of about 0.9 on the right anatomy, 0.7 on a wrong one and 0.3 on noise; other
-# presets reach less. Noisy scans correlate less and thin structures agree less, so only the sum of both is damning.
-_LEAST_SIMILARITY_PLUS_AGREEMENT = 1.35
+# A dense warp reaches a correlation of about 0.85 on the right anatomy and 0.55 on a wrong one; other presets
+# reach less. Noisy scans correlate less and thin structures agree less, so only the sum of both is damning.
+_LEAST_SIMILARITY_PLUS_AGREEMENT = 1.3
 _OTHER_PRESETS_SHARE = 0.6
 _CONSENSUS_AGREEMENT = 0.6
 

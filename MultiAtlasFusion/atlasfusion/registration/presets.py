@@ -8,12 +8,15 @@ from atlasfusion.errors import InputError
 
 @dataclass(frozen=True)
 class Refinement:
-    """Dense refinement. Lengths are in voxels of each level; `steps` runs from the coarsest level to the finest."""
+    """Dense refinement. Lengths are in voxels of each level; `steps` runs from the coarsest level to the finest.
+
+    Chosen on atlases by the Dice after `joint`, whose own patch search does best from a smooth warp.
+    """
 
     steps: tuple[int, ...] = (30, 20, 30)
     finest_shrink: int = 1
-    update_sigma: float = 1.8
-    field_sigma: float = 0.65
+    update_sigma: float = 2.5
+    field_sigma: float = 0.8
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,13 @@ PRESETS = {
         Preset(
             "fast",
             "the same, refined at half the resolution",
-            deformation=replace(_DEFAULT, steps=(15, 15), finest_shrink=2, update_sigma=1.2, field_sigma=0.5),
+            deformation=replace(_DEFAULT, steps=(15, 15), finest_shrink=2, update_sigma=2.0, field_sigma=0.5),
         ),
-        Preset("accurate", "the same, with more steps", deformation=replace(_DEFAULT, steps=(60, 60, 80))),
+        Preset(
+            "accurate",
+            "the same, with more and smoother steps",
+            deformation=replace(_DEFAULT, steps=(60, 60, 80), update_sigma=3.5),
+        ),
         Preset("affine", "the affine stage alone"),
         Preset(
             "multimodal",
