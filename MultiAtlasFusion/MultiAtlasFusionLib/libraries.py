@@ -13,7 +13,7 @@ from slicer.i18n import tr as _
 from atlasfusion.errors import InputError
 from atlasfusion.filesystem import is_forbidden_on_windows, is_same_file
 from atlasfusion.io.atomic import atomic_path, check_output
-from atlasfusion.io.problems import Problem
+from atlasfusion.io.problems import Problem, fatal_problem
 from MultiAtlasFusionLib.job import Steps
 from MultiAtlasFusionLib.request import Atlases, Node, Options
 from MultiAtlasFusionLib.workspace import Workspace
@@ -27,7 +27,7 @@ def check(workspace: Workspace, atlases: Atlases, options: Options) -> Steps:
     found: dict[str, list] = {"atlases": [], "structures": [], "problems": []}
     if isinstance(atlases, Path) or len(refused) < len(atlases):
         found = yield from workspace.engine("check", library, *options.libraryArguments())
-    found["problems"][:0] = [asdict(Problem.of(error, name)) for name, error in refused.items()]
+    found["problems"][:0] = [asdict(fatal_problem(error, name)) for name, error in refused.items()]
     return found
 
 

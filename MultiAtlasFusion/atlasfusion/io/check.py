@@ -1,6 +1,7 @@
 """Every problem of a library at once: the checks of each run, and those that need the scans' voxels."""
 
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
 import SimpleITK as sitk
@@ -9,7 +10,7 @@ from atlasfusion.errors import InputError
 from atlasfusion.io.formats import FilePath
 from atlasfusion.io.images import read_image
 from atlasfusion.io.library import Atlas, Library, LibrarySource, survey
-from atlasfusion.io.problems import Problem
+from atlasfusion.io.problems import Problem, fatal_problem
 from atlasfusion.io.volumes import subject_of
 from atlasfusion.progress import Listener, Progress
 
@@ -20,6 +21,7 @@ def check(
     library: LibrarySource,
     *,
     names: FilePath | None = None,
+    exclude: Sequence[str] = (),
     trust_image_geometry: bool = False,
     progress: Listener | None = None,
 ) -> list[Problem]:
@@ -27,7 +29,8 @@ def check(
 
     Each has a `file`, a `cause`, a `remedy`, the `atlas` it concerns, and is `fatal` if it would spoil a run.
     """
-    return with_scan_problems(*survey(library, names=names, trust_image_geometry=trust_image_geometry), progress)
+    surveyed = survey(library, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude)
+    return with_scan_problems(*surveyed, progress)
 
 
 def with_scan_problems(library: Library, surveyed: list[Problem], progress: Listener | None) -> list[Problem]:
@@ -48,7 +51,7 @@ def _read_scan(atlas: Atlas, seen: dict[bytes, str]) -> list[Problem]:
     try:
         values = sitk.GetArrayFromImage(read_image(atlas.image, f"The scan of {atlas.name}"))
     except InputError as error:
-        return [Problem.of(error, atlas.name)]
+        return [fatal_problem(error, atlas.name)]
     if values.min() == values.max():
         return [_warning(atlas, "is blank, so it cannot be registered", "Export the scan again")]
     twin = seen.setdefault(hashlib.sha256(values.data).digest(), atlas.name)

@@ -11,7 +11,7 @@ from atlasfusion.filesystem import is_same_file
 from atlasfusion.grid import Grid, bounding_box, transform_points
 from atlasfusion.io.labelmaps import LabelMap, is_displaced, labels_of, with_ndim
 from atlasfusion.io.pairlists import Pair
-from atlasfusion.io.problems import Problem
+from atlasfusion.io.problems import Problem, fatal_problem
 from atlasfusion.io.segments import has_segments
 from atlasfusion.io.values import as_labels, label_counts, roughness
 from atlasfusion.io.volumes import Volume, open_volume
@@ -40,7 +40,7 @@ def inspect_pair(pair: Pair, trust_image_geometry: bool, problems: list[Problem]
         try:
             volumes.append(open_volume(source, f"The {role} of {pair.name}"))
         except InputError as error:
-            problems.append(Problem.of(error, pair.name))
+            problems.append(fatal_problem(error, pair.name))
     if len(volumes) < 2:
         return None
     scan, drawn = volumes
@@ -59,7 +59,7 @@ def inspect_pair(pair: Pair, trust_image_geometry: bool, problems: list[Problem]
         if not (moved and trust_image_geometry) and not own.matches(scan.grid):
             problems += _placement(labels, own, scan.grid, moved, drawn.subject, pair.name)
     except InputError as error:
-        problems.append(Problem.of(error, pair.name))
+        problems.append(fatal_problem(error, pair.name))
         return None
     return Inspected(
         pair, scan.files + drawn.files, scan.grid, labels.structures, legend, moved and trust_image_geometry

@@ -18,7 +18,7 @@ from atlasfusion.io.limits import MAX_ATLASES, MAX_STRUCTURES
 from atlasfusion.io.matching import is_placeholder, match_structures
 from atlasfusion.io.naming import find_label_table
 from atlasfusion.io.pairlists import Pair, read_pair_list
-from atlasfusion.io.problems import Problem, listing, raise_if_fatal
+from atlasfusion.io.problems import Problem, fatal_problem, listing, raise_if_fatal
 from atlasfusion.io.volumes import Source, subject_of
 from atlasfusion.structures import Structure
 
@@ -79,7 +79,7 @@ def survey(
         pairs, problems = _pairs(source, path)
         pairs, problems = _without(_named(pairs), problems, [exclude] if isinstance(exclude, str) else exclude)
     except InputError as error:
-        return Library([], {}, root, []), [Problem.of(error)]
+        return Library([], {}, root, []), [fatal_problem(error)]
 
     usable = [found for pair in pairs if (found := inspect_pair(pair, trust_image_geometry, problems))]
     if not usable and not any(problem.fatal for problem in problems):
@@ -177,7 +177,7 @@ def _label_table(
         elif root and path and unnamed:
             table = find_label_table(root, unnamed, problems, path)
     except InputError as error:
-        problems.append(Problem.of(error))
+        problems.append(fatal_problem(error))
     if table is None:
         return {}
     problems += table.problems

@@ -18,12 +18,12 @@ class Problem:
     fatal: bool = False
     atlas: str = ""
 
-    @classmethod
-    def of(cls, error: InputError, atlas: str = "") -> "Problem":
-        return cls(error.subject, error.cause, error.remedy, True, atlas)
-
     def __str__(self) -> str:
         return str(InputError(self.file, self.cause, self.remedy))
+
+
+def fatal_problem(error: InputError, atlas: str = "") -> Problem:
+    return Problem(error.subject, error.cause, error.remedy, True, atlas)
 
 
 def raise_if_fatal(problems: Sequence[Problem], library: str) -> None:

@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import atlasfusion
 from Engine.io.samples import blocks, save, scan, write_atlas
 
 
@@ -26,6 +27,7 @@ def test_every_problem_is_reported_with_its_file_and_remedy(run, tmp_path):
     assert all(one["atlas"] in one["file"] and one["cause"] and one["remedy"] for one in report["problems"])
 
     assert run("check", tmp_path, "--exclude", "alone", "--exclude", "swapped").returncode == 0
+    assert [one.atlas for one in atlasfusion.check(tmp_path, exclude=["alone", "swapped"])] == ["empty"]
 
     shutil.rmtree(tmp_path / "images")
     done = run("check", tmp_path)
