@@ -48,7 +48,7 @@ def find_matches(task: Task) -> Matches:
         blocks = task.ballot.block_rows()
         shares = min(-(-task.jobs // max(len(blocks), 1)), len(missing))
         items = [(rows, missing[start::shares]) for rows in blocks for start in range(shares)]
-        list(task.map("Searching patches", lambda item: _search_block(task, *item, matches), items))
+        list(task.map("Searching patches", lambda item: _search_block(task, item[0], item[1], matches), items))
     if cache:
         for index in missing:
             cache.put(task.library.atlases[index], key, target, voxels, found[index])

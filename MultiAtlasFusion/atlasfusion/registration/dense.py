@@ -18,13 +18,15 @@ from atlasfusion.registration.warp import Warp, jacobian_determinant
 # Chosen on atlases, as the presets are. Twice the rate makes the steps oscillate.
 _RATE, _MOMENTUM, _DAMPING = np.float32(1.5), np.float32(0.5), np.float32(0.03)
 _LARGE_LEVEL_VOXELS = 200_000  # Such a level follows two coarser ones, and needs only half the steps.
+_NEAR_VOXELS, _FAR_WEIGHT = 2.5, np.float32(0.2)
 _FEWEST_VOXELS_ACROSS = 14
 _LEAST_JACOBIAN = 0.1
 _UNFOLDING_ROUNDS = 20
 
 
-def refine(target: Volume, atlas: Volume, start: Warp, settings: Refinement) -> Warp:
-    """Deform `atlas` onto `target`, which is cropped to where it matters."""
+def refine(target: Volume, atlas: Volume, labelled: np.ndarray, start: Warp, settings: Refinement) -> Warp:
+    """Deform `atlas` onto `target`, which is cropped to where it matters. `labelled` marks voxels of the atlas."""
+    organ = Volume(labelled.astype(np.float32), atlas.grid)
     finest = mean_spacing(target.grid) * settings.finest_shrink
     atlas_scale = abs(np.linalg.det(start.affine)) ** (1 / len(extended_axes(target.grid)))
     warp = start
@@ -35,13 +37,12 @@ def refine(target: Volume, atlas: Volume, start: Warp, settings: Refinement) -> 
         if level == len(settings.steps) or across >= _FEWEST_VOXELS_ACROSS:
             sharp = fixed is target and millimetres * atlas_scale < 1.6 * mean_spacing(atlas.grid)
             moving = atlas if sharp else atlas.coarser(millimetres * atlas_scale)
-            warp = _refine_level(
-                fixed, moving, warp, steps // 2 if fixed.values.size > _LARGE_LEVEL_VOXELS else steps, settings
-            )
+            taken = steps // 2 if fixed.values.size > _LARGE_LEVEL_VOXELS else steps
+            warp = _refine_level(fixed, moving, organ, warp, taken, settings)
     return warp
 
 
-def _refine_level(fixed: Volume, moving: Volume, start: Warp, steps: int, settings: Refinement) -> Warp:
+def _refine_level(fixed: Volume, moving: Volume, organ: Volume, start: Warp, steps: int, settings: Refinement) -> Warp:
     grid = fixed.grid
     displacement = np.ascontiguousarray(start.displacement_on(grid))
     radius = 1 if len(extended_axes(grid)) == 3 else 2  # About 25 voxels a window, in a slice too.
@@ -51,12 +52,16 @@ def _refine_level(fixed: Volume, moving: Volume, start: Warp, steps: int, settin
     update_window = gaussian_window(settings.update_sigma * fineness)
     field_window = gaussian_window(settings.field_sigma * fineness)
     metric = (fineness**2).astype(np.float32)
+    # What surrounds an organ need not move with it, so there the pull counts less.
+    near = convolve(organ.seen_from(grid, start.affine, displacement)[0], gaussian_window(_NEAR_VOXELS * fineness))
+    weights = np.minimum(_FAR_WEIGHT + 4 * near, 1)
 
     step = np.zeros_like(displacement)
     for _ in range(steps):
         stop_if_abandoned()
         moved, reached = moving.seen_from(grid, start.affine, displacement)
         forces = _forces(moved, *correlation.slope_and_curvature(moved, reached), metric)
+        forces *= weights
         _accelerate(step, convolve(forces, update_window))
         displacement = convolve(_advance(displacement, step), field_window)
     return Warp(start.affine, grid, unfold(displacement))

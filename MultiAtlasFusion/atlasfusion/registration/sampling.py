@@ -9,6 +9,7 @@ import numpy as np
 from atlasfusion.kernels import compiled
 
 _CHUNK = 1 << 15  # Keeps NumPy's temporary arrays in the processor's cache.
+_BACKGROUND_WEIGHT = np.float32(0.9)  # Trilinear weights wear down a convex shape; this keeps a small organ's volume.
 
 
 def positions_of(matrix: np.ndarray, shape: tuple[int, ...], displacement: np.ndarray | None = None) -> np.ndarray:
@@ -71,7 +72,7 @@ def resample(
 
 
 def interpolate_labels(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The label with the most trilinear weight at each position: smoother than the nearest, and never a new value."""
+    """The label with the most trilinear weight at each position: smoother than the nearest, never a new value."""
     points = positions.reshape(3, -1)
     labels = np.ascontiguousarray(labels)
     out = np.empty(points.shape[1], labels.dtype)
@@ -82,6 +83,7 @@ def interpolate_labels(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
         z, y, x = (np.stack([1 - share[mixed], share[mixed]]) for share in shares)
         weights = (z[:, None, None] * y[None, :, None] * x[None, None, :]).reshape(8, -1)
         support = np.stack([((choices == choice) * weights).sum(axis=0) for choice in choices])
+        support[choices == 0] *= _BACKGROUND_WEIGHT
         found[0, mixed] = choices[support.argmax(axis=0), np.arange(mixed.size)]
         out[part] = found[0]
     return out.reshape(positions.shape[1:])

@@ -198,7 +198,7 @@ def _affine_stage(placer: Placer, guess: np.ndarray, job: Job, elastix: Elastix 
 def _deformation(region: Volume, atlas: PreparedAtlas, start: Warp, job: Job, elastix: Elastix | None) -> Warp:
     how = job.preset.deformation
     if isinstance(how, Refinement):
-        return refine(region, atlas.volume, start, how)
+        return refine(region, atlas.volume, atlas.labels != 0, start, how)
     if isinstance(how, Decoupled):
         from atlasfusion.registration.coupled.decoupled import register_decoupled
 

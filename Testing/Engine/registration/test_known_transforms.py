@@ -79,7 +79,7 @@ def test_a_smooth_warp_is_recovered_without_folding(atlas, stage, tmp_path):
     truth = np.stack([ndimage.zoom(random.normal(0, 1.2, (4, 4, 4)), shape / 4) for _ in range(3)])
     fixed = Volume(ndimage.map_coordinates(moving.values, np.indices(shape) + truth, mode="nearest"), atlas.grid)
     if stage == "dense":
-        found = refine(fixed, moving, Warp(np.eye(4)), Refinement()).displacement
+        found = refine(fixed, moving, fixed.values > 0, Warp(np.eye(4)), Refinement()).displacement
     else:
         found = deformation_by_elastix(Pair.of(fixed, moving, np.eye(4)), BSpline(8, 60), find_elastix(), tmp_path)
     inner = (slice(None), *[slice(5, -5)] * 3)

@@ -44,9 +44,16 @@ def test_the_label_with_the_most_weight_wins(shape, seed):
     weights = np.array(
         [ndimage.map_coordinates(1.0 * (labels == v), positions, order=1, mode="nearest") for v in values]
     )
+    weights[0] *= 0.9
     chosen = np.searchsorted(values, found := interpolate_labels(labels, positions))
     assert set(found) <= set(labels.ravel())
     np.testing.assert_allclose(weights[chosen, np.arange(50)], weights.max(axis=0), atol=1e-5)
+
+
+def test_a_small_organ_keeps_its_volume():
+    ball = (np.linalg.norm(np.indices((15, 15, 15)).T - (7.2, 6.9, 7.4), axis=-1) < 5).astype(np.uint8)
+    positions = np.indices(ball.shape, np.float32)[..., None] + noise(0, 3, 1, 1, 1, 200) - 0.5
+    assert interpolate_labels(ball, positions).sum() / 200 == pytest.approx(ball.sum(), rel=0.01)
 
 
 @given(shapes, st.tuples(*[st.integers(0, 4)] * 3), seeds)
@@ -73,7 +80,7 @@ def test_compiled_twins_agree_to_the_last_bit(shape, seed):
             moved,
             reached,
             *LocalCorrelation(fixed).slope_and_curvature(moved, reached),
-            refine(fixed, moving, Warp(np.eye(4)), steps).displacement,
+            refine(fixed, moving, moving.values > 0.7, Warp(np.eye(4)), steps).displacement,
         )
 
     compiled = compute()
