@@ -17,6 +17,7 @@ _COLUMNS = {
     "volume_error_percent": ("Error %", "{:+.1f}"),
     "regions": ("Regions", "{}"),
 }
+_SMALL_MM3 = 10  # As in a mouse, where one decimal would hide a fifth of a volume.
 
 
 def structure_table(rows: Sequence[Mapping[str, Any]]) -> str:
@@ -24,6 +25,9 @@ def structure_table(rows: Sequence[Mapping[str, Any]]) -> str:
     if not rows:
         return "No structures."
     keys = [key for key in _COLUMNS if any(key in row for row in rows)]
-    cells = [["-" if row.get(key) is None else _COLUMNS[key][1].format(row[key]) for key in keys] for row in rows]
+    formats = {key: _COLUMNS[key][1] for key in keys}
+    if any(0 < row.get("volume_mm3", 0) < _SMALL_MM3 for row in rows):
+        formats |= {"volume_mm3": "{:.3f}", "reference_volume_mm3": "{:.3f}"}
+    cells = [["-" if row.get(key) is None else formats[key].format(row[key]) for key in keys] for row in rows]
     text_columns = [index for index, key in enumerate(keys) if key == "name"]
     return format_table([_COLUMNS[key][0] for key in keys], cells, text_columns)

@@ -151,8 +151,9 @@ def _accuracy(findings: Findings) -> str:
         if findings.trained and "auto" in findings.methods
         else ""
     )
+    some = "" if len(findings.scores) == findings.library_size else f"{len(findings.scores)} of "
     return (
-        f"<p>Each of {len(findings.scores)} of the library's {findings.library_size} atlases was segmented from the "
+        f"<p>Each of {some}the library's {findings.library_size} atlases was segmented from the "
         f"others and compared with its own labels.{auto} Dice is the overlap, at best 1; MASD is the mean distance "
         "between the surfaces; a negative volume error means too small. Lines show the range over the atlases, bars "
         f'the middle half, and dots the median.</p><p class="legend">{legend}</p>'
@@ -165,8 +166,8 @@ def _differences(findings: Findings) -> str:
     if not findings.comparisons:
         return ""
     return (
-        f"<p>Two-sided tests of Dice, paired by atlas, with Holm's correction for {len(findings.comparisons)} "
-        f"comparisons. Bold is below {SIGNIFICANCE}. With few atlases, even a real difference cannot reach that.</p>"
+        "<p>Two-sided tests of Dice, paired by atlas, with Holm's correction for the number of rows in each table. "
+        f"Bold is below {SIGNIFICANCE}. With few atlases, even a real difference cannot reach that.</p>"
         + _overall_then_each(findings.comparisons)
     )
 

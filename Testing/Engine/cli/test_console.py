@@ -7,6 +7,7 @@ import time
 import pytest
 
 from atlasfusion.cli.console import Console
+from atlasfusion.cli.tables import structure_table
 from atlasfusion.failures import explain
 from atlasfusion.progress import Progress
 
@@ -42,3 +43,8 @@ def test_a_terminal_gets_a_bar_that_gives_way_to_a_warning(capsys, monkeypatch):
 def test_errors_of_the_system_get_a_remedy(error, said, exit_code):
     message, code = explain(error)
     assert message.startswith(said) and code == exit_code
+
+
+def test_small_volumes_keep_their_digits():
+    assert structure_table([{"volume_mm3": 1959.04}, {"volume_mm3": 0.0}]).split()[2:] == ["1959.0", "0.0"]
+    assert structure_table([{"volume_mm3": 60.2}, {"volume_mm3": 0.449}]).split()[2:] == ["60.200", "0.449"]

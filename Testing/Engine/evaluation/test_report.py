@@ -71,7 +71,9 @@ def test_the_tables_hold_the_known_figures():
     findings = findings_of()
     overall = findings.comparisons[0]
     assert overall["dice_gain"] == pytest.approx(0.0255)
-    assert (overall["wilcoxon_p"], overall["wilcoxon_p_corrected"]) == pytest.approx((2 / 2**12, 3 * 2 / 2**12))
+    assert overall["wilcoxon_p"] == pytest.approx(2 / 2**12)
+    corrected = [row["wilcoxon_p_corrected"] for row in findings.comparisons]
+    assert corrected == pytest.approx([2 / 2**12, 2 * 2 / 2**12, 2 * 2 / 2**12])
     assert findings.effects[0]["cohens_d"] == pytest.approx(-6 / np.sqrt(3.5))
     (suspect,) = findings.suspects
     assert (suspect["atlas"], suspect["label"]) == ("<i>4", 1)
