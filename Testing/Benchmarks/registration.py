@@ -133,13 +133,15 @@ def robustness(data, work, arguments):
 
 
 def cores(data, work, arguments):
-    for name in ("hippocampus", "mouse"):
-        targets, results = pairs(data / name / "targets"), []
-        for jobs in (1, 2):
-            run = ours(targets[0], data / name / "atlases", work, jobs)
-            results.append((run.wall_seconds, sitk.Hash(sitk.ReadImage(str(work / "ours.nrrd")))))
-        (one, first), (two, second) = results
-        print(f"{name}: {one:.1f} s on one core, {two:.1f} s on two, {one / two:.2f}×; same voxels: {first == second}")
+    for name, repeats in (("hippocampus", 3), ("mouse", 3), ("fetal", 1)):
+        targets, atlases = build_case(name, data, work)
+        library, runs, hashes = linked(work / name, atlases), {1: [], 2: []}, set()
+        for jobs in (1, 2) * repeats:
+            runs[jobs].append(ours(targets[0], library, work, jobs))
+            hashes.add(sitk.Hash(sitk.ReadImage(str(work / "ours.nrrd"))))
+        one, two = mean(runs[1]), mean(runs[2])
+        print(f"{name}, one job:  {one}\n{name}, two jobs: {two}")
+        print(f"  {one.wall_seconds / two.wall_seconds:.2f} times as fast; same voxels: {len(hashes) == 1}", flush=True)
 
 
 def mean(runs):
