@@ -75,6 +75,12 @@ class ClusterPool:
         from distributed import KilledWorker
 
         def finish(item: T, future: Any) -> R:
+            # Dask blames every task that a dying worker held. Those lost in company each get a try alone.
+            if isinstance(self._wait(future), KilledWorker):
+                suspects.update(other.key for _, other in pending if isinstance(self._wait(other), KilledWorker))
+                if suspects:
+                    suspects.discard(future.key)
+                    future = self._submit(task, item)
             try:
                 return self._result(future)
             except KilledWorker as error:
@@ -85,6 +91,7 @@ class ClusterPool:
                 return if_lost(item, lost)
 
         pending: deque[tuple[T, Any]] = deque()
+        suspects: set[str] = set()
         self._count_threads()
         try:
             for item in items:
@@ -107,7 +114,8 @@ class ClusterPool:
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(_run_on_worker, __version__, payload.getvalue(), key=key)
 
-    def _result(self, future: Any) -> Any:
+    def _wait(self, future: Any) -> Any:
+        """Returns the task's error, or None."""
         while True:
             with self._scheduler_watched(), suppress(TimeoutError):
                 future.exception(timeout=_POLL_SECONDS)
@@ -115,10 +123,13 @@ class ClusterPool:
                 break
             self._count_threads()
         with self._scheduler_watched():
-            error = future.exception()
-            if error is None:
-                return future.result()
-        raise error
+            return future.exception()
+
+    def _result(self, future: Any) -> Any:
+        if (error := self._wait(future)) is not None:
+            raise error
+        with self._scheduler_watched():
+            return future.result()
 
     def _count_threads(self) -> None:
         """Workers come and go, as a batch system grants and ends their jobs."""

@@ -38,9 +38,8 @@ def test_a_cohort_outlasts_a_deadly_target_an_interrupt_frees_the_workers_and_a_
     rig.fake_elastix('mkdir "$RIG/killed" && kill -9 $PPID\n[ -e "$RIG/stall" ] && touch "$RIG/stuck" && sleep 600')
     impatient = rig.variables | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
     with Cluster(rig.folder / "cluster", impatient) as cluster:
-        process = rig.start(rig.segment("--scheduler", cluster.address, target=rig.targets, output=rig.out))
-        wait_for_stage(process, "Waiting for Dask workers")
         workers = cluster.add_workers(2)
+        process = rig.start(rig.segment("--scheduler", cluster.address, target=rig.targets, output=rig.out))
         targets = json.loads(process.communicate()[0])["targets"]
         assert process.returncode == 1 and sorted(one["status"] for one in targets) == ["done", "failed"]
         assert any("every worker that took this task died" in one["message"] for one in targets)
@@ -64,6 +63,20 @@ def test_a_cohort_outlasts_a_deadly_target_an_interrupt_frees_the_workers_and_a_
         log = process.communicate(timeout=120)[1]
         assert process.returncode == 1 and "connection to the Dask scheduler was lost" in log
         assert "Traceback" not in log, log
+
+
+@pytest.mark.extras
+def test_a_target_that_only_shared_a_worker_with_a_deadly_one_is_not_failed(rig):
+    rig.fake_elastix('mkdir "$RIG/killed" && kill -9 $PPID')
+    impatient = rig.variables | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
+    with Cluster(rig.folder / "cluster", impatient) as cluster:
+        process = rig.start(rig.segment("--scheduler", cluster.address, target=rig.targets, output=rig.out))
+        wait_for_stage(process, "Waiting for Dask workers")
+        (holder_of_both,) = cluster.add_workers(1)
+        holder_of_both.wait(timeout=120)
+        cluster.add_workers(1)
+        targets = json.loads(process.communicate()[0])["targets"]
+        assert process.returncode == 0 and [one["status"] for one in targets] == ["done", "done"]
 
 
 @pytest.mark.extras
