@@ -24,7 +24,7 @@ def missing(what):
 
 
 def pytest_runtest_setup(item):
-    for program in ("elastix", "chromium"):
+    for program in ("elastix", "chromium", "plastimatch", "dciodvfy"):
         if item.get_closest_marker(program) and not shutil.which(program):
             missing(program)
 

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from atlasfusion.failures import EXIT_BAD_INPUT, explain, is_out_of_memory
+from atlasfusion.filesystem import is_full
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import ExplainedError, InputError, RunError
-from atlasfusion.failures import EXIT_BAD_INPUT, explain, is_out_of_memory
-from atlasfusion.filesystem import is_full
 from atlasfusion.io.atomic import WRITE_REMEDY
 
 

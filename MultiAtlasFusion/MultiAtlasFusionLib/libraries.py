@@ -8,12 +8,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from atlasfusion.filesystem import is_forbidden_on_windows, is_same_file
+from atlasfusion.io.problems import Problem, fatal_problem
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
-from atlasfusion.filesystem import is_forbidden_on_windows, is_same_file
 from atlasfusion.io.atomic import atomic_path, check_output
-from atlasfusion.io.problems import Problem, fatal_problem
 from MultiAtlasFusionLib.job import Steps
 from MultiAtlasFusionLib.request import Atlases, Node, Options
 from MultiAtlasFusionLib.workspace import Workspace

@@ -82,9 +82,9 @@ def _warpedAtlas(workspace: Workspace, result: Node, atlas: Any) -> Steps:
 
 def _disagreement(workspace: Workspace, result: Node, _item: Any) -> Steps:
     import SimpleITK as sitk
+    from atlasfusion.io.labelmaps import place_on, read_labels, unify, write_labels
 
     from atlasfusion.grid import Grid
-    from atlasfusion.io.labelmaps import place_on, read_labels, unify, write_labels
 
     reference = result.GetNodeReference(REFERENCE)
     if reference is None:

@@ -30,8 +30,9 @@ def sampleFolder() -> Path:
 
 
 def loadSample(settings: Settings) -> Sample:
-    from atlasfusion import synthetic
     from atlasfusion.io.labelmaps import write_labels
+
+    from atlasfusion import synthetic
 
     check_output(sampleFolder(), folder=True)
     library = synthetic.write_library(sampleFolder() / "atlases", _ATLAS_SEEDS)

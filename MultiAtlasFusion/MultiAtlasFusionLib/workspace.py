@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import slicer
+from atlasfusion.failures import EXIT_BAD_INPUT
+from atlasfusion.leftovers import private_name, sweep_partials
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError, RunError
-from atlasfusion.failures import EXIT_BAD_INPUT
-from atlasfusion.leftovers import private_name, sweep_partials
 from atlasfusion.progress import Event
 from MultiAtlasFusionLib import export
 from MultiAtlasFusionLib.child import runModule

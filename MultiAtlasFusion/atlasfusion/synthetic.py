@@ -8,7 +8,7 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from atlasfusion.io.images import write_image
-from atlasfusion.io.sheets import write_csv
+from atlasfusion.io.text_tables import write_csv
 from atlasfusion.structures import Structure
 
 STRUCTURES = {

@@ -14,7 +14,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from atlasfusion.parallel import keep_libraries_to_one_thread
+from atlasfusion.runtime.threads import keep_libraries_to_one_thread
 
 _SIZE = (24, 26, 20)
 _TIMED_TARGETS = {"hippocampus": 3, "mouse": 1}
@@ -41,7 +41,7 @@ def time_tasks(name, folder):
     """The defaults on one thread. A first small run pays for imports and compiling, as a worker does only once."""
     from atlasfusion import segment
     from atlasfusion.io.images import read_grid
-    from atlasfusion.io.library import open_library
+    from atlasfusion.library.library import open_library
     from atlasfusion.synthetic import make_subject
     from atlasfusion.workflows.memory import estimate
 

@@ -16,20 +16,20 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import stats
 
-from atlasfusion.evaluation.measures import dice_by_label
+from atlasfusion.coupled.forest import forest_of
+from atlasfusion.coupled.method import fuse_coupled
+from atlasfusion.coupled.optimization import harmonic_energy
+from atlasfusion.evaluation.metrics import dice_by_label
 from atlasfusion.fusion.run import fuse_warped
 from atlasfusion.fusion.table import resolve
 from atlasfusion.io.atomic import write_text
-from atlasfusion.io.library import open_library
-from atlasfusion.parallel import LocalPool
+from atlasfusion.library.library import open_library
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
-from atlasfusion.registration.coupled.ranking import harmonic_energy
-from atlasfusion.registration.coupled.store import forest_of
+from atlasfusion.registration.pipeline import register_atlases
 from atlasfusion.registration.presets import PRESETS
-from atlasfusion.registration.register import register_atlases
-from atlasfusion.registration.target import Target
-from atlasfusion.workflows.coupled import fuse_coupled
+from atlasfusion.registration.scans import Target
+from atlasfusion.runtime.threads import LocalPool
 
 # Each row's registration preset, and whether the coupled model follows it.
 ROWS = {

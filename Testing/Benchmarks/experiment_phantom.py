@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 import atlasfusion
-from atlasfusion.evaluation.measures import dice_by_label
+from atlasfusion.evaluation.metrics import dice_by_label
 
 SHAPE, IMAGES = (600, 1000), 18
 # The paper describes these in words only: strong contrast for regions 1 to 3, and almost none for region 5.

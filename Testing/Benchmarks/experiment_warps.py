@@ -14,12 +14,12 @@ import SimpleITK as sitk
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from atlasfusion.evaluation.measures import count_regions, recognition_rate
+from atlasfusion.evaluation.metrics import count_regions, recognition_rate
 from atlasfusion.fusion.run import fuse_warped
-from atlasfusion.fusion.warped import NativeLabels, WarpedAtlas, WarpedLibrary
+from atlasfusion.fusion.votes import NativeLabels, WarpedAtlas, WarpedLibrary
 from atlasfusion.grid import bounding_box
-from atlasfusion.io.labelmaps import read_labels
-from atlasfusion.io.values import label_boxes
+from atlasfusion.io.label_maps import read_labels
+from atlasfusion.io.label_values import label_boxes
 
 HUMAN_BRAIN_MM = 170
 CONTROL_SPACING_MM = 40

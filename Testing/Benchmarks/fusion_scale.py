@@ -23,7 +23,7 @@ from scipy.spatial import KDTree
 import atlasfusion
 from atlasfusion.fusion.run import fuse_warped
 from atlasfusion.fusion.table import METHODS
-from atlasfusion.fusion.warped import NativeLabels, WarpedAtlas, WarpedLibrary
+from atlasfusion.fusion.votes import NativeLabels, WarpedAtlas, WarpedLibrary
 
 # Side of the grid in voxels, atlases, labels.
 CASES = {

@@ -23,8 +23,8 @@ import numpy as np
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.evaluation.measures import dice_by_label
-from atlasfusion.io.labelmaps import read_labels
+from atlasfusion.evaluation.metrics import dice_by_label
+from atlasfusion.io.label_maps import read_labels
 
 UNDECIDED = 255
 WITH_PEERS = ("majority", "staple", "sba", "joint")

@@ -8,8 +8,9 @@ from concurrent.futures import CancelledError
 import pytest
 
 from atlasfusion.errors import InputError
-from atlasfusion.leftovers import partial_name, sweep_partials
-from atlasfusion.parallel import available_cores, open_pool, stop_if_abandoned
+from atlasfusion.runtime.cluster import open_pool
+from atlasfusion.runtime.temporary import partial_name, sweep_partials
+from atlasfusion.runtime.threads import available_cores, stop_if_abandoned
 from Engine.faults.rig import dead_process_leaves
 
 
@@ -47,7 +48,9 @@ def test_an_error_stops_the_other_tasks():
 
 
 def test_only_the_leftovers_of_dead_processes_are_swept(tmp_path):
-    dead_process_leaves(tmp_path, "from atlasfusion.leftovers import partial_name\n(folder / partial_name()).touch()")
+    dead_process_leaves(
+        tmp_path, "from atlasfusion.runtime.temporary import partial_name\n(folder / partial_name()).touch()"
+    )
     elsewhere = ".partial-00000000-999999999-0123456789a"
     kept = [f"{partial_name()}.nrrd", f"{elsewhere}0.nii.gz", ".partial-notes.txt", "atlasfusion-demo"]
     for name in (*kept, f"{elsewhere}1.nii.gz"):

@@ -9,9 +9,9 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.io.labelmaps import read_labels
-from atlasfusion.io.library import open_library
-from atlasfusion.io.records import read_record
+from atlasfusion.io.label_maps import read_labels
+from atlasfusion.io.provenance import read_record
+from atlasfusion.library.library import open_library
 
 FIXTURES = Path(__file__).parents[1] / "Fixtures"
 NAMES = {1: "Shell", 2: "Cavity", 5: "Nucleus"}

@@ -8,15 +8,15 @@ import numpy as np
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
-from atlasfusion.io import records, segments
+from atlasfusion.io import provenance as records
+from atlasfusion.io import seg_nrrd as segments
 from atlasfusion.io.damage import DAMAGE, check_complete, check_intact
-from atlasfusion.io.groups import read_groups
-from atlasfusion.io.labeltables import read_label_table
-from atlasfusion.io.limits import MAX_LABEL_VALUE
-from atlasfusion.io.matching import match_structures
+from atlasfusion.io.formats import MAX_LABEL_VALUE
+from atlasfusion.io.label_tables import read_label_table
 from atlasfusion.io.nifti import NiftiFile
-from atlasfusion.io.pairlists import read_pair_list
-from atlasfusion.io.sheets import read_text
+from atlasfusion.io.text_tables import read_text
+from atlasfusion.library.lists import read_groups, read_pair_list
+from atlasfusion.library.matching import match_structures
 from atlasfusion.registration.parameter_files import format_parameters, parse_parameters
 from atlasfusion.structures import Structure
 from Engine.io.samples import TILTED, blocks, save, write_nifti

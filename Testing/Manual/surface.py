@@ -8,9 +8,9 @@ from pathlib import Path
 
 import atlasfusion
 from atlasfusion.cli.main import build_parser
-from atlasfusion.evaluation.compare import Evaluation
+from atlasfusion.errors import Problem
+from atlasfusion.evaluation.metrics import Evaluation
 from atlasfusion.fusion.table import METHODS
-from atlasfusion.io.problems import Problem
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.workflows.train import Trained
 from atlasfusion.workflows.validate import Validated

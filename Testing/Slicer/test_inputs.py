@@ -7,10 +7,10 @@ import pytest
 import SimpleITK as sitk
 import slicer
 import vtk
+from atlasfusion.io.labelmaps import read_labels
 from scipy.spatial.transform import Rotation
 
 import atlasfusion
-from atlasfusion.io.labelmaps import read_labels
 from MultiAtlasFusionLib import export
 from Slicer import scenes
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 import slicer
+from atlasfusion.io.library import open_library
 
 import atlasfusion
-from atlasfusion.io.library import open_library
 from atlasfusion.synthetic import write_library
 from Slicer import scenes
 

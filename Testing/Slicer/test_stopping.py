@@ -9,9 +9,9 @@ from pathlib import Path
 import psutil
 import pytest
 import slicer
+from atlasfusion.leftovers import private_name
 
 import atlasfusion
-from atlasfusion.leftovers import private_name
 from MultiAtlasFusionLib.child import runPython
 from MultiAtlasFusionLib.job import Cancelled, Job, logEvent
 from Slicer import scenes

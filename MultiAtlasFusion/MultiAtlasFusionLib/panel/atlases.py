@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import qt
+from atlasfusion.io.problems import Problem
 from slicer.i18n import tr as _
 
-from atlasfusion.io.problems import Problem
 from MultiAtlasFusionLib import job
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.request import AtlasesLike, atlasNames

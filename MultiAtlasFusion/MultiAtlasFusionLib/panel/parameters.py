@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import qt
+from atlasfusion.fusion.parameters import Method, Parameter
 from slicer.i18n import tr as _
 
-from atlasfusion.fusion.parameters import Method, Parameter
 from MultiAtlasFusionLib.panel.widgets import toolTip
 
 if TYPE_CHECKING:

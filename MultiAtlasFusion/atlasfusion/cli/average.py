@@ -21,8 +21,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     from atlasfusion.io.atomic import check_output
     from atlasfusion.io.formats import output_format
     from atlasfusion.io.images import write_image
-    from atlasfusion.workflows.aligned import list_sources
-    from atlasfusion.workflows.fuse import grey_average
+    from atlasfusion.workflows.fuse import grey_average, list_sources
 
     images = list_sources(arguments.images, "The images")
     if output_format(arguments.output) == ".seg.nrrd":

@@ -4,8 +4,8 @@ import argparse
 from dataclasses import asdict
 
 from atlasfusion.cli.console import Console, format_table, printable
-from atlasfusion.cli.library import add_library_arguments
-from atlasfusion.failures import EXIT_BAD_INPUT
+from atlasfusion.cli.options import add_library_arguments
+from atlasfusion.runtime.failures import EXIT_BAD_INPUT
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,8 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
-    from atlasfusion.io.check import with_scan_problems
-    from atlasfusion.io.library import survey
+    from atlasfusion.library.check import with_scan_problems
+    from atlasfusion.library.library import survey
 
     library, problems = survey(
         arguments.library,

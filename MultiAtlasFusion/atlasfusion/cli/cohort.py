@@ -6,19 +6,17 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from atlasfusion.cli import outputs
+from atlasfusion.cli import options
 from atlasfusion.cli.console import Console, printable
 from atlasfusion.errors import InputError
+from atlasfusion.evaluation.cohort_report import TargetOutcome, tally, write_page, write_table
 from atlasfusion.io.atomic import check_output
 from atlasfusion.io.formats import FORMATS, extension
-from atlasfusion.leftovers import sweep_beside
-from atlasfusion.parallel import open_pool
 from atlasfusion.progress import Progress
-from atlasfusion.workflows.cohort import Member, segment_cohort
-from atlasfusion.workflows.gallery import tally, write_page
-from atlasfusion.workflows.plan import Plan
-from atlasfusion.workflows.summary import Outcome, write_table
-from atlasfusion.workflows.targets import find_targets, is_folder_of_scans, match_by_name
+from atlasfusion.runtime.cluster import open_pool
+from atlasfusion.runtime.temporary import sweep_beside
+from atlasfusion.workflows.cohort import Member, find_targets, is_folder_of_scans, match_by_name, segment_cohort
+from atlasfusion.workflows.segment import Plan
 
 
 def run_cohort(
@@ -55,7 +53,7 @@ def _check_folders(arguments: argparse.Namespace) -> None:
     for folder in filter(None, scan_like):
         if folder.exists() and any(is_folder_of_scans(path) and folder.samefile(path) for path in arguments.targets):
             raise InputError(folder, "is the folder of the targets", "Choose another output")
-    outputs.check_outputs(argparse.Namespace(**vars(arguments) | {"uncertainty": None}), [])
+    options.check_outputs(argparse.Namespace(**vars(arguments) | {"uncertainty": None}), [])
 
 
 def _members(arguments: argparse.Namespace, progress: Progress) -> list[Member]:
@@ -83,7 +81,7 @@ def _members(arguments: argparse.Namespace, progress: Progress) -> list[Member]:
             export,
             paths,
             repr(([str(path.resolve()) for path in paths], maps.posterior_of)),
-            partial(outputs.save_maps, arguments=maps),
+            partial(options.save_maps, arguments=maps),
         )
         members.append(member)
     return members
@@ -105,7 +103,7 @@ def _check_files(members: Sequence[Member], summaries: Sequence[Path], shared: S
         check_output(path)
 
 
-def _show(outcomes: Sequence[Outcome], table: Path, page: Path, console: Console, progress: Progress) -> None:
+def _show(outcomes: Sequence[TargetOutcome], table: Path, page: Path, console: Console, progress: Progress) -> None:
     targets = [
         {
             "name": one.name,

@@ -2,8 +2,7 @@
 
 import argparse
 
-from atlasfusion.cli.console import Console
-from atlasfusion.cli.tables import structure_table
+from atlasfusion.cli.console import Console, structure_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
-    from atlasfusion.evaluation.compare import evaluate
+    from atlasfusion.evaluation.metrics import evaluate
 
     evaluation = evaluate(arguments.segmentation, arguments.reference)
     for warning in evaluation.warnings:

@@ -3,9 +3,8 @@
 import argparse
 from pathlib import Path
 
-from atlasfusion.cli import outputs
-from atlasfusion.cli.console import Console
-from atlasfusion.cli.tables import structure_table
+from atlasfusion.cli import options
+from atlasfusion.cli.console import Console, structure_table
 from atlasfusion.fusion.table import JOBS, resolve
 
 
@@ -15,35 +14,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--images", nargs="+", action="extend", metavar="I", help="their scans in the same order, or a folder")
     add("--target", metavar="T", help="the scan to segment; methods that compare intensities need it and --images")
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=".seg.nrrd, .nrrd, .nii.gz, .nii or .mha")
-    outputs.add_fusion_arguments(parser)
+    options.add_fusion_arguments(parser)
     add("--jobs", metavar="N", help=JOBS.help)
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
-    from atlasfusion.evaluation.compare import volumes
+    from atlasfusion.evaluation.metrics import volumes
     from atlasfusion.io.atomic import check_output
     from atlasfusion.io.formats import output_format
-    from atlasfusion.workflows.aligned import list_sources
-    from atlasfusion.workflows.fuse import fuse, pick_method
+    from atlasfusion.workflows.fuse import fuse, list_sources, pick_method
 
     method = pick_method(arguments.method, bool(arguments.images))
-    settings = resolve(method, outputs.settings_from(arguments))
+    settings = resolve(method, options.settings_from(arguments))
     inputs = list_sources([*arguments.labels, *(arguments.images or [])], "The label maps")
     output_format(arguments.output)
     check_output(arguments.output, [*inputs, arguments.target])
-    outputs.check_outputs(arguments, [*inputs, arguments.target])
+    options.check_outputs(arguments, [*inputs, arguments.target])
 
     result = fuse(
         arguments.labels,
         images=arguments.images,
         target=arguments.target,
         method=method,
-        posteriors=outputs.wants_posteriors(arguments),
+        posteriors=options.wants_posteriors(arguments),
         jobs=arguments.jobs,
         progress=console.listen,
         **settings,
     )
-    outputs.save_maps(result, arguments)
+    options.save_maps(result, arguments)
     result.save(arguments.output)
 
     rows = volumes(result.labels, result.structures)

@@ -1,11 +1,16 @@
-"""The entry point: pick the command, run it, and turn its errors into messages and exit codes."""
+"""The entry point: pick the command, run it, and turn its errors into messages and exit codes.
 
+Ending with the parent process, which holds the other end of standard input.
+"""
+
+import _thread
 import argparse
 import gc
 import os
 import signal
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
@@ -14,8 +19,8 @@ from typing import NoReturn
 from atlasfusion import __version__
 from atlasfusion.cli.console import Console
 from atlasfusion.errors import InputError
-from atlasfusion.failures import explain
-from atlasfusion.parallel import keep_libraries_to_one_thread
+from atlasfusion.runtime.failures import explain
+from atlasfusion.runtime.threads import keep_libraries_to_one_thread
 
 # Each is a module of this package with `add_arguments(parser)` and `run(arguments, console) -> exit code`.
 COMMANDS = {
@@ -32,6 +37,7 @@ COMMANDS = {
 }
 EXIT_INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
+_GRACE_SECONDS = 1.5
 
 
 class _Parser(argparse.ArgumentParser):
@@ -94,6 +100,39 @@ def _interrupt_on_request(watch_stdin: bool) -> None:
         if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # But not under nohup.
             signal.signal(signal.SIGHUP, signal.default_int_handler)
     if watch_stdin:
-        from atlasfusion.cli.parent import interrupt_when_stdin_closes
-
         interrupt_when_stdin_closes()
+
+
+def interrupt_when_stdin_closes() -> None:
+    # A process started in the background inherits an ignored SIGINT, which would swallow the interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=_watch, daemon=True).start()
+
+
+def _watch() -> None:
+    _wait_for_end_of_input()
+    if sys.platform == "win32":
+        _thread.interrupt_main()
+    else:
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    # A long library call cannot be interrupted. Outputs are written atomically, so leaving at once loses nothing.
+    time.sleep(_GRACE_SECONDS)
+    os._exit(130)
+
+
+def _wait_for_end_of_input() -> None:
+    if sys.platform == "win32":
+        # A blocking read would hold the pipe's lock, on which loading a DLL then waits for ever.
+        import _winapi
+        import msvcrt
+
+        try:
+            while True:
+                waiting, _ = _winapi.PeekNamedPipe(msvcrt.get_osfhandle(0), 0)
+                if waiting:  # A pipe with unread bytes never counts as closed.
+                    os.read(0, waiting)
+                time.sleep(0.1)
+        except OSError:
+            return
+    while os.read(0, 1024):
+        pass

@@ -6,8 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from atlasfusion.cli.console import Console, format_table
-from atlasfusion.fusion.parameters import Method
-from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, find_method
+from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, Method, find_method
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

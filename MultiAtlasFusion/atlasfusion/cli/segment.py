@@ -4,21 +4,19 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from atlasfusion.cli import outputs
-from atlasfusion.cli.console import Console
-from atlasfusion.cli.library import add_library_arguments
-from atlasfusion.cli.resources import add_resource_arguments
-from atlasfusion.cli.tables import structure_table
+from atlasfusion.cli import options
+from atlasfusion.cli.console import Console, structure_table
+from atlasfusion.cli.options import add_library_arguments, add_resource_arguments
 from atlasfusion.errors import InputError
 from atlasfusion.io.formats import FORMATS, extension, output_format, stem
-from atlasfusion.parallel import open_pool
 from atlasfusion.progress import Progress
 from atlasfusion.registration.presets import PRESETS
+from atlasfusion.runtime.cluster import open_pool
 
 if TYPE_CHECKING:
-    from atlasfusion.io.labelmaps import LabelMap
+    from atlasfusion.io.label_maps import LabelMap
     from atlasfusion.result import Result
-    from atlasfusion.workflows.plan import Plan
+    from atlasfusion.workflows.segment import Plan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=f"a file ({formats}), or a cohort's folder")
     add("--format", type=_dotted, choices=FORMATS, metavar="EXT", help="of a cohort's results; .seg.nrrd by default")
     add("--reference", type=Path, metavar="LABELS", help="true labels, or a folder of them, for Dice and MASD")
-    outputs.add_fusion_arguments(parser)
+    options.add_fusion_arguments(parser)
 
     group = parser.add_argument_group("registration")
     choice = group.add_mutually_exclusive_group().add_argument
@@ -49,8 +47,8 @@ def _dotted(text: str) -> str:
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
-    from atlasfusion.io.library import open_library
-    from atlasfusion.workflows.plan import Plan
+    from atlasfusion.library.library import open_library
+    from atlasfusion.workflows.segment import Plan
 
     progress, cohort = Progress(console.listen), _is_cohort(arguments)
     if not cohort and arguments.format not in (None, output_format(arguments.output)):
@@ -65,10 +63,10 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     plan = Plan.checked(
         library,
         arguments.method,
-        outputs.settings_from(arguments),
+        options.settings_from(arguments),
         arguments.parameter_file or arguments.registration,
         arguments.best,
-        outputs.wants_posteriors(arguments),
+        options.wants_posteriors(arguments),
         arguments.cache,
     )
     inputs = [arguments.atlases, *(file for atlas in library.atlases for file in atlas.files)]
@@ -83,7 +81,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
 
 def _is_cohort(arguments: argparse.Namespace) -> bool:
     """Also for one scan whose output is clearly a folder, as when a wildcard happens to match only once."""
-    from atlasfusion.workflows.targets import is_folder_of_scans
+    from atlasfusion.workflows.cohort import is_folder_of_scans
 
     into_folder = not extension(arguments.output) and (arguments.format or arguments.output.is_dir())
     return bool(len(arguments.targets) > 1 or is_folder_of_scans(arguments.targets[0]) or into_folder)
@@ -93,29 +91,29 @@ def _run_one(
     arguments: argparse.Namespace, plan: "Plan", shared: list[Path], console: Console, progress: Progress
 ) -> None:
     from atlasfusion.io.atomic import check_output
-    from atlasfusion.io.labelmaps import read_labels
-    from atlasfusion.leftovers import sweep_beside
+    from atlasfusion.io.label_maps import read_labels
+    from atlasfusion.runtime.temporary import sweep_beside
+    from atlasfusion.workflows.cohort import match_by_name
     from atlasfusion.workflows.segment import segment_target
-    from atlasfusion.workflows.targets import match_by_name
 
     (target,) = arguments.targets
     name = stem(target)
     truth, region = (match_by_name(path, [name]).get(name) for path in (arguments.reference, arguments.region))
     inputs = [target, truth, region, *shared]
     check_output(arguments.output, inputs)
-    outputs.check_outputs(arguments, inputs)
+    options.check_outputs(arguments, inputs)
     reference = read_labels(truth) if truth else None
     sweep_beside(filter(None, (arguments.output, arguments.uncertainty, arguments.posteriors, arguments.export)))
 
     with open_pool(arguments.jobs, arguments.scheduler, progress) as pool:
         result = segment_target(target, plan, pool, progress, region=region, export=arguments.export)
     result.save(arguments.output)
-    outputs.save_maps(result, arguments)
+    options.save_maps(result, arguments)
     show_result(result, reference, arguments.output, console)
 
 
 def show_result(result: "Result", reference: "LabelMap | None", output: Path, console: Console, more: str = "") -> None:
-    from atlasfusion.workflows.summary import structure_rows
+    from atlasfusion.evaluation.cohort_report import structure_rows
 
     rows, warnings = structure_rows(result, reference)
     for warning in warnings:

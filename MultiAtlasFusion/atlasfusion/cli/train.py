@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from atlasfusion.cli.console import Console, format_table, printable
-from atlasfusion.cli.library import add_library_arguments
-from atlasfusion.cli.resources import add_resource_arguments
+from atlasfusion.cli.options import add_library_arguments, add_resource_arguments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

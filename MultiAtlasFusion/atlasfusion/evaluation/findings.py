@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from atlasfusion.errors import listing
 from atlasfusion.evaluation.statistics import cohens_d, holm, paired_tests
-from atlasfusion.io.problems import listing
 from atlasfusion.structures import Structure
 
 Row = dict[str, Any]

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import fft, sparse
 
-from atlasfusion.fusion.ballot import Block, cube_offsets, read_box
 from atlasfusion.fusion.native import spacing_of_volume
-from atlasfusion.fusion.task import Task
+from atlasfusion.fusion.task import FusionTask
+from atlasfusion.fusion.votes import Block, cube_offsets, read_box
 
 _WIENER_NOISE = 0.2
 # The filter has no end; it is cut where what lies beyond sums to less than this.
@@ -32,16 +32,16 @@ def wiener_filter(kernel: np.ndarray) -> np.ndarray:
     return response[tuple(box)]
 
 
-def deconvolve(task: Task, table: sparse.csr_array) -> sparse.csr_array:
+def deconvolve(task: FusionTask, table: sparse.csr_array) -> sparse.csr_array:
     """New posteriors for the disputed voxels. Beyond the grid its edge repeats, so nothing wraps around."""
-    ballot, settings, row_map = task.ballot, task.settings, task.ballot.row_map()
+    vote_table, settings, row_map = task.vote_table, task.settings, task.vote_table.row_map()
     radii, spacing = task.radii("deconvolve_radius"), spacing_of_volume(task.library.spacing)
     response = wiener_filter(blur_kernel(radii, spacing, settings["deconvolve_alpha"], settings["deconvolve_beta"]))
     margin = np.array(response.shape) // 2
 
     def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
         box = block.box(margin)
-        rows, settled = read_box(row_map, box), ballot.encode(read_box(ballot.settled, box))
+        rows, settled = read_box(row_map, box), vote_table.encode(read_box(vote_table.settled, box))
         disputed = np.flatnonzero(rows >= 0)
         near = table[rows.take(disputed)].tocsc()
         codes = np.flatnonzero(np.bincount(settled[rows < 0], minlength=table.shape[1]) + np.diff(near.indptr))

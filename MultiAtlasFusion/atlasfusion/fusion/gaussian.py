@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from atlasfusion.fusion.ballot import Block, slabs
-from atlasfusion.fusion.task import Outcome, Task, add_votes
+from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes
+from atlasfusion.fusion.votes import Block, slabs
 
 # The density is binned this finely, and its kernel is cut this many bandwidths out.
 _BINS_A_BANDWIDTH = 16
@@ -14,11 +14,11 @@ _RANGE = (-4.0, 5.0)
 _DENSITY_FLOOR = 1e-9
 
 
-def gaussian(task: Task) -> Outcome:
-    return Outcome(task.tally(lambda block: _score(task, block)))
+def gaussian(task: FusionTask) -> FusionOutput:
+    return FusionOutput(task.tally(lambda block: _score(task, block)))
 
 
-def gaussian_ic(task: Task) -> Outcome:
+def gaussian_ic(task: FusionTask) -> FusionOutput:
     densities = _Densities(task)
 
     def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -30,15 +30,15 @@ def gaussian_ic(task: Task) -> Outcome:
         )
         return codes, scores
 
-    return Outcome(task.tally(score))
+    return FusionOutput(task.tally(score))
 
 
-def _score(task: Task, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    box, votes = block.box(), task.ballot.votes[:, block.rows]
+def _score(task: FusionTask, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    box, votes = block.box(), task.vote_table.votes[:, block.rows]
     positions = block.positions(box)
     theirs = np.array([task.intensities.atlas(atlas, box).take(positions) for atlas in range(len(votes))], float)
     squares = np.square(theirs - task.intensities.target(box).take(positions))
-    squares[votes == task.ballot.abstention] = np.inf
+    squares[votes == task.vote_table.abstention] = np.inf
     return add_votes(votes, np.exp((squares.min(axis=0) - squares) / (2 * task.settings["sigma"] ** 2)))
 
 
@@ -48,12 +48,12 @@ class _Densities:
     Each label has bins of its own width; they lie end to end in one array.
     """
 
-    def __init__(self, task: Task) -> None:
-        ballot, boxes = task.ballot, slabs(task.ballot.shape)
-        counts = np.zeros(ballot.abstention + 1, np.int64)
-        for atlas in range(len(ballot.labels)):
+    def __init__(self, task: FusionTask) -> None:
+        vote_table, boxes = task.vote_table, slabs(task.vote_table.shape)
+        counts = np.zeros(vote_table.abstention + 1, np.int64)
+        for atlas in range(len(vote_table.labels)):
             for box in boxes:
-                counts += np.bincount(ballot.codes(atlas, box).ravel(), minlength=len(counts))
+                counts += np.bincount(vote_table.codes(atlas, box).ravel(), minlength=len(counts))
         counts = counts.clip(min=1)
         self._bins_a_unit, reach = _BINS_A_BANDWIDTH * np.cbrt(counts), _BINS_A_BANDWIDTH * _KERNEL_BANDWIDTHS
         sizes = np.ceil((_RANGE[1] - _RANGE[0]) * self._bins_a_unit).astype(int) + 2 * reach
@@ -63,7 +63,7 @@ class _Densities:
             histogram = np.zeros(sizes.sum())
             for box in boxes:
                 below, share = self._locate(
-                    ballot.codes(atlas, box).ravel(), task.intensities.atlas(atlas, box).ravel()
+                    vote_table.codes(atlas, box).ravel(), task.intensities.atlas(atlas, box).ravel()
                 )
                 upper = np.bincount(below, share, len(histogram))
                 histogram += np.bincount(below, minlength=len(histogram)) - upper

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from atlasfusion.fusion.ballot import as_volume, read_box
+from atlasfusion.fusion.votes import as_volume, read_box
 from atlasfusion.grid import Box
 
 Scale = Callable[[np.ndarray], np.ndarray]

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from atlasfusion.fusion.ballot import as_volume, distinct, strides_of
-from atlasfusion.fusion.task import Task, parts
+from atlasfusion.fusion.task import FusionTask, parts
+from atlasfusion.fusion.votes import as_volume, distinct, strides_of
 
 
 @dataclass(frozen=True, eq=False)
 class LabelSource:
-    """`codes` are the ballot's; a label that no warped atlas holds has the code after `abstention`.
+    """`codes` are the vote_table's; a label that no warped atlas holds has the code after `abstention`.
 
     `coordinates` (axes × target voxels) leads from the target's grid into `codes`; None means that they are one grid.
     """
@@ -21,18 +21,18 @@ class LabelSource:
     coordinates: np.ndarray | None
 
     @classmethod
-    def warped(cls, task: Task, atlas: int) -> "LabelSource":
-        whole = tuple(slice(0, size) for size in task.ballot.shape)
-        return cls(task.ballot.codes(atlas, whole), spacing_of_volume(task.library.spacing), None)
+    def warped(cls, task: FusionTask, atlas: int) -> "LabelSource":
+        whole = tuple(slice(0, size) for size in task.vote_table.shape)
+        return cls(task.vote_table.codes(atlas, whole), spacing_of_volume(task.library.spacing), None)
 
     @classmethod
-    def native(cls, task: Task, atlas: int) -> "LabelSource":
-        build, ballot = task.library.atlases[atlas].native, task.ballot
+    def native(cls, task: FusionTask, atlas: int) -> "LabelSource":
+        build, vote_table = task.library.atlases[atlas].native, task.vote_table
         assert build is not None
         native = build()
-        codes = ballot.encode(native.labels).astype(np.min_scalar_type(ballot.abstention + 1))
-        for lost in np.setdiff1d(distinct(native.labels), ballot.values):
-            codes[native.labels == lost] = ballot.abstention + 1
+        codes = vote_table.encode(native.labels).astype(np.min_scalar_type(vote_table.abstention + 1))
+        for lost in np.setdiff1d(distinct(native.labels), vote_table.values):
+            codes[native.labels == lost] = vote_table.abstention + 1
         coordinates = native.coordinates.reshape(native.labels.ndim, -1)
         return cls(as_volume(codes), spacing_of_volume(native.spacing), coordinates)
 
@@ -60,19 +60,19 @@ def spacing_of_volume(spacing: tuple[float, ...]) -> np.ndarray:
     return np.array([max(spacing)] * (3 - len(spacing)) + list(spacing), float)
 
 
-def partial_votes(task: Task) -> sparse.csr_array:
-    """Each atlas's vote, split by trilinear weights and summed (rows of the ballot × codes)."""
-    ballot, count = task.ballot, len(task.ballot.values)
-    pieces = parts(len(ballot.voxels), 1)
+def partial_votes(task: FusionTask) -> sparse.csr_array:
+    """Each atlas's vote, split by trilinear weights and summed (rows of the vote_table × codes)."""
+    vote_table, count = task.vote_table, len(task.vote_table.values)
+    pieces = parts(len(vote_table.voxels), 1)
 
     def votes_of(atlas: int) -> list[sparse.csr_array]:
         source, tables = LabelSource.native(task, atlas), []
         for piece in pieces:
-            said = ballot.votes[atlas, piece]
-            indices, weights = source.corners(ballot.voxels[piece])
+            said = vote_table.votes[atlas, piece]
+            indices, weights = source.corners(vote_table.voxels[piece])
             codes = source.codes.take(indices)
             codes = np.where(codes < count, codes, said)
-            kept = (weights > 0) & (said != ballot.abstention)
+            kept = (weights > 0) & (said != vote_table.abstention)
             cells = np.nonzero(kept)[1].astype(np.int32), codes[kept].astype(np.int32)
             tables.append(sparse.csr_array((weights[kept], cells), (len(said), count)))
         return tables

@@ -9,12 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from atlasfusion.errors import InputError
-from atlasfusion.fusion.ballot import Ballot
-from atlasfusion.fusion.matches import SearchCache
 from atlasfusion.fusion.posteriors import Posteriors, decide
 from atlasfusion.fusion.table import METHODS, find_method, resolve
-from atlasfusion.fusion.task import Outcome, Task
-from atlasfusion.fusion.warped import WarpedLibrary
+from atlasfusion.fusion.task import FusionOutput, FusionTask, SearchCache
+from atlasfusion.fusion.votes import VoteTable, WarpedLibrary
 from atlasfusion.progress import Progress
 
 
@@ -48,11 +46,11 @@ def fuse_warped(
         has_transforms=all(atlas.native is not None for atlas in library.atlases),
         posteriors=posteriors,
     )
-    ballot = Ballot(library)
-    check_against_labels(settings, ballot.values.tolist())
+    vote_table = VoteTable(library)
+    check_against_labels(settings, vote_table.values.tolist())
     module, function = METHODS[method].implementation.split(":")
-    task = Task(library, ballot, settings, jobs, searches, progress or Progress())
-    outcome: Outcome = getattr(import_module(f"atlasfusion.fusion.{module}"), function)(task)
+    task = FusionTask(library, vote_table, settings, jobs, searches, progress or Progress())
+    outcome: FusionOutput = getattr(import_module(f"atlasfusion.fusion.{module}"), function)(task)
 
     table, winners, tied = outcome.posteriors, outcome.winners, outcome.tied
     if table is not None:
@@ -60,15 +58,15 @@ def fuse_warped(
             from atlasfusion.fusion.deconvolution import deconvolve
 
             table = deconvolve(task, table)
-        winners, tied = decide(_apply_threshold(table, ballot.values, settings.get("threshold")), ballot)
+        winners, tied = decide(_apply_threshold(table, vote_table.values, settings.get("threshold")), vote_table)
     assert winners is not None and tied is not None
 
     shape, undecided = library.atlases[0].labels.shape, settings["undecided"]
-    return assemble(ballot, shape, table, winners, tied, undecided, posteriors, outcome.details)
+    return assemble(vote_table, shape, table, winners, tied, undecided, posteriors, outcome.details)
 
 
 def assemble(
-    ballot: Ballot,
+    vote_table: VoteTable,
     shape: tuple[int, ...],
     table: sparse.csr_array | None,
     winners: np.ndarray,
@@ -78,17 +76,17 @@ def assemble(
     details: dict[str, Any],
 ) -> Fused:
     """The settled labels with the winners' written into them. With `posteriors`, `table` is kept."""
-    dtype = ballot.settled.dtype
+    dtype = vote_table.settled.dtype
     if undecided is not None and undecided > np.iinfo(dtype).max:
         dtype = np.promote_types(dtype, np.min_scalar_type(undecided))
-    labels = ballot.settled.astype(dtype)
-    labels.ravel()[ballot.voxels] = ballot.values[winners]
+    labels = vote_table.settled.astype(dtype)
+    labels.ravel()[vote_table.voxels] = vote_table.values[winners]
     if undecided is not None:
-        labels.ravel()[ballot.voxels[tied]] = undecided
+        labels.ravel()[vote_table.voxels[tied]] = undecided
     kept = None
     if posteriors and table is not None:
-        kept = Posteriors(ballot.values.tolist(), ballot.settled.reshape(shape), ballot.voxels, table)
-    counts = {"disputed_voxels": len(ballot.voxels), "tied_voxels": int(np.count_nonzero(tied))}
+        kept = Posteriors(vote_table.values.tolist(), vote_table.settled.reshape(shape), vote_table.voxels, table)
+    counts = {"disputed_voxels": len(vote_table.voxels), "tied_voxels": int(np.count_nonzero(tied))}
     return Fused(labels.reshape(shape), kept, counts | details)
 
 

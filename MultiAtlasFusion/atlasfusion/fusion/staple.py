@@ -7,20 +7,20 @@ A zero of a confusion matrix stays zero, so each pattern keeps only the true lab
 import numpy as np
 from scipy import sparse
 
-from atlasfusion.fusion.ballot import Ballot
-from atlasfusion.fusion.task import Outcome, Task, add_votes, parts, to_posteriors
+from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes, parts, to_posteriors
+from atlasfusion.fusion.votes import VoteTable
 
 _CONVERGED = 1e-5
 _MOST_ITERATIONS = 5000
 _ATLASES_A_GROUP = 5
 
 
-def staple(task: Task) -> Outcome:
-    ballot, count = task.ballot, len(task.ballot.values)
-    first, pattern_of_row = _distinct_columns(ballot.votes, count + 1)
-    patterns, voxels = ballot.votes[:, first], np.bincount(pattern_of_row).astype(float)
+def staple(task: FusionTask) -> FusionOutput:
+    vote_table, count = task.vote_table, len(task.vote_table.values)
+    first, pattern_of_row = _distinct_columns(vote_table.votes, count + 1)
+    patterns, voxels = vote_table.votes[:, first], np.bincount(pattern_of_row).astype(float)
     if not (task.settings["disputed_only"] and len(first)):
-        agreed, agreed_voxels = _agreed_patterns(ballot)
+        agreed, agreed_voxels = _agreed_patterns(vote_table)
         patterns, voxels = np.hstack([patterns, agreed]), np.append(voxels, agreed_voxels)
 
     model = _Model(patterns, voxels, count)
@@ -46,10 +46,10 @@ def staple(task: Task) -> Outcome:
     names = [atlas.name for atlas in task.library.atlases]
     details = {
         "iterations": iterations,
-        "labels": ballot.values.tolist(),
+        "labels": vote_table.values.tolist(),
         "confusion": [{"atlas": name, "matrix": matrix} for name, matrix in zip(names, matrices, strict=True)],
     }
-    return Outcome(table[pattern_of_row], details)
+    return FusionOutput(table[pattern_of_row], details)
 
 
 class _Model:
@@ -124,23 +124,23 @@ def _possible_truths(patterns: np.ndarray, possible: np.ndarray) -> tuple[np.nda
     return owners.astype(np.int32), truths.astype(np.int32)
 
 
-def _agreed_patterns(ballot: Ballot) -> tuple[np.ndarray, np.ndarray]:
+def _agreed_patterns(vote_table: VoteTable) -> tuple[np.ndarray, np.ndarray]:
     """The patterns of the voxels that are not disputed, which differ in their label and in who abstains."""
-    codes = ballot.encode(ballot.settled).ravel()
-    codes[ballot.voxels] = ballot.abstention
+    codes = vote_table.encode(vote_table.settled).ravel()
+    codes[vote_table.voxels] = vote_table.abstention
     begins = np.ones(codes.size, bool)
     begins[1:] = codes[1:] != codes[:-1]
-    for reach in ballot.reaches:
+    for reach in vote_table.reaches:
         if reach is not None:
             begins[1:] |= reach.ravel()[1:] != reach.ravel()[:-1]
     starts = np.flatnonzero(begins)
-    votes = np.tile(codes[starts], (len(ballot.reaches), 1))
-    for row, reach in zip(votes, ballot.reaches, strict=True):
+    votes = np.tile(codes[starts], (len(vote_table.reaches), 1))
+    for row, reach in zip(votes, vote_table.reaches, strict=True):
         if reach is not None:
-            row[~reach.take(starts)] = ballot.abstention
-    first, inverse = _distinct_columns(votes, ballot.abstention + 1)
+            row[~reach.take(starts)] = vote_table.abstention
+    first, inverse = _distinct_columns(votes, vote_table.abstention + 1)
     voxels = np.bincount(inverse, np.diff(starts, append=codes.size))
-    spoken = (votes[:, first] != ballot.abstention).any(axis=0)
+    spoken = (votes[:, first] != vote_table.abstention).any(axis=0)
     return votes[:, first[spoken]], voxels[spoken]
 
 

@@ -1,7 +1,7 @@
-"""What a method is given, and what it gives back."""
+"""What a fusion method is given, and what it gives back."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
@@ -10,12 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from atlasfusion.errors import InputError
-from atlasfusion.fusion.ballot import Ballot, Block
 from atlasfusion.fusion.intensities import Intensities
-from atlasfusion.fusion.matches import SearchCache
-from atlasfusion.fusion.warped import WarpedLibrary
-from atlasfusion.parallel import LocalPool, stop_if_abandoned
+from atlasfusion.fusion.votes import Block, VoteTable, WarpedAtlas, WarpedLibrary
 from atlasfusion.progress import Progress
+from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
 
 R = TypeVar("R")
 
@@ -24,8 +22,41 @@ _NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """A method gives `posteriors` (rows of the ballot × codes), or else the `winners`' codes and where they `tied`."""
+class _Search:
+    target: np.ndarray | None
+    voxels: np.ndarray
+    matches: np.ndarray
+
+
+class SearchCache:
+    """Give one to each `fuse_warped` call on a target: `patch` and `joint` then search each atlas once.
+
+    Atlases and target are recognised by identity. A search serves any call whose disputed voxels it covers,
+    so fuse all the atlases first and subsets later.
+    """
+
+    def __init__(self) -> None:
+        self._searches: dict[tuple[WarpedAtlas, Hashable], _Search] = {}
+
+    def get(
+        self, atlas: WarpedAtlas, settings: Hashable, target: np.ndarray | None, voxels: np.ndarray
+    ) -> np.ndarray | None:
+        search = self._searches.get((atlas, settings))
+        if search is None or search.target is not target or len(search.voxels) < len(voxels):
+            return None
+        places = np.searchsorted(search.voxels, voxels).clip(max=len(search.voxels) - 1)
+        return search.matches[places] if np.array_equal(search.voxels[places], voxels) else None
+
+    def put(
+        self, atlas: WarpedAtlas, settings: Hashable, target: np.ndarray | None, voxels: np.ndarray, matches: np.ndarray
+    ) -> None:
+        order = np.argsort(voxels, kind="stable")
+        self._searches[atlas, settings] = _Search(target, voxels[order], matches[order])
+
+
+@dataclass(frozen=True, eq=False)
+class FusionOutput:
+    """A method gives `posteriors` (disputed voxels × codes), or the `winners`' codes and where they `tied`."""
 
     posteriors: sparse.csr_array | None = None
     details: dict[str, Any] = field(default_factory=dict)
@@ -34,11 +65,11 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
-    """A method is a function from this to an `Outcome`. `settings` has a checked value for each of its parameters."""
+class FusionTask:
+    """A method is a function from this to a `FusionOutput`. `settings` has a checked value for each parameter."""
 
     library: WarpedLibrary
-    ballot: Ballot
+    vote_table: VoteTable
     settings: Mapping[str, Any]
     jobs: int = 1
     searches: SearchCache | None = None
@@ -54,12 +85,12 @@ class Task:
     def _intensities(self) -> Intensities:
         images = [atlas.image for atlas in self.library.atlases if atlas.image is not None]
         assert self.library.target is not None
-        return Intensities(self.library.target, images, self.ballot.reaches, self.settings["normalise"])
+        return Intensities(self.library.target, images, self.vote_table.reaches, self.settings["normalise"])
 
     def radii(self, name: str) -> np.ndarray:
         """The setting `name` in voxels along (z, y, x). One number shrinks on the coarser axes."""
         radius, spacing = self.settings[name], np.array(self.library.spacing, float)
-        extended = np.array(self.ballot.shape[-len(spacing) :]) > 1
+        extended = np.array(self.vote_table.shape[-len(spacing) :]) > 1
         if isinstance(radius, int):
             finest = spacing[extended].min() if extended.any() else spacing.min()
             radii = np.floor(radius * finest / spacing + 0.5001).astype(int)
@@ -80,7 +111,7 @@ class Task:
         return self.progress.track(stage, LocalPool(self.jobs).map(work_unless_abandoned, items), [""] * len(items))
 
     def each_block(self, stage: str, work: Callable[[Block], R]) -> Iterator[R]:
-        return self.map(stage, lambda rows: work(self.ballot.block(rows)), self.ballot.block_rows())
+        return self.map(stage, lambda rows: work(self.vote_table.block(rows)), self.vote_table.block_rows())
 
     def each_atlas(self, stage: str, work: Callable[[int], R]) -> Iterator[R]:
         return self.map(stage, work, list(range(len(self.library.atlases))))
@@ -89,11 +120,11 @@ class Task:
         self, score: Callable[[Block], tuple[np.ndarray, np.ndarray]], stage: str = "Counting votes"
     ) -> sparse.csr_array:
         """Posteriors from `score`, which gives a block's candidate codes and its scores (voxels × candidates)."""
-        count = len(self.ballot.values)
+        count = len(self.vote_table.values)
         return self.stack(list(self.each_block(stage, lambda block: to_posteriors(*score(block), count))))
 
     def stack(self, tables: list[sparse.csr_array]) -> sparse.csr_array:
-        return sparse.vstack(tables, format="csr") if tables else sparse.csr_array((0, len(self.ballot.values)))
+        return sparse.vstack(tables, format="csr") if tables else sparse.csr_array((0, len(self.vote_table.values)))
 
 
 def parts(count: int, values_each: int, values_at_once: int = 2**17) -> list[slice]:
@@ -122,7 +153,7 @@ def renumber(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def add_votes(votes: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Candidates and scores, as `Task.tally` wants them, from `votes` and `weights` of shape (atlases, voxels)."""
+    """Candidates and scores for `FusionTask.tally`, from `votes` and `weights` of shape (atlases, voxels)."""
     codes, columns = renumber(votes)
     cells = columns + np.arange(votes.shape[1]) * len(codes)
     flat_weights = None if weights is None else np.broadcast_to(weights, votes.shape).ravel()

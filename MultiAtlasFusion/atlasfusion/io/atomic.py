@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from atlasfusion.errors import InputError
-from atlasfusion.filesystem import SHORTER_PATH, is_forbidden_on_windows, is_full, is_same_file, may_be_too_long
 from atlasfusion.io.formats import FilePath, extension
-from atlasfusion.leftovers import partial_name
+from atlasfusion.runtime.filesystem import SHORTER_PATH, is_forbidden_on_windows, is_full, is_same_file, may_be_too_long
+from atlasfusion.runtime.temporary import partial_name
 
 _PAUSES_SECONDS = (0.02, 0.1, 0.4, 1.5)
 WRITE_REMEDY = "Free some space, or choose another folder"

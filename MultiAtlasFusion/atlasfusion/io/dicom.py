@@ -14,8 +14,7 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.io.damage import truncated
 from atlasfusion.io.formats import extension, is_hidden
-from atlasfusion.io.itkcalls import read_file, read_header
-from atlasfusion.io.itkfiles import plainly_named
+from atlasfusion.io.itk import plainly_named, read_file, read_header
 
 READER = "GDCMImageIO"
 _SERIES, _DESCRIPTION, _MODALITY = "0020|000e", "0008|103e", "0008|0060"

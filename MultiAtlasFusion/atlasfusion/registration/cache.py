@@ -16,11 +16,11 @@ import numpy as np
 
 from atlasfusion import __version__
 from atlasfusion.errors import InputError
-from atlasfusion.folders import user_cache_folder
 from atlasfusion.io.atomic import atomic_path, check_output
 from atlasfusion.io.formats import FilePath
-from atlasfusion.leftovers import sweep_partials
-from atlasfusion.machine import gigabytes_from
+from atlasfusion.runtime.filesystem import user_cache_folder
+from atlasfusion.runtime.memory import gigabytes_from
+from atlasfusion.runtime.temporary import sweep_partials
 
 _FORMAT_VERSION = 1
 _DEFAULT_BYTES = 5e9

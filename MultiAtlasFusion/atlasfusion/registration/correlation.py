@@ -4,7 +4,7 @@ import numpy as np
 
 from atlasfusion.kernels import compiled
 from atlasfusion.registration.filters import box_window, convolve, flat
-from atlasfusion.registration.volume import Volume, mean_spacing
+from atlasfusion.registration.scans import Scan, mean_spacing
 
 _FLAT_VARIANCE = np.float32(1e-5)  # On intensities from 0 to 1; well above float32's rounding of the sums.
 
@@ -12,7 +12,7 @@ _FLAT_VARIANCE = np.float32(1e-5)  # On intensities from 0 to 1; well above floa
 class LocalCorrelation:
     """Pearson's correlation with `fixed` in a window around each voxel. Negative values count as zero."""
 
-    def __init__(self, fixed: Volume, radius: int = 2) -> None:
+    def __init__(self, fixed: Scan, radius: int = 2) -> None:
         radii = np.clip(np.rint(radius * mean_spacing(fixed.grid) / fixed.grid.spacing), 1, radius).astype(int)
         self.window = box_window(np.minimum(radii, np.array(fixed.grid.shape) - 1))
         self.fixed = fixed.values
@@ -33,7 +33,7 @@ class LocalCorrelation:
         """Half the derivative of the summed squared correlation by each moving value, and a Gauss-Newton curvature."""
         moments = self._moments(moving)
         terms = np.empty_like(moments)
-        if kernels := compiled("correlation"):
+        if kernels := compiled("registration"):
             flags = counted.ravel().view(np.uint8)
             kernels.terms(flat(moments), self.mean.ravel(), self.variance.ravel(), flags, flat(terms))
             sums = convolve(terms, self.window)
@@ -54,7 +54,7 @@ class LocalCorrelation:
     def _moments(self, moving: np.ndarray) -> np.ndarray:
         """The windows' mean, variance and covariance with `fixed`."""
         products = np.empty((3, *moving.shape), np.float32)
-        if kernels := compiled("correlation"):
+        if kernels := compiled("registration"):
             kernels.products(self.fixed.ravel(), moving.ravel(), flat(products))
             moments = convolve(products, self.window)
             kernels.centre(flat(moments), self.mean.ravel(), _FLAT_VARIANCE)

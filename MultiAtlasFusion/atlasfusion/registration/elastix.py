@@ -1,20 +1,26 @@
-"""Running the elastix programs."""
+"""Running the elastix programs.
 
+Folders for the copies of scans that elastix reads.
+"""
+
+import errno
 import json
 import os
 import re
 import shutil
 import subprocess
 import threading
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 from atlasfusion.errors import InputError
-from atlasfusion.guardian import APART, end_process, guarded
-from atlasfusion.parallel import stop_if_abandoned
+from atlasfusion.runtime.filesystem import is_full
+from atlasfusion.runtime.temporary import private_folder
+from atlasfusion.runtime.threads import stop_if_abandoned
+from atlasfusion.runtime.watchdog import DETACHED, end_process, watched
 
 _POLL_SECONDS = 0.1
 _SILENT_SECONDS = 120.0
@@ -89,13 +95,13 @@ def _run_once(command: list[str], folder: Path | None) -> str:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
-            **APART,
+            **DETACHED,
         )
     except OSError as error:
         raise ElastixError(f"{command[0]} does not start: {error.strerror}") from error
     with process:
         try:
-            with guarded(process.pid):
+            with watched(process.pid):
                 output = _wait(process, folder, patience / 10 if command[0] in _hanging else patience)
         finally:
             if process.returncode is None:
@@ -145,3 +151,24 @@ def _own_variables() -> dict[str, str]:
             return variables
     remedy = 'Write it like {"LD_LIBRARY_PATH": "/opt/elastix/lib"}'
     raise InputError("ATLASFUSION_ELASTIX_ENV", "is not a JSON object of texts", remedy)
+
+
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """A private folder in the cache's `parent`. A disk that fills up is named, and is not blamed on an atlas."""
+    try:
+        with private_folder(parent) as folder:
+            try:
+                yield folder
+            except Exception:
+                _check_space(folder)
+                raise
+            _check_space(folder)  # elastix can cut a file short without a word.
+    except OSError as error:
+        remedy = "Free some space, or give another folder with --cache"
+        raise InputError(parent.parent, f"the cache cannot be written ({error.strerror})", remedy) from error
+
+
+def _check_space(folder: Path) -> None:
+    if is_full(folder):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -7,14 +7,14 @@ import numpy as np
 from atlasfusion.kernels import compiled
 
 # One array an axis: the weight of the middle voxel, then of the pairs 1, 2, ... voxels away.
-Window = list[np.ndarray]
+SeparableKernel = list[np.ndarray]
 
 
-def box_window(radii: Iterable[int]) -> Window:
+def box_window(radii: Iterable[int]) -> SeparableKernel:
     return [np.full(radius + 1, 1 / (2 * radius + 1), np.float32) for radius in radii]
 
 
-def gaussian_window(sigmas: Iterable[float]) -> Window:
+def gaussian_window(sigmas: Iterable[float]) -> SeparableKernel:
     window = []
     for sigma in sigmas:
         weights = np.exp(-0.5 * (np.arange(int(2.5 * sigma + 0.5) + 1) / max(sigma, 1e-3)) ** 2)
@@ -27,10 +27,10 @@ def flat(stack: np.ndarray) -> np.ndarray:
     return stack.reshape(len(stack), -1)
 
 
-def convolve(values: np.ndarray, window: Window) -> np.ndarray:
+def convolve(values: np.ndarray, window: SeparableKernel) -> np.ndarray:
     channels = np.ascontiguousarray(values, np.float32).reshape(-1, *values.shape[-3:])
     out = np.empty_like(channels)
-    if kernels := compiled("filters"):
+    if kernels := compiled("registration"):
         kernels.convolve(channels.ravel(), values.shape[-3:], *window, out.ravel())
     else:
         for index, channel in enumerate(channels):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.formats import FilePath
-from atlasfusion.io.sheets import read_text
+from atlasfusion.io.text_tables import read_text
 from atlasfusion.registration.presets import ParameterFiles, Preset
 
 Value = str | int | float | bool

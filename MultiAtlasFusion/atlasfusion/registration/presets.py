@@ -23,6 +23,8 @@ class Refinement:
 class Decoupled:
     """The discrete B-spline registration of the coupled method, one atlas at a time."""
 
+    implementation = "atlasfusion.coupled.optimization:register_decoupled"
+
 
 @dataclass(frozen=True)
 class BSpline:

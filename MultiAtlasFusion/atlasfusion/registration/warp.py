@@ -1,11 +1,113 @@
-"""The outcome of one registration."""
+"""Reading 3-D arrays at continuous positions. Positions are float32 indices of shape (3, ...).
 
+The outcome of one registration.
+"""
+
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from atlasfusion.grid import Grid
-from atlasfusion.registration.sampling import interpolate, positions_of
+from atlasfusion.kernels import compiled
+
+_CHUNK = 1 << 15  # Keeps NumPy's temporary arrays in the processor's cache.
+_BACKGROUND_WEIGHT = np.float32(0.9)  # Trilinear weights wear down a convex shape; this keeps a small organ's volume.
+
+
+def positions_of(matrix: np.ndarray, shape: tuple[int, ...], displacement: np.ndarray | None = None) -> np.ndarray:
+    """`matrix` (4 × 4) applied to each index of `shape`, after adding its `displacement`."""
+    matrix = np.ascontiguousarray(matrix, np.float32)
+    positions = np.empty((3, *shape), np.float32)
+    z, y, x = np.indices(shape, np.float32, sparse=True)
+    if displacement is not None:
+        z, y, x = z + displacement[0], y + displacement[1], x + displacement[2]
+    for row, out in zip(matrix, positions, strict=False):
+        np.add(row[0] * z + row[1] * y + row[2] * x, row[3], out=out)
+    return positions
+
+
+def inside(shape: tuple[int, ...], positions: np.ndarray) -> np.ndarray:
+    """Which positions lie in the field of view. A single slice is taken to be as thick as needed."""
+    within = np.ones(positions.shape[1:], bool)
+    for size, along in zip(shape, positions, strict=True):
+        if size > 1:
+            within &= (along >= -0.5) & (along <= size - 0.5)
+    return within
+
+
+def interpolate(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Trilinear values of a 3-D array, or of each in a stack of them; the edge continues outward."""
+    shape = values.shape[-3:]
+    channels = np.ascontiguousarray(values, np.float32).reshape(-1, math.prod(shape))
+    points = np.ascontiguousarray(positions, np.float32).reshape(3, -1)
+    out = np.empty((len(channels), points.shape[1]), np.float32)
+    if kernels := compiled("registration"):
+        kernels.interpolate(channels, shape, points, out)
+    else:
+        for part, corners, shares in _cells(shape, points):
+            for channel, result in zip(channels, out, strict=True):
+                found = channel.take(corners)
+                for share in shares[::-1]:
+                    found = found[0::2] + (found[1::2] - found[0::2]) * share
+                result[part] = found[0]
+    return out.reshape(values.shape[:-3] + positions.shape[1:])
+
+
+def resample(
+    values: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...], displacement: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A 3-D array's values at `positions_of` the other arguments, and which of those lie `inside` it."""
+    if not (kernels := compiled("registration")):
+        positions = positions_of(matrix, shape, displacement)
+        return interpolate(values, positions), inside(values.shape, positions)
+    out, reached, area = np.empty(shape, np.float32), np.empty(shape, bool), shape[1] * shape[2]
+    kernels.resample(
+        np.ascontiguousarray(values, np.float32).reshape(1, -1),
+        values.shape,
+        np.ascontiguousarray(matrix, np.float32),
+        np.ascontiguousarray([] if displacement is None else displacement, np.float32).reshape(3, -1, area),
+        shape[2],
+        out.reshape(-1, 1, area),
+        reached.view(np.uint8).reshape(-1, area),
+    )
+    return out, reached
+
+
+def interpolate_labels(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The label with the most trilinear weight at each position: smoother than the nearest, never a new value."""
+    points = positions.reshape(3, -1)
+    labels = np.ascontiguousarray(labels)
+    out = np.empty(points.shape[1], labels.dtype)
+    for part, corners, shares in _cells(labels.shape, points):
+        found = labels.take(corners)
+        mixed = np.flatnonzero((found != found[0]).any(axis=0))
+        choices = found[:, mixed]
+        z, y, x = (np.stack([1 - share[mixed], share[mixed]]) for share in shares)
+        weights = (z[:, None, None] * y[None, :, None] * x[None, None, :]).reshape(8, -1)
+        support = np.stack([((choices == choice) * weights).sum(axis=0) for choice in choices])
+        support[choices == 0] *= _BACKGROUND_WEIGHT
+        found[0, mixed] = choices[support.argmax(axis=0), np.arange(mixed.size)]
+        out[part] = found[0]
+    return out.reshape(positions.shape[1:])
+
+
+def _cells(shape: tuple[int, ...], points: np.ndarray) -> Iterator[tuple[slice, np.ndarray, list[np.ndarray]]]:
+    """For each chunk of points: the flat indices of their 8 neighbours, and their share of the way along each axis."""
+    strides = (shape[1] * shape[2], shape[2], 1)
+    offsets = np.array(list(product((0, 1), repeat=3))) @ (np.array(strides) * (np.array(shape) > 1))
+    for start in range(0, points.shape[1], _CHUNK):
+        part = slice(start, start + _CHUNK)
+        first = np.zeros(points[0, part].size, np.intp)
+        shares = []
+        for size, stride, along in zip(shape, strides, points[:, part], strict=True):
+            along = np.clip(along, 0, size - 1)
+            lower = np.minimum(np.floor(along), max(size - 2, 0))
+            shares.append(along - lower)
+            first += lower.astype(np.intp) * stride
+        yield part, first + offsets[:, None], shares
 
 
 @dataclass(frozen=True, eq=False)

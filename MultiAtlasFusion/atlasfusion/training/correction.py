@@ -1,27 +1,89 @@
-"""The learned correction (Wang and Yushkevich, Front. Neuroinform. 2013): the true label near a result's boundary.
+"""A small neural network: fitted by scikit-learn, kept as plain arrays, and applied by NumPy.
+
+The learned correction (Wang and Yushkevich, Front. Neuroinform. 2013): the true label near a result's boundary.
 
 One network serves all structures, so that its cost and its need for atlases do not grow with their number.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import expit
 
-from atlasfusion.fusion.posteriors import Posteriors
-from atlasfusion.parallel import LocalPool, stop_if_abandoned
-from atlasfusion.training.cases import count_labels
+from atlasfusion.errors import import_extra
+from atlasfusion.fusion.posteriors import Posteriors, StructurePosteriors
+from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
+from atlasfusion.training.cross_validation import count_labels
 from atlasfusion.training.features import Boundary, Evidence
-from atlasfusion.training.network import Network
-from atlasfusion.training.shares import Shares
 
-Lesson = tuple[Evidence, np.ndarray]  # With the true labels in the same box.
+_HIDDEN = (96, 48)
+_BATCH, _CHUNK = 256, 8192
+_RATE, _NOISE = 2e-3, 0.15
+TrainingSample = tuple[Evidence, np.ndarray]  # With the true labels in the same box.
 
 _MOST_ROWS = 500_000
 _MOST_VARIATIONS = 4
 _EPOCHS, _MOST_EPOCHS, _EXAMPLES = 5, 60, (60_000, 1_500_000)
 _PENALTIES, _PENALTY_ROWS = (0.03, 0.2), 30_000  # The weights' penalty falls as the rows grow in number.
 _BACKGROUND_ODDS = 0.8  # Dice is best served by taking a voxel at a little under even odds.
+
+
+def learner() -> AbstractContextManager:
+    """Refuses if scikit-learn is missing. Within it BLAS has one thread, since more would change the last bits."""
+    import_extra("sklearn.neural_network", "scikit-learn", "Training")
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Each layer is a matrix whose last row is the bias; rectifiers lie between them."""
+
+    layers: Sequence[np.ndarray]
+
+    def probability(self, rows: np.ndarray) -> np.ndarray:
+        for layer in self.layers[:-1]:
+            rows = np.maximum(rows @ layer[:-1] + layer[-1], 0)
+        return expit(rows @ self.layers[-1][:-1, 0] + self.layers[-1][-1, 0])
+
+    @classmethod
+    def fit(cls, rows: np.ndarray, truths: np.ndarray, seed: int, examples: int, penalty: float) -> "Network":
+        """Noise on the rows stands in for more atlases, and the mean of the later weights for a falling rate."""
+        from sklearn.neural_network import MLPClassifier
+
+        random = np.random.default_rng(seed)
+        size = min(_CHUNK, len(rows))
+        classifier = MLPClassifier(
+            _HIDDEN,
+            alpha=penalty,
+            batch_size=min(_BATCH, size),
+            learning_rate_init=_RATE,
+            shuffle=False,
+            random_state=seed,
+        )
+        noise = _NOISE * random.standard_normal((2 * size, rows.shape[1]), np.float32)
+        rounds = max(examples // size, 2)
+        later = []
+        for turn in range(rounds):
+            stop_if_abandoned()
+            chosen, start = random.integers(len(rows), size=size), random.integers(size)
+            classifier.partial_fit(rows[chosen] + noise[start : start + size], truths[chosen], classes=[False, True])
+            for weights in classifier.coefs_:
+                weights[np.abs(weights) < 1e-12] = 0  # Those of dead units would decay into slow subnormal numbers.
+            if turn >= rounds // 2:
+                later.append([np.vstack(pair) for pair in zip(classifier.coefs_, classifier.intercepts_, strict=True)])
+        return cls([np.stack(layer).mean(axis=0) for layer in zip(*later, strict=True)])
+
+    @classmethod
+    def fit_linear(cls, rows: np.ndarray, truths: np.ndarray) -> "Network":
+        """Logistic regression, which is a network of one layer."""
+        from sklearn.linear_model import LogisticRegression
+
+        fitted = LogisticRegression(C=0.1, solver="newton-cholesky").fit(rows.astype(float), truths)
+        return cls([np.vstack([fitted.coef_.T, fitted.intercept_]).astype(np.float32)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +110,7 @@ class Corrector:
 
 def _answer(
     evidence: Evidence, networks: Sequence[Network], rows_of: Callable[[Boundary], Iterable[np.ndarray]], jobs: int = 1
-) -> Shares:
+) -> StructurePosteriors:
     def structure(index: int) -> tuple[np.ndarray, np.ndarray]:
         stop_if_abandoned()
         boundary = Boundary(evidence, index)
@@ -57,10 +119,12 @@ def _answer(
         return np.append(boundary.voxels, boundary.certain)[shares > 1e-3], shares[shares > 1e-3]
 
     indices = range(evidence.views[0].table.shape[0])
-    return Shares.of_rows(evidence.image.shape, list(LocalPool(jobs).map(structure, indices)))
+    return StructurePosteriors.of_rows(evidence.image.shape, list(LocalPool(jobs).map(structure, indices)))
 
 
-def fit_corrector(lessons: Sequence[Callable[[], Lesson | None]], labels: Sequence[int], seed: int) -> Corrector | None:
+def fit_corrector(
+    lessons: Sequence[Callable[[], TrainingSample | None]], labels: Sequence[int], seed: int
+) -> Corrector | None:
     """Lessons are loaded one at a time. None if they hold too little that is in doubt.
 
     A network's answers on its own lessons are too good for the second stage to learn from. So two stand-ins are

@@ -11,14 +11,13 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logit
 
-from atlasfusion.fusion.ballot import as_volume, cube_offsets, read_box, strides_of
 from atlasfusion.fusion.intensities import Intensities
-from atlasfusion.fusion.warped import WarpedLibrary
+from atlasfusion.fusion.posteriors import StructurePosteriors
+from atlasfusion.fusion.votes import WarpedLibrary, as_volume, cube_offsets, read_box, strides_of
 from atlasfusion.grid import Box
 from atlasfusion.registration.filters import convolve, gaussian_window
-from atlasfusion.training.cases import Arrays
+from atlasfusion.training.cross_validation import Arrays
 from atlasfusion.training.recipe import UNTRAINED, Fuser, Fusion
-from atlasfusion.training.shares import Shares
 
 VIEWS = (UNTRAINED, Fusion("majority"), Fusion("patch"))
 
@@ -57,14 +56,14 @@ class Evidence:
 
     image: np.ndarray
     expected: np.ndarray
-    views: Sequence[Shares]
+    views: Sequence[StructurePosteriors]
     steps: np.ndarray
     fineness: np.ndarray
 
     @classmethod
     def of(cls, fuser: Fuser, labels: Sequence[int], steps: np.ndarray, lengths: np.ndarray) -> "Evidence":
         """`lengths` are the library's voxel sizes."""
-        views = [Shares.of(fuser(view).posteriors, labels) for view in VIEWS]
+        views = [StructurePosteriors.of(fuser(view).posteriors, labels) for view in VIEWS]
         image, expected = appearance(fuser.warped, convolve(views[0].background, gaussian_window([2] * 3)) < 0.98)
         return cls(image.astype(np.float16), expected.astype(np.float16), views, steps, lengths.min() / lengths)
 
@@ -78,7 +77,7 @@ class Evidence:
         image, rows = arrays["image"], len(arrays["starts"]) - 1
         table = sparse.csr_array((arrays["shares"], arrays["voxels"], arrays["starts"]), (rows, image.size))
         each = rows // len(VIEWS)
-        views = [Shares(image.shape, table[start : start + each]) for start in range(0, rows, each)]
+        views = [StructurePosteriors(image.shape, table[start : start + each]) for start in range(0, rows, each)]
         return cls(image, arrays["expected"], views, arrays["steps"], arrays["fineness"])
 
     def varied(self, random: np.random.Generator) -> "Evidence":
@@ -159,7 +158,7 @@ class Boundary:
             labels[:, self.index] = 1
             yield np.hstack([*columns, place, np.sin(place @ _WAVES), np.cos(place @ _WAVES), labels])
 
-    def second_rows(self, first: Shares) -> np.ndarray:
+    def second_rows(self, first: StructurePosteriors) -> np.ndarray:
         """Few numbers, all from the `first` stage's answer: at the voxel, around it, and across its three slices."""
         own, foreground = first.dense(self.index, self.box), 1 - first.background[self.box]
         at = tuple(self.points.T)
@@ -225,6 +224,6 @@ class Boundary:
 def row_lengths(structures: int) -> tuple[int, int]:
     """The numbers in a row of the first stage, and of the second."""
     shape = (1, 1, 2)
-    view = Shares.of_rows(shape, [(np.array([0]), np.array([0.5]))] * structures)
+    view = StructurePosteriors.of_rows(shape, [(np.array([0]), np.array([0.5]))] * structures)
     boundary = Boundary(Evidence(np.zeros(shape), np.zeros(shape), [view] * len(VIEWS), np.eye(3), np.ones(3)), 0)
     return next(boundary.rows()).shape[1], boundary.second_rows(view).shape[1]

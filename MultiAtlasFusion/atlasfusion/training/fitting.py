@@ -11,16 +11,16 @@ from functools import partial
 import numpy as np
 
 from atlasfusion.errors import RunError
-from atlasfusion.io.library import Atlas
-from atlasfusion.parallel import Pool
+from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
-from atlasfusion.training.cases import FOLDS, Arrays, Case, Study, dice_row
-from atlasfusion.training.correction import Corrector, Lesson, fit_corrector
-from atlasfusion.training.estimates import Estimator, signs
+from atlasfusion.runtime.threads import Pool
+from atlasfusion.training.common_space import MOST_ATLASES
+from atlasfusion.training.correction import Corrector, TrainingSample, fit_corrector
+from atlasfusion.training.cross_validation import FOLDS, Arrays, Case, Study, dice_row
+from atlasfusion.training.dice_estimate import Estimator, signs
 from atlasfusion.training.features import Evidence
-from atlasfusion.training.model import AUTO, ESTIMATED, Model, Segmenter
+from atlasfusion.training.model import AUTO, ESTIMATED, Segmenter, TrainedModel
 from atlasfusion.training.recipe import CORRECTED, UNTRAINED, Fuser, Fusion, Recipe, choose
-from atlasfusion.training.space import MOST_ATLASES
 from atlasfusion.training.tuning import Tuned, labels_by, tune
 
 FEWEST_ATLASES = 5
@@ -37,7 +37,7 @@ class Training:
     `estimate_errors` are the mean absolute errors of the estimated Dice, and of guessing each structure's mean.
     """
 
-    model: Model
+    model: TrainedModel
     dice: dict[str, np.ndarray]
     tuned: Tuned
     estimate_errors: tuple[float, float]
@@ -80,7 +80,7 @@ def fit_model(study: Study, pool: Pool, progress: Progress) -> Training:
     tables, dice = (np.stack([found[key] for found in tested.values()], axis=1) for key in ("signs", "dice"))
     estimators = {method: Estimator.fit(tables[row], dice[row]) for row, method in enumerate(ESTIMATED)}
     names = {atlas.fingerprint: atlas.name for atlas in study.library.atlases}
-    model = Model(names, study.labels, study.space, segmenters[_ALL], segmenters[:_ALL], estimators)
+    model = TrainedModel(names, study.labels, study.space, segmenters[_ALL], segmenters[:_ALL], estimators)
     folds = np.array([study.fold(atlas) for atlas in tested])
     return Training(model, scores, tuned[_ALL], _estimate_errors(tables[0], dice[0], folds))
 
@@ -111,7 +111,7 @@ def _lessons(study: Study, atlas: Atlas) -> dict[int, Arrays]:
     return lessons
 
 
-def _lesson(study: Study, atlas: Atlas, fold: int) -> Lesson | None:
+def _lesson(study: Study, atlas: Atlas, fold: int) -> TrainingSample | None:
     arrays = study.cache.load(study.key(atlas, "lesson", fold))
     if arrays is None:
         arrays = _lessons(study, atlas)[fold]

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from atlasfusion.evaluation.statistics import chance_of_gain
-from atlasfusion.fusion.matches import SearchCache
+from atlasfusion.fusion.posteriors import StructurePosteriors
 from atlasfusion.fusion.run import Fused, fuse_warped
 from atlasfusion.fusion.table import DEFAULT_METHOD, resolve
-from atlasfusion.fusion.warped import WarpedLibrary
+from atlasfusion.fusion.task import SearchCache
+from atlasfusion.fusion.votes import WarpedLibrary
 from atlasfusion.progress import Progress
-from atlasfusion.training.shares import Shares
 
 _SIGNIFICANCE, _FAVOURITE_SIGNIFICANCE = 0.05, 0.2
 _LEAST_GAIN, _LEAST_STRUCTURE_GAIN = 0.0005, 0.002
@@ -56,14 +56,16 @@ class Recipe:
         general = fuse(self.general)
         if not self.special:
             return general
-        shares = {one: Shares.of(fuse(one).posteriors, labels) for one in self.fusions}
+        shares = {one: StructurePosteriors.of(fuse(one).posteriors, labels) for one in self.fusions}
         chosen = [shares[self.special.get(label, self.general)] for label in labels]
         highest, background = np.zeros((2, general.labels.size), np.float32)
         for index, source in enumerate(chosen):
             voxels, values = source.row(index)
             voxels, values = (column[values > highest[voxels]] for column in (voxels, values))
             highest[voxels], background[voxels] = values, source.background.ravel()[voxels]
-        merged = Shares.of_rows(chosen[0].shape, [source.row(index) for index, source in enumerate(chosen)])
+        merged = StructurePosteriors.of_rows(
+            chosen[0].shape, [source.row(index) for index, source in enumerate(chosen)]
+        )
         return Fused(*merged.decide(labels, general.labels, background), general.details)
 
 

@@ -1,4 +1,7 @@
-"""Gains, radii, deconvolution and the number of atlases, tuned on a bounded sample of each left-out atlas."""
+"""Gains, radii, deconvolution and the number of atlases, tuned on a bounded sample of each left-out atlas.
+
+The blur that deconvolution undoes, fitted to the registration error (Wang and Yushkevich, CVPR 2012).
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,26 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from atlasfusion.fusion.ballot import Ballot
-from atlasfusion.fusion.deconvolution import deconvolve
+from atlasfusion.fusion.deconvolution import blur_kernel, deconvolve
 from atlasfusion.fusion.posteriors import decide
 from atlasfusion.fusion.table import resolve
-from atlasfusion.fusion.task import Task
-from atlasfusion.fusion.warped import WarpedAtlas
+from atlasfusion.fusion.task import FusionTask
+from atlasfusion.fusion.votes import VoteTable, WarpedAtlas, as_volume, cube_offsets
 from atlasfusion.grid import Box
-from atlasfusion.io.library import Atlas
-from atlasfusion.parallel import Pool, stop_if_abandoned
+from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
-from atlasfusion.training.blur import error_counts, fit_blur, in_millimetres
-from atlasfusion.training.cases import FOLDS, Arrays, Study, count_labels, dice_row
+from atlasfusion.runtime.threads import Pool, stop_if_abandoned
+from atlasfusion.training.common_space import MOST_ATLASES
+from atlasfusion.training.cross_validation import FOLDS, Arrays, Study, count_labels, dice_row
 from atlasfusion.training.recipe import UNTRAINED, Fuser, Fusion
-from atlasfusion.training.space import MOST_ATLASES
 
 _MOST_CASES = 8
 _SAMPLE_VOXELS = 100_000
 _COUNTS = (5, 10, 15)
 _AFFORDABLE_LOSS = 0.0005  # Of Dice, for refining fewer atlases.
 _GAINS = (1.0, 2.0, 4.0, 8.0)
+_FARTHEST = 4  # Errors are counted up to this many of the finest voxels.
+_SEARCHED = np.arange(1, 51) / 50
 
 
 def _each(name: str, values: Sequence[float]) -> list[dict[str, Any]]:
@@ -124,11 +127,13 @@ def labels_by(fuser: Fuser, fusion: Fusion) -> np.ndarray:
     base = Fusion(fusion.method, tuple(item for item in fusion.changes if not item[0].startswith("deconvolve")))
     if base == fusion:
         return fuser(fusion).labels
-    ballot, fused = Ballot(fuser.warped), fuser(base)
+    vote_table, fused = VoteTable(fuser.warped), fuser(base)
     assert fused.posteriors is not None
-    task = Task(fuser.warped, ballot, resolve(fusion.method, dict(fusion.changes)))
+    task = FusionTask(fuser.warped, vote_table, resolve(fusion.method, dict(fusion.changes)))
     labels = fused.labels.copy()
-    labels.ravel()[ballot.voxels] = ballot.values[decide(deconvolve(task, fused.posteriors.table), ballot)[0]]
+    labels.ravel()[vote_table.voxels] = vote_table.values[
+        decide(deconvolve(task, fused.posteriors.table), vote_table)[0]
+    ]
     return labels
 
 
@@ -189,3 +194,56 @@ def _sample_box(labels: np.ndarray, seed: int) -> Box:
     centre = np.unravel_index(np.random.default_rng(seed).choice(labelled) if len(labelled) else 0, labels.shape)
     starts = np.clip(np.array(centre) - sides // 2, 0, labels.shape - sides)
     return tuple(slice(int(start), int(start + side)) for start, side in zip(starts, sides, strict=True))
+
+
+def error_counts(truth: np.ndarray, votes: Sequence[np.ndarray], spacing: Sequence[float]) -> np.ndarray:
+    """How many votes near the boundaries are wrong by at least 0, 1, ... of the finest voxels.
+
+    The bound is the larger of the distances to the vote's label in the truth, and to the true label in the vote.
+    """
+    steps = np.array(spacing) / min(spacing)
+    disputed = np.any([vote != truth for vote in votes], axis=0)
+    counts = np.zeros(_FARTHEST + 1)
+    for vote in votes:
+        wrong = vote != truth
+        bounds = np.maximum(_distance_to(truth, vote, wrong, steps), _distance_to(vote, truth, wrong, steps))
+        counts += np.bincount(np.rint(bounds[bounds < _FARTHEST + 0.5]).astype(int), minlength=len(counts))
+        counts[0] += np.count_nonzero(disputed & ~wrong)
+    return counts
+
+
+def _distance_to(labels: np.ndarray, sought: np.ndarray, where: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """For the voxels `where`, the distance to the nearest voxel of `labels` that has the value `sought` there."""
+    offsets = cube_offsets(np.pad((_FARTHEST / steps).astype(int), (3 - labels.ndim, 0)))
+    lengths = np.linalg.norm(offsets[:, -labels.ndim :] * steps, axis=1)
+    padded = np.pad(as_volume(labels), _FARTHEST, "edge")
+    strides = np.array([padded[0].size, padded.shape[2], 1])
+    voxels, values = (np.argwhere(as_volume(where)) + _FARTHEST) @ strides, sought[where]
+    distances, open_ = np.full(len(voxels), np.inf), np.arange(len(voxels))
+    for index in np.argsort(lengths):
+        found = padded.take(voxels[open_] + offsets[index] @ strides) == values[open_]
+        distances[open_[found]] = lengths[index]
+        open_ = open_[~found]
+    return distances
+
+
+def fit_blur(counts: np.ndarray, spacing: Sequence[float]) -> tuple[float, float]:
+    """α in millimetres and β, by least squares. Each count is divided by its shell's size, which grows like R²."""
+    finest = min(spacing)
+    steps = np.pad(np.array(spacing) / finest, (3 - len(spacing), 0), constant_values=np.inf)
+    radii, steps = (_FARTHEST / steps).astype(int), np.minimum(steps, _FARTHEST + 1)
+    shells = np.rint(np.linalg.norm(cube_offsets(radii) * steps, axis=1)).astype(int)
+    sizes = np.bincount(shells)
+    measured = counts / (counts.sum() or 1)
+
+    def misfit(pair: tuple[float, float]) -> float:
+        modelled = np.bincount(shells, blur_kernel(radii, steps, *pair).ravel())[: len(counts)]
+        return float((((modelled / modelled.sum() - measured) / sizes[: len(counts)]) ** 2).sum())
+
+    alpha, beta = min(((float(alpha), float(beta)) for alpha in _SEARCHED for beta in _SEARCHED), key=misfit)
+    return in_millimetres(alpha, spacing), beta
+
+
+def in_millimetres(alpha: float, spacing: Sequence[float]) -> float:
+    """The paper's α is for voxels of 1 mm."""
+    return float(f"{np.clip(alpha * min(spacing), 0.001, 10):.3g}")

@@ -1,7 +1,13 @@
-"""Segmenting many targets: each on its own, so that one that fails or is already done costs the others nothing."""
+"""Segmenting many targets: each on its own, so that one that fails or is already done costs the others nothing.
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+Finding the targets of a cohort, naming them, and matching other files to them by name.
+"""
+
+import os
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import partial
@@ -9,27 +15,29 @@ from pathlib import Path
 
 import SimpleITK as sitk
 
-from atlasfusion.cluster import ClusterPool
-from atlasfusion.errors import InputError
-from atlasfusion.evaluation.overlay import overlay_picture, png_bytes
-from atlasfusion.failures import explain
+from atlasfusion.errors import InputError, listing
+from atlasfusion.evaluation.cohort_report import THUMBNAIL_PIXELS, TargetOutcome, thumbnail_of
+from atlasfusion.evaluation.figures import overlay_picture, png_bytes
 from atlasfusion.grid import Grid
-from atlasfusion.io import records
+from atlasfusion.io import provenance
 from atlasfusion.io.atomic import atomic_path, check_output, write_text
-from atlasfusion.io.formats import extension
+from atlasfusion.io.dicom import is_dicom_folder
+from atlasfusion.io.formats import extension, is_hidden, stem
 from atlasfusion.io.images import read_image
-from atlasfusion.io.labelmaps import place_on, read_labels
-from atlasfusion.parallel import LocalPool, Pool
+from atlasfusion.io.label_maps import place_on, read_labels
+from atlasfusion.library.layouts import list_scans
 from atlasfusion.progress import Event, Listener, Progress
 from atlasfusion.registration.cache import digest
 from atlasfusion.result import Result
-from atlasfusion.workflows.plan import Plan
-from atlasfusion.workflows.segment import segment_target
-from atlasfusion.workflows.summary import THUMBNAIL_PIXELS, Outcome, thumbnail_of
+from atlasfusion.runtime.cluster import ClusterPool
+from atlasfusion.runtime.failures import explain
+from atlasfusion.runtime.threads import LocalPool, Pool
+from atlasfusion.workflows.segment import Plan, segment_target
 
 _KEY = "made_from"  # In a result's record: a hash of everything that decides its voxels.
 _STAGE = "Segmenting targets"
 _REPEATS_SHOWN = 3  # Of a warning that many targets share. The summary has them all.
+_ROLE_SUFFIX = re.compile(r"[_. -](0000|img|image|seg|segmentation|labels?|mask|roi|gt|manual|ref|reference)$")
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,7 @@ class Member:
         return self.output, thumbnail_of(self.output), *self.maps
 
 
-def segment_cohort(members: Sequence[Member], plan: Plan, pool: Pool, progress: Progress) -> list[Outcome]:
+def segment_cohort(members: Sequence[Member], plan: Plan, pool: Pool, progress: Progress) -> list[TargetOutcome]:
     """A cluster takes whole targets, fusion included. One machine takes them in turn, and shares out their atlases."""
     for warning in plan.warnings:
         progress.warn(warning)
@@ -59,7 +67,7 @@ def segment_cohort(members: Sequence[Member], plan: Plan, pool: Pool, progress: 
         folder.mkdir(parents=True, exist_ok=True)
     task = partial(segment_member, plan, _plan_key(plan))
     relay = _Relay(progress)
-    results: Iterator[Outcome]
+    results: Iterator[TargetOutcome]
     if isinstance(pool, ClusterPool):
         results = pool.map(task, members, if_lost=_failed)
     else:
@@ -97,7 +105,7 @@ class _Relay:
 
 def segment_member(
     plan: Plan, plan_key: str, member: Member, pool: Pool | None = None, listener: Listener | None = None
-) -> Outcome:
+) -> TargetOutcome:
     try:
         return _segment_member(plan, plan_key, member, pool or LocalPool(1), Progress(listener))
     except CancelledError:
@@ -106,12 +114,12 @@ def segment_member(
         return _failed(member, error)
 
 
-def _failed(member: Member, error: Exception) -> Outcome:
+def _failed(member: Member, error: Exception) -> TargetOutcome:
     message, exit_code = explain(error)
-    return Outcome(member.name, member.target, member.output, "failed", message, exit_code)
+    return TargetOutcome(member.name, member.target, member.output, "failed", message, exit_code)
 
 
-def _segment_member(plan: Plan, plan_key: str, member: Member, pool: Pool, progress: Progress) -> Outcome:
+def _segment_member(plan: Plan, plan_key: str, member: Member, pool: Pool, progress: Progress) -> TargetOutcome:
     thumbnail = thumbnail_of(member.output)
     if not thumbnail.parent.is_dir():
         raise InputError(member.output.parent, "is missing where the task ran", "Use a folder that all workers share")
@@ -131,7 +139,7 @@ def _segment_member(plan: Plan, plan_key: str, member: Member, pool: Pool, progr
     with atomic_path(thumbnail) as temporary:
         picture = overlay_picture(scan, result.labels, result.structures, outline, THUMBNAIL_PIXELS)
         temporary.write_bytes(png_bytes(picture))
-    return Outcome.of(member.name, member.target, member.output, result, reference, skipped)
+    return TargetOutcome.of(member.name, member.target, member.output, result, reference, skipped)
 
 
 def _plan_key(plan: Plan) -> str:
@@ -149,7 +157,7 @@ def _earlier_result(member: Member, key: str, grid: Grid) -> Result | None:
     if not member.output.exists():
         return None
     try:
-        labels, record = read_labels(member.output), records.read_record(member.output)
+        labels, record = read_labels(member.output), provenance.read_record(member.output)
     except InputError:
         return None
     if record is None:
@@ -165,5 +173,79 @@ def _save(result: Result, member: Member) -> None:
     if member.save_maps:
         member.save_maps(result)
     if not extension(member.output).endswith(".nrrd"):
-        write_text(records.sidecar(member.output), records.encode({}, {}))
+        write_text(provenance.sidecar(member.output), provenance.encode({}, {}))
     result.save(member.output)
+
+
+def is_folder_of_scans(path: Path) -> bool:
+    return path.is_dir() and not is_dicom_folder(path)
+
+
+def find_targets(paths: Sequence[Path], progress: Progress) -> dict[str, Path]:
+    """The scans among `paths` and directly in those that are folders, each once, by a name fit for its result."""
+    found = [scan for path in paths for scan in (_scans_in(path, progress) if is_folder_of_scans(path) else [path])]
+    # Links keep the names that the user gave them, so paths are made plain without being resolved.
+    distinct = {Path(os.path.normpath(scan.absolute())): scan for scan in found}
+    return dict(zip(_distinct_names(list(distinct)), distinct.values(), strict=True))
+
+
+def _scans_in(folder: Path, progress: Progress) -> list[Path]:
+    listed = set(list_scans(folder))
+    scans = sorted(path for path in listed if not extension(path).startswith(".seg."))
+    others = sorted(path.name for path in folder.iterdir() if path.is_dir() and not (path in listed or is_hidden(path)))
+    if not scans:
+        remedy = f"Give the folder that holds them, such as {folder / others[0]}" if others else "Give another folder"
+        raise InputError(folder, "holds no scan and no DICOM series", remedy)
+    if others:
+        progress.warn(f"{folder}: its folders without a DICOM series are not searched for targets ({listing(others)}).")
+    return scans
+
+
+def _distinct_names(paths: Sequence[Path]) -> list[str]:
+    """Namesakes get what sets their paths apart: a/T1.nii and b/T1.nii become a_T1 and b_T1."""
+    namesakes = defaultdict(list)
+    for path in sorted(paths):
+        namesakes[_folded(stem(path))].append(path)
+    names = {group[0]: stem(group[0]) for group in namesakes.values() if len(group) == 1}
+    taken = {_folded(name) for name in names.values()}
+    for group in (group for group in namesakes.values() if len(group) > 1):
+        shared = set.intersection(*(set(path.parent.parts) for path in group))
+        one_format = len({extension(path) for path in group}) == 1
+        for path in group:
+            folders = [part for part in path.parent.parts[1:] if part not in shared]
+            name = base = "_".join([*folders, stem(path) if one_format or folders else path.name.replace(".", "_")])
+            number = 1
+            while _folded(name) in taken:
+                number += 1
+                name = f"{base}_{number}"
+            taken.add(_folded(name))
+            names[path] = name
+    return [names[path] for path in paths]
+
+
+def _folded(name: str) -> str:
+    """Equal for names that Windows or macOS take for one file."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def match_by_name(path: Path | None, names: Iterable[str]) -> Mapping[str, Path]:
+    """For each name the file of that name in the folder `path`, where x_seg counts as x. A file serves all."""
+    if path is None:
+        return {}
+    if not path.is_dir():
+        return dict.fromkeys(names, path)
+    exact, loose = defaultdict(list), defaultdict(list)
+    for file in list_scans(path):
+        exact[_folded(stem(file))].append(file)
+        loose[_ROLE_SUFFIX.sub("", _folded(stem(file)))].append(file)
+    matched = {}
+    for name in names:
+        files = exact.get(_folded(name)) or loose.get(_ROLE_SUFFIX.sub("", _folded(name)), [])
+        if len(files) > 1:
+            cause = f"has several files for the target {name} ({listing([file.name for file in files])})"
+            raise InputError(path, cause, "Keep one of them")
+        if files:
+            matched[name] = files[0]
+    if not matched:
+        raise InputError(path, "has no file that is named like a target", "Give each file its target's name")
+    return matched

@@ -7,11 +7,11 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.grid import Grid, bounding_box
-from atlasfusion.io.library import Library
-from atlasfusion.machine import usable_memory
-from atlasfusion.parallel import LocalPool, Pool
+from atlasfusion.library.library import Library
 from atlasfusion.progress import Progress
-from atlasfusion.registration.prepared import KEPT_VOXELS
+from atlasfusion.registration.scans import KEPT_VOXELS
+from atlasfusion.runtime.memory import usable_memory
+from atlasfusion.runtime.threads import LocalPool, Pool
 
 # Bytes, rounded up from measured peaks (Testing/Benchmarks/cohort.py tasks). The region is the labels' surroundings.
 _PROGRAM, _ELASTIX = 300e6, 60e6

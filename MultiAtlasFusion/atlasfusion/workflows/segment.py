@@ -1,34 +1,128 @@
 """The main job: register a library to a target, and fuse the warped labels."""
 
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError
-from atlasfusion.fusion.run import Fused
+from atlasfusion.errors import InputError, listing
+from atlasfusion.fusion.run import Fused, check_needs, fuse_warped
+from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, Parameter, resolve
 from atlasfusion.grid import Grid
 from atlasfusion.io.atomic import check_output
 from atlasfusion.io.formats import FilePath
-from atlasfusion.io.images import read_grid, read_image
-from atlasfusion.io.labelmaps import place_on
-from atlasfusion.io.library import Library, LibrarySource, open_library
-from atlasfusion.io.problems import listing
-from atlasfusion.io.volumes import Source, subject_of
-from atlasfusion.parallel import Pool, open_pool
+from atlasfusion.io.images import Source, read_grid, read_image, subject_of
+from atlasfusion.io.label_maps import place_on
+from atlasfusion.library.library import Library, LibrarySource, open_library
 from atlasfusion.progress import Listener, Progress
-from atlasfusion.registration.export import export_warped, exported_files
-from atlasfusion.registration.register import register_atlases
-from atlasfusion.registration.registered import Registered
-from atlasfusion.registration.target import Target
+from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.parameter_files import preset_from_files
+from atlasfusion.registration.pipeline import check_preset, register_atlases
+from atlasfusion.registration.presets import Preset, Refinement, preset_named
+from atlasfusion.registration.registered import RegisteredLibrary, export_warped, exported_files
+from atlasfusion.registration.scans import Target
 from atlasfusion.result import Result, make_record
+from atlasfusion.runtime.cluster import open_pool
+from atlasfusion.runtime.threads import Pool
 from atlasfusion.structures import Structure
-from atlasfusion.training.model import AUTO, Model
+from atlasfusion.training.model import AUTO, TrainedModel, find_model
 from atlasfusion.training.recipe import Fuser
 from atlasfusion.workflows.memory import fit_to_memory
-from atlasfusion.workflows.plan import Plan, fuse_registered
+
+_BEST = Parameter("best", int, None, "how many atlases to keep", minimum=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`method` and `settings` are as the user gave them. `warnings` hold for every target.
+
+    `model` is the library's, if it is trained and that holds for this registration.
+    """
+
+    library: Library
+    method: str
+    settings: Mapping[str, Any]
+    preset: Preset
+    best: int | None
+    posteriors: bool
+    cache: Cache
+    model: TrainedModel | None = None
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def checked(
+        cls,
+        library: Library,
+        method: str,
+        settings: Mapping[str, Any],
+        registration: FilePath | Sequence[FilePath],
+        best: int | None,
+        posteriors: bool,
+        cache: FilePath | None,
+    ) -> "Plan":
+        """Refuse, before any long work, what cannot run."""
+        plan = cls(
+            library, method, settings, find_preset(registration), _BEST.parse(best), posteriors, Cache.open(cache)
+        )
+        method, settings = plan.untrained_fusion()
+        check_method(method, settings, posteriors)
+        model, warnings = find_model(library)
+        if model and not isinstance(plan.preset.deformation, Refinement):
+            model = None
+            warnings = [
+                f"The library's training does not hold for the registration {plan.preset.name}, and is not used."
+            ]
+        if model and plan.method == AUTO and plan.settings:
+            warnings = [f"Parameters were given, so {method} runs with them instead of what training chose."]
+        return replace(plan, model=model, warnings=[*library.warnings, *warnings])
+
+    @property
+    def model_fingerprint(self) -> str:
+        return self.model.fingerprint if self.model else ""
+
+    def untrained_fusion(self) -> tuple[str, dict[str, Any]]:
+        """The method, with "auto" as the best general one, and all its parameters."""
+        general = DEFAULT_METHOD if self.preset.name != "multimodal" else "majority"
+        method = general if self.method == AUTO else self.method
+        return method, resolve(method, self.settings)
+
+
+def find_preset(registration: FilePath | Sequence[FilePath]) -> Preset:
+    if isinstance(registration, str) and not registration.lower().endswith(".txt"):
+        preset = preset_named(registration)
+    else:
+        preset = preset_from_files([registration] if isinstance(registration, str | os.PathLike) else registration)
+    check_preset(preset)
+    return preset
+
+
+def check_method(method: str, settings: Mapping[str, Any], posteriors: bool) -> None:
+    if METHODS[method].needs_registration:
+        from atlasfusion.coupled.method import check_coupled
+
+        check_coupled(settings, posteriors)
+    else:
+        check_needs(method, settings, has_images=True, has_transforms=True, posteriors=posteriors)
+
+
+def fuse_registered(
+    registered: RegisteredLibrary, plan: Plan, pool: Pool, progress: Progress
+) -> tuple[RegisteredLibrary, Fused]:
+    """By the plan's untrained method, which may register the atlases anew."""
+    method, settings = plan.untrained_fusion()
+    progress.report("Fusing labels", method)
+    if METHODS[method].needs_registration:
+        from atlasfusion.coupled.method import fuse_coupled
+
+        return fuse_coupled(registered, plan.library, settings, plan.posteriors, plan.cache, pool, progress)
+    warped = registered.for_fusion()
+    return registered, fuse_warped(
+        warped, method, settings, posteriors=plan.posteriors, jobs=pool.jobs, progress=progress
+    )
 
 
 def segment(
@@ -117,8 +211,8 @@ def segment_target(
 
 
 def _assess(
-    model: Model | None,
-    registered: Registered,
+    model: TrainedModel | None,
+    registered: RegisteredLibrary,
     fused: Fused,
     method: str,
     structures: Mapping[int, Structure],

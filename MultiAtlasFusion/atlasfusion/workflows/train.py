@@ -6,20 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
+from atlasfusion.errors import listing
 from atlasfusion.io.formats import FilePath
-from atlasfusion.io.library import Library, LibrarySource, open_library
-from atlasfusion.io.models import writable_path
-from atlasfusion.io.problems import listing
-from atlasfusion.parallel import open_pool
+from atlasfusion.library.library import Library, LibrarySource, open_library, writable_path
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
-from atlasfusion.training.cases import Study
+from atlasfusion.runtime.cluster import open_pool
+from atlasfusion.training.common_space import MOST_ATLASES, build_space
+from atlasfusion.training.correction import learner
+from atlasfusion.training.cross_validation import Study
 from atlasfusion.training.fitting import BASELINE, FEWEST_ATLASES, Training, fit_model
-from atlasfusion.training.model import AUTO
-from atlasfusion.training.network import learner
+from atlasfusion.training.model import AUTO, save
 from atlasfusion.training.recipe import CORRECTED, UNTRAINED
-from atlasfusion.training.space import MOST_ATLASES, build_space
-from atlasfusion.training.storage import save
 from atlasfusion.workflows.memory import fit_to_memory
 
 

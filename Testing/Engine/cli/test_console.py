@@ -6,10 +6,9 @@ import time
 
 import pytest
 
-from atlasfusion.cli.console import Console
-from atlasfusion.cli.tables import structure_table
-from atlasfusion.failures import explain
+from atlasfusion.cli.console import Console, structure_table
 from atlasfusion.progress import Progress
+from atlasfusion.runtime.failures import explain
 
 
 def test_a_log_gets_a_line_now_and_then_and_no_control_characters(capsys, monkeypatch):

@@ -1,6 +1,6 @@
 import json
 
-from atlasfusion.cli.tables import structure_table
+from atlasfusion.cli.console import structure_table
 from Engine.io.samples import blocks, save, segmentation
 
 

@@ -12,7 +12,7 @@ import SimpleITK as sitk
 
 from atlasfusion.cli.main import main
 from atlasfusion.errors import RunError
-from atlasfusion.evaluation.compare import evaluate
+from atlasfusion.evaluation.metrics import evaluate
 from atlasfusion.synthetic import make_subject
 from atlasfusion.workflows import cohort
 from Engine.faults.rig import Rig, contents, needs_posix, voxels

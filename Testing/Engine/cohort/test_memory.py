@@ -9,10 +9,10 @@ import SimpleITK as sitk
 
 from atlasfusion.cli.main import main
 from atlasfusion.grid import Grid
-from atlasfusion.io.library import open_library
-from atlasfusion.machine import usable_memory, usable_on_linux
-from atlasfusion.parallel import LocalPool
+from atlasfusion.library.library import open_library
 from atlasfusion.progress import Progress
+from atlasfusion.runtime.memory import usable_memory, usable_on_linux
+from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.synthetic import make_subject
 from atlasfusion.workflows import cohort as cohort_workflow
 from atlasfusion.workflows.memory import estimate, fit_to_memory

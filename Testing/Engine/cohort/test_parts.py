@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atlasfusion.errors import InputError
+from atlasfusion.evaluation.cohort_report import Figures, TargetOutcome, most_doubtful_first
 from atlasfusion.progress import Progress
-from atlasfusion.workflows.summary import Figures, Outcome, most_doubtful_first
-from atlasfusion.workflows.targets import find_targets, match_by_name
+from atlasfusion.workflows.cohort import find_targets, match_by_name
 
 scans = st.builds(
     lambda folders, name, extension: Path("absent", *folders, name + extension),
@@ -43,10 +43,10 @@ def test_files_match_by_their_exact_name_first(tmp_path):
 def test_the_estimate_outranks_the_similarity():
     def outcome(name, estimate, similarity, doubtful=False, **more):
         figures = Figures(1, "one", 1.0, estimate, doubtful, None, None, None)
-        return Outcome(name, Path(), Path(), "done", structures=(figures,), similarity=similarity, **more)
+        return TargetOutcome(name, Path(), Path(), "done", structures=(figures,), similarity=similarity, **more)
 
     ranked = [
-        Outcome("failed", Path(), Path(), "failed"),
+        TargetOutcome("failed", Path(), Path(), "failed"),
         outcome("poor match", 0.9, 0.9, poor_match=True),
         outcome("doubtful structure", 0.85, 0.9, doubtful=True),
         outcome("low estimate", 0.7, 0.9),

@@ -7,7 +7,7 @@ import SimpleITK as sitk
 
 from atlasfusion import evaluate
 from atlasfusion.errors import InputError
-from atlasfusion.evaluation.compare import volumes
+from atlasfusion.evaluation.metrics import volumes
 from atlasfusion.structures import Structure
 from Engine.evaluation.test_measures import brute_force
 from Engine.io.samples import blocks, image_of, segmentation

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import atlasfusion
-from atlasfusion.evaluation.measures import count_regions, dice_by_label, recognition_rate
+from atlasfusion.evaluation.metrics import count_regions, dice_by_label, recognition_rate
 from atlasfusion.synthetic import make_subject
 
 

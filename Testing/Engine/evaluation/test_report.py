@@ -8,9 +8,9 @@ import subprocess
 import numpy as np
 import pytest
 
+from atlasfusion.evaluation.figures import BiasMap
 from atlasfusion.evaluation.findings import Findings, Scores
-from atlasfusion.evaluation.plots import BiasMap
-from atlasfusion.evaluation.report import output_files, write_report
+from atlasfusion.evaluation.validation_report import output_files, write_report
 from atlasfusion.grid import Grid
 from atlasfusion.structures import Structure
 

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from atlasfusion import cluster as cluster_module
 from atlasfusion.cli.main import main
+from atlasfusion.runtime import cluster as cluster_module
 from Engine.faults.cluster import Cluster
 from Engine.faults.rig import descendants, needs_posix, voxels, wait_for_end_of, wait_for_stage, wait_until
 

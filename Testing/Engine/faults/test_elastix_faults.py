@@ -2,7 +2,7 @@
 
 import pytest
 
-from atlasfusion.evaluation.compare import evaluate
+from atlasfusion.evaluation.metrics import evaluate
 from atlasfusion.registration import elastix
 from Engine.faults.rig import Rig, needs_posix, voxels, wait_for_end_of
 

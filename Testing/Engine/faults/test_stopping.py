@@ -37,7 +37,7 @@ def test_killed_at_random_moments_it_still_arrives_at_the_same_voxels(rig, expec
 def test_a_kill_takes_a_stuck_elastix_and_its_copies_along(rig):
     process = rig.start_stuck(rig.segment("--jobs", 1))
     assert list(rig.cache.rglob("f.mha"))
-    assert len(kill_outright(process)) == 3  # The guardian, elastix, and elastix's child.
+    assert len(kill_outright(process)) == 3  # The watchdog, elastix, and elastix's child.
     rig.assert_tidy()
 
 
@@ -89,7 +89,7 @@ def test_a_killed_cohort_goes_on_where_it_was(rig, expected):
 
 def test_a_kill_while_itk_reads_a_stand_in_leaves_nothing_in_the_temporary_folder(rig, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(rig.temp))
-    code = """from atlasfusion.io.itkfiles import plain_folder
+    code = """from atlasfusion.io.itk import plain_folder
 block = plain_folder()
 copy = block.__enter__() / "scan.nrrd"
 copy.write_bytes(b"voxels")

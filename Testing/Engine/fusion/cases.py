@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from atlasfusion.fusion.table import METHODS
-from atlasfusion.fusion.warped import NativeLabels, WarpedAtlas, WarpedLibrary
+from atlasfusion.fusion.votes import NativeLabels, WarpedAtlas, WarpedLibrary
 
 FUSING = [name for name, method in METHODS.items() if not method.needs_registration]
 

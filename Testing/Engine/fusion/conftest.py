@@ -1,6 +1,6 @@
 import pytest
 
-from atlasfusion.fusion import ballot, posteriors, shapes
+from atlasfusion.fusion import posteriors, shapes, votes
 
 
 @pytest.fixture(autouse=True)
@@ -13,7 +13,7 @@ def without_kernels(request, monkeypatch):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Divide even a tiny grid into many blocks and batches, so that the seams are tested."""
-    monkeypatch.setattr(ballot, "BLOCK_VOXELS", 20)
+    monkeypatch.setattr(votes, "BLOCK_VOXELS", 20)
     monkeypatch.setattr(posteriors, "_ROWS_AT_ONCE", 17)
     monkeypatch.setattr(shapes, "_ROWS_AT_ONCE", 70)
     monkeypatch.setattr(shapes, "_PAIRS_AT_ONCE", 50)

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from atlasfusion.errors import InputError
-from atlasfusion.fusion import search
+from atlasfusion.fusion import patches as search
 from atlasfusion.fusion.intensities import Intensities
-from atlasfusion.fusion.matches import SearchCache
 from atlasfusion.fusion.run import fuse_warped
 from atlasfusion.fusion.table import METHODS
+from atlasfusion.fusion.task import SearchCache
 from Engine.fusion.cases import FUSING, changed, of_labels, quick, random_library
 
 ON_IMAGES = [method for method in FUSING if METHODS[method].needs_images]

@@ -5,16 +5,16 @@ import pytest
 import SimpleITK as sitk
 from scipy import ndimage
 
-from atlasfusion.fusion.grey import distance_to
+from atlasfusion.fusion.grey_average import distance_to
 from atlasfusion.fusion.run import fuse_warped
 from Engine.fusion.cases import random_library
 
 TWINS = (
-    "search.best_shifts",
+    "patches.best_shifts",
     "patches.patch_distances",
     "patches.joint_weights",
     "patches.spread_votes",
-    "similarity.entropy_terms",
+    "voting.entropy_terms",
 )
 
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from atlasfusion.fusion.matches import SearchCache
 from atlasfusion.fusion.run import fuse_warped
 from atlasfusion.fusion.table import METHODS
+from atlasfusion.fusion.task import SearchCache
 from Engine.fusion.cases import FUSING, changed, quick, random_library
 
 UNDECIDED = 77

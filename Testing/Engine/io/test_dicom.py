@@ -7,7 +7,7 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io.images import read_image
-from atlasfusion.io.layouts import list_scans
+from atlasfusion.library.layouts import list_scans
 from Engine.io.samples import blocks, image_of, save, scan, voxels, write_dicom
 
 

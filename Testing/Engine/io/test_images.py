@@ -12,9 +12,8 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io.formats import FORMATS, is_image_file, stem
-from atlasfusion.io.images import read_grid, read_image, write_image
-from atlasfusion.io.itkcalls import itk_reason
-from atlasfusion.io.volumes import open_volume
+from atlasfusion.io.images import open_image, read_grid, read_image, write_image
+from atlasfusion.io.itk import itk_reason
 from Engine.io.samples import TILTED, image_of, read_sform, save, scan, voxels, write_nifti
 
 SQUARE = np.diag([-1.0, -1.2, 2.0, 1.0])[:3]
@@ -187,7 +186,7 @@ def test_a_header_finds_its_data_under_any_name(tmp_path, header, data, encoding
     path = save(scan(), tmp_path / header)
     path.write_bytes(path.read_bytes().replace(b"x.raw", f"{data}.raw".encode(encoding)))
     raw = (tmp_path / "x.raw").rename(tmp_path / f"{data}.raw")
-    assert open_volume(path).files == (path, raw)
+    assert open_image(path).files == (path, raw)
     assert np.array_equal(voxels(read_image(path)), scan())
 
 
@@ -212,7 +211,7 @@ def test_a_header_reads_as_an_editor_leaves_it(tmp_path, header, edit):
 def test_the_fields_after_a_renamed_data_file_are_kept(tmp_path):
     path = save(scan(), tmp_path / "x.nhdr")
     (tmp_path / "X.NHDR").write_bytes(path.read_bytes().rstrip() + b"\nSegment0_Name:=Liver\n")
-    assert open_volume(tmp_path / "X.NHDR").header == {"Segment0_Name": "Liver"}
+    assert open_image(tmp_path / "X.NHDR").header == {"Segment0_Name": "Liver"}
 
 
 def test_threads_take_turns_in_itk(tmp_path, monkeypatch):

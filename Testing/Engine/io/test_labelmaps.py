@@ -13,9 +13,10 @@ from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid, bounding_box
 from atlasfusion.io.formats import FORMATS
 from atlasfusion.io.images import read_grid
-from atlasfusion.io.labelmaps import place_on, read_labels, unify, write_labels
-from atlasfusion.io.records import read_record
-from atlasfusion.io.values import label_boxes, label_counts, relabel
+from atlasfusion.io.label_maps import place_on, read_labels, write_labels
+from atlasfusion.io.label_values import label_boxes, label_counts, relabel
+from atlasfusion.io.provenance import read_record
+from atlasfusion.library.matching import unify
 from atlasfusion.structures import Structure
 from Engine.io.samples import TILTED, blocks, image_of, save, scan, segmentation, terminology, voxels, write_nifti
 
@@ -169,7 +170,7 @@ def test_counting_boxing_and_relabelling_agree_with_a_loop(labels, mapping):
 
 def test_reading_and_writing_labels_wait_for_no_slow_import(tmp_path):
     code = """import sys
-from atlasfusion.io.labelmaps import read_labels, write_labels
+from atlasfusion.io.label_maps import read_labels, write_labels
 write_labels(read_labels(sys.argv[1]).image, sys.argv[1] + ".seg.nrrd", {}, None)
 print(*sys.modules)"""
     path = save(blocks(dtype=np.float32), tmp_path / "x.nii.gz")

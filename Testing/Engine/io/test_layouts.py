@@ -3,8 +3,8 @@ import sys
 import pytest
 
 from atlasfusion.errors import InputError
-from atlasfusion.io.layouts import find_pairs
-from atlasfusion.io.pairlists import read_pair_list
+from atlasfusion.library.layouts import find_pairs
+from atlasfusion.library.lists import read_pair_list
 from Engine.io.samples import SAVED_AS
 
 

@@ -9,8 +9,8 @@ import SimpleITK as sitk
 from atlasfusion import check
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
-from atlasfusion.io import volumes
-from atlasfusion.io.library import open_library
+from atlasfusion.io import images as volumes
+from atlasfusion.library.library import open_library
 from atlasfusion.synthetic import STRUCTURES
 from Engine.io.samples import blocks, image_of, save, scan, segmentation, voxels, write_atlas
 
@@ -47,8 +47,8 @@ def test_a_library_has_its_atlases_and_the_names_of_its_table(cohort):
 
 
 def test_opening_reads_each_label_map_once_and_no_scan(folder, monkeypatch):
-    read, original = [], volumes.Volume.voxels
-    monkeypatch.setattr(volumes.Volume, "voxels", lambda volume: read.append(volume.files[0]) or original(volume))
+    read, original = [], volumes.ImageFile.voxels
+    monkeypatch.setattr(volumes.ImageFile, "voxels", lambda volume: read.append(volume.files[0]) or original(volume))
     open_library(folder)
     assert read == [folder / "labels/a.nrrd", folder / "labels/b.nrrd"]
 

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from atlasfusion.io.matching import match_structures
+from atlasfusion.library.matching import match_structures
 from atlasfusion.structures import Structure
 from Engine.io.samples import terminology
 

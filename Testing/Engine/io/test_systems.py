@@ -14,15 +14,16 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from atlasfusion import failures, filesystem
-from atlasfusion.cli import parent
+from atlasfusion.cli import main as parent
 from atlasfusion.errors import InputError
-from atlasfusion.io import atomic, itkfiles
+from atlasfusion.io import atomic
+from atlasfusion.io import itk as itkfiles
 from atlasfusion.io.atomic import check_output, write_text
 from atlasfusion.io.formats import FORMATS
 from atlasfusion.io.images import read_image, write_image
-from atlasfusion.io.library import open_library
-from atlasfusion.leftovers import private_name, sweep_partials
+from atlasfusion.library.library import open_library
+from atlasfusion.runtime import failures, filesystem
+from atlasfusion.runtime.temporary import private_name, sweep_partials
 from atlasfusion.synthetic import write_library
 from Engine.io.samples import image_of, save, scan, voxels, write_atlas
 

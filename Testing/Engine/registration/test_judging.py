@@ -7,11 +7,10 @@ import pytest
 from scipy import ndimage
 
 import atlasfusion
-from atlasfusion.registration import tasks
-from atlasfusion.registration.judge import judge
-from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration import pairwise as tasks
 from atlasfusion.registration.presets import PRESETS
-from atlasfusion.registration.target import Target
+from atlasfusion.registration.quality import assess_quality
+from atlasfusion.registration.scans import PreparedAtlas, Target
 from atlasfusion.registration.warp import Warp
 from Engine.registration.cases import array, dice, like, posed, subjects
 
@@ -80,7 +79,7 @@ def test_folded_and_infinite_warps_are_faults():
     sound = tasks.describe(target, atlas, Warp(np.eye(4), target.grid, field))
     field[2] = 2.5 * np.sin(np.arange(field.shape[3]))
     folded = replace(sound, folded=tasks.describe(target, atlas, Warp(np.eye(4), target.grid, field)).folded)
-    verdicts = judge({"sound": sound, "folded": folded}, target.grid, PRESETS["default"]).verdicts
+    verdicts = assess_quality({"sound": sound, "folded": folded}, target.grid, PRESETS["default"]).verdicts
     assert not verdicts["sound"].fault
     assert "folds" in verdicts["folded"].fault
     assert "not finite" in tasks.describe(target, atlas, Warp(np.eye(4), target.grid, field * np.nan)).reason

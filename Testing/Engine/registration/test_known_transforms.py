@@ -7,14 +7,17 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from atlasfusion.grid import Grid, transform_points
-from atlasfusion.registration.dense import refine, unfold
+from atlasfusion.registration.deformable import refine, unfold
 from atlasfusion.registration.elastix import find_elastix
-from atlasfusion.registration.itk_stages import Pair, affine_by_elastix, affine_by_simpleitk, deformation_by_elastix
-from atlasfusion.registration.placement import Placer
-from atlasfusion.registration.prepared import PreparedAtlas
+from atlasfusion.registration.elastix_stages import (
+    ImagePair,
+    affine_by_elastix,
+    affine_by_simpleitk,
+    deformation_by_elastix,
+)
+from atlasfusion.registration.initialization import AffineAligner, placing
 from atlasfusion.registration.presets import BSpline, Refinement
-from atlasfusion.registration.starts import placing
-from atlasfusion.registration.volume import Volume
+from atlasfusion.registration.scans import PreparedAtlas, Scan
 from atlasfusion.registration.warp import Warp, jacobian_determinant
 from Engine.registration.cases import array, like, posed, subjects
 
@@ -34,7 +37,7 @@ def under(atlas, linear, shift):
     scan = sitk.Resample(
         atlas.grid.image(atlas.image), [50] * 3, transform, outputOrigin=(centre + shift - 22).tolist()
     )
-    return Volume.scaled(array(scan), Grid.of(scan)), truth
+    return Scan.scaled(array(scan), Grid.of(scan)), truth
 
 
 def error(atlas, found, truth):
@@ -46,7 +49,7 @@ def error(atlas, found, truth):
 def test_placement_finds_a_far_tilted_scaled_copy(atlas, degrees, scale):
     linear = Rotation.from_rotvec(degrees, degrees=True).as_matrix() @ np.diag([scale, scale * 1.08, scale])
     target, truth = under(atlas, linear, (200, -150, 160))
-    placer = Placer(atlas, target, True)
+    placer = AffineAligner(atlas, target, True)
     assert error(atlas, placer.polish(placer.first_guess()), truth) < 1  # A voxel, at the worst point.
 
 
@@ -61,7 +64,7 @@ def test_placement_finds_a_far_tilted_scaled_copy(atlas, degrees, scale):
 def test_the_affine_stage_corrects_a_start(atlas, program, tmp_path):
     target, truth = under(atlas, np.diag([1.05, 0.97, 1]), (3, 0, 0))
     start = placing(np.eye(3), atlas.grid.centre, atlas.grid.centre + np.array([4.5, -1.2, 0.8]))
-    pair = Pair.of(atlas.volume, target, start)
+    pair = ImagePair.of(atlas.volume, target, start)
     if program == "SimpleITK":
         correction = affine_by_simpleitk(pair)
     else:
@@ -75,13 +78,13 @@ def test_the_affine_stage_corrects_a_start(atlas, program, tmp_path):
 def test_a_smooth_warp_is_recovered_without_folding(atlas, stage, tmp_path):
     random, shape = np.random.default_rng(0), np.array(atlas.grid.shape)
     texture = ndimage.gaussian_filter(random.normal(size=shape), 1.5)
-    moving = Volume.scaled((atlas.volume.values + 2 * texture).astype(np.float32), atlas.grid)
+    moving = Scan.scaled((atlas.volume.values + 2 * texture).astype(np.float32), atlas.grid)
     truth = np.stack([ndimage.zoom(random.normal(0, 1.2, (4, 4, 4)), shape / 4) for _ in range(3)])
-    fixed = Volume(ndimage.map_coordinates(moving.values, np.indices(shape) + truth, mode="nearest"), atlas.grid)
+    fixed = Scan(ndimage.map_coordinates(moving.values, np.indices(shape) + truth, mode="nearest"), atlas.grid)
     if stage == "dense":
         found = refine(fixed, moving, fixed.values > 0, Warp(np.eye(4)), Refinement()).displacement
     else:
-        found = deformation_by_elastix(Pair.of(fixed, moving, np.eye(4)), BSpline(8, 60), find_elastix(), tmp_path)
+        found = deformation_by_elastix(ImagePair.of(fixed, moving, np.eye(4)), BSpline(8, 60), find_elastix(), tmp_path)
     inner = (slice(None), *[slice(5, -5)] * 3)
     assert np.abs(found - truth)[inner].mean() < 0.3 * np.abs(truth)[inner].mean()
     assert jacobian_determinant(found)[inner[1:]].min() > 0
@@ -99,7 +102,7 @@ def test_unfolding_changes_only_the_fold():
 def test_scaling_ignores_the_intensity_scale_and_a_padding_value():
     image = subjects([1])[0][0]
     values = array(image)
-    plain = Volume.scaled(values, Grid.of(image)).values
-    np.testing.assert_allclose(Volume.scaled(values * 2000 - 1000, Grid.of(image)).values, plain, atol=1e-4)
+    plain = Scan.scaled(values, Grid.of(image)).values
+    np.testing.assert_allclose(Scan.scaled(values * 2000 - 1000, Grid.of(image)).values, plain, atol=1e-4)
     values[:3] = -1e6
-    assert np.ptp(Volume.scaled(values, Grid.of(like(values, image))).values[3:]) > 0.45
+    assert np.ptp(Scan.scaled(values, Grid.of(like(values, image))).values[3:]) > 0.45

@@ -9,14 +9,20 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from atlasfusion.grid import Grid
-from atlasfusion.registration.bias import relit
 from atlasfusion.registration.correlation import LocalCorrelation
-from atlasfusion.registration.dense import refine
+from atlasfusion.registration.deformable import bias_corrected, refine
 from atlasfusion.registration.filters import box_window, convolve, gaussian_window, gradient, shrink
 from atlasfusion.registration.presets import Refinement
-from atlasfusion.registration.sampling import interpolate, interpolate_labels, positions_of, resample
-from atlasfusion.registration.volume import Volume
-from atlasfusion.registration.warp import Warp, compose, jacobian_determinant
+from atlasfusion.registration.scans import Scan
+from atlasfusion.registration.warp import (
+    Warp,
+    compose,
+    interpolate,
+    interpolate_labels,
+    jacobian_determinant,
+    positions_of,
+    resample,
+)
 
 shapes = st.tuples(*[st.integers(1, 9)] * 3)
 seeds = st.integers(0, 2**16)
@@ -27,7 +33,7 @@ def noise(seed, *shape):
 
 
 def volume(values):
-    return Volume(values, Grid(values.shape, np.eye(4)[[2, 1, 0, 3]]))
+    return Scan(values, Grid(values.shape, np.eye(4)[[2, 1, 0, 3]]))
 
 
 @given(shapes, seeds)
@@ -123,7 +129,7 @@ def test_a_smooth_gain_is_taken_out():
     anatomy = 0.3 + 0.4 * noise(0, 20, 22, 24)
     z, _, x = np.indices(anatomy.shape) / 20
     biased = (anatomy * np.exp(0.6 * x - 0.8 * z * z)).astype(np.float32)
-    np.testing.assert_allclose(relit(volume(biased), anatomy, anatomy > 0).values, anatomy, rtol=0.1)
+    np.testing.assert_allclose(bias_corrected(volume(biased), anatomy, anatomy > 0).values, anatomy, rtol=0.1)
 
 
 def test_jacobian_and_composition_of_linear_fields():

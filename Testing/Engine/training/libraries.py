@@ -7,7 +7,7 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
 
-from atlasfusion.evaluation.compare import evaluate
+from atlasfusion.evaluation.metrics import evaluate
 from atlasfusion.synthetic import make_subject
 
 # Trained by the first release, on `subject(1)` to `subject(6)`. It must never be made again: later releases open it.

@@ -8,16 +8,16 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.io.library import open_library
-from atlasfusion.parallel import LocalPool
+from atlasfusion.library.library import open_library
 from atlasfusion.progress import Progress
-from atlasfusion.registration import placement
+from atlasfusion.registration import initialization as placement
 from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.presets import PRESETS
-from atlasfusion.registration.target import Target
-from atlasfusion.training import space
-from atlasfusion.training.estimates import CUT, SIGNS, SMALLNESS, Estimator
-from atlasfusion.workflows.plan import Plan
+from atlasfusion.registration.scans import Target
+from atlasfusion.runtime.threads import LocalPool
+from atlasfusion.training import common_space as space
+from atlasfusion.training.dice_estimate import CUT, SIGNS, SMALLNESS, Estimator
+from atlasfusion.workflows.segment import Plan
 from Engine.training.libraries import TRAINED, mean_dice, subject
 
 
@@ -51,8 +51,8 @@ def test_jobs_and_axis_order_do_not_matter(usual):
 
 
 def test_one_atlas_is_searched_for_and_the_rest_follow(tmp_path, monkeypatch):
-    searched, first_guess = [], placement.Placer.first_guess
-    monkeypatch.setattr(placement.Placer, "first_guess", lambda self: searched.append(1) or first_guess(self))
+    searched, first_guess = [], placement.AffineAligner.first_guess
+    monkeypatch.setattr(placement.AffineAligner, "first_guess", lambda self: searched.append(1) or first_guess(self))
     scan, truth = subject(21)
     for image in (scan, truth):
         image.SetOrigin((300.0, -80.0))

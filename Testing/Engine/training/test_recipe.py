@@ -6,14 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from atlasfusion.fusion.posteriors import Posteriors
+from atlasfusion.fusion.posteriors import Posteriors, StructurePosteriors
 from atlasfusion.fusion.run import Fused
-from atlasfusion.fusion.warped import WarpedAtlas, WarpedLibrary
-from atlasfusion.training.blur import error_counts, fit_blur
-from atlasfusion.training.cases import dice_row
+from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary
+from atlasfusion.training.cross_validation import dice_row
 from atlasfusion.training.recipe import Fuser, Fusion, Recipe, choose
-from atlasfusion.training.shares import Shares
-from atlasfusion.training.tuning import labels_by
+from atlasfusion.training.tuning import error_counts, fit_blur, labels_by
 
 LABELS = [3, 2035]
 
@@ -72,7 +70,7 @@ def test_the_higher_posterior_settles_overlaps_and_gaps():
 @given(st.integers(0, 1000), st.sampled_from([(4, 7, 6), (9, 8)]))
 def test_shares_keep_the_posteriors_and_the_labels(seed, shape):
     fused = random_fuser(seed, shape)(Fusion("local-msd").but(radius=1))
-    shares = Shares.of(fused.posteriors, LABELS)
+    shares = StructurePosteriors.of(fused.posteriors, LABELS)
     labels, posteriors = shares.decide(LABELS, fused.labels, shares.background)
     assert np.array_equal(labels, fused.labels)
     for label in (0, *LABELS):

@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 
 import atlasfusion
 from atlasfusion.errors import InputError
-from atlasfusion.folders import user_models_folder
-from atlasfusion.io.library import open_library
-from atlasfusion.io.models import writable_path
-from atlasfusion.training import storage
+from atlasfusion.library.library import open_library, writable_path
+from atlasfusion.runtime.filesystem import user_models_folder
+from atlasfusion.training import model as storage
 from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, subject
 
 

@@ -12,8 +12,8 @@ import SimpleITK as sitk
 import atlasfusion
 from atlasfusion.cli.main import main
 from atlasfusion.errors import InputError
-from atlasfusion.evaluation.measures import dice_by_label
-from atlasfusion.io.records import read_record
+from atlasfusion.evaluation.metrics import dice_by_label
+from atlasfusion.io.provenance import read_record
 from atlasfusion.synthetic import make_subject, write_library
 
 STORED = Path(__file__).parents[2] / "Fixtures" / "forest-1"
@@ -24,7 +24,7 @@ extras = pytest.mark.extras
 
 @pytest.fixture
 def few_trees(monkeypatch):
-    monkeypatch.setattr("atlasfusion.registration.coupled.trees.TREES", 6)
+    monkeypatch.setattr("atlasfusion.coupled.forest.TREES", 6)
 
 
 @pytest.fixture
@@ -169,7 +169,7 @@ def rewritten(path, **changes):
     ids=lambda change: next(iter(change)),
 )
 def test_a_forest_that_makes_no_sense_is_not_read(trained, change):
-    from atlasfusion.registration.coupled.store import read_forest
+    from atlasfusion.coupled.forest import read_forest
 
     (path,) = trained.glob(".atlasfusion/*")
     assert read_forest(path)

@@ -5,8 +5,8 @@ import SimpleITK as sitk
 import atlasfusion
 from atlasfusion import InputError
 from atlasfusion.fusion.table import METHODS
-from atlasfusion.io.labelmaps import read_labels, write_labels
-from atlasfusion.io.records import read_record
+from atlasfusion.io.label_maps import read_labels, write_labels
+from atlasfusion.io.provenance import read_record
 from atlasfusion.structures import Structure
 from atlasfusion.synthetic import make_subject
 

@@ -10,8 +10,9 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.io.atlas import Atlas
-from atlasfusion.registration import prepared, tasks
+from atlasfusion.library.atlas import Atlas
+from atlasfusion.registration import pairwise as tasks
+from atlasfusion.registration import scans as prepared
 from Engine.registration.cases import array, dice, like, posed, subjects
 
 (SCAN, TRUTH), *ATLASES = subjects((20, 1, 2, 3))

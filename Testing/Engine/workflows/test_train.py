@@ -9,13 +9,14 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.io.library import open_library
-from atlasfusion.parallel import LocalPool
+from atlasfusion.library.library import open_library
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
-from atlasfusion.training import fitting, storage
-from atlasfusion.training.cases import Study
-from atlasfusion.training.network import Network
+from atlasfusion.runtime.threads import LocalPool
+from atlasfusion.training import fitting
+from atlasfusion.training import model as storage
+from atlasfusion.training.correction import Network
+from atlasfusion.training.cross_validation import Study
 from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, subject
 
 

@@ -8,11 +8,11 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.io.library import open_library
+from atlasfusion.library.library import open_library
 from atlasfusion.registration.cache import Cache
-from atlasfusion.training.cases import Study
-from atlasfusion.training.storage import find_model
-from atlasfusion.workflows import trials
+from atlasfusion.training.cross_validation import Study
+from atlasfusion.training.model import find_model
+from atlasfusion.workflows import validate as trials
 from Engine.training.libraries import TRAINED, copy_of_trained, subject
 
 

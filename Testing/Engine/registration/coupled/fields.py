@@ -24,14 +24,14 @@ def random_field(seed, shape, states, voxels=0, leaves=2, coupling=1.0):
 
 
 def model_of(field):
-    from atlasfusion.registration.coupled.model import Model, VoxelNodes, padded
+    from atlasfusion.coupled.energy import MarkovField, VoxelNodes, padded
 
     nodes = None
     if field.appearance:
         starts, appearance = np.cumsum([0, *map(len, field.appearance)]), np.concatenate(field.appearance)
         tables = padded(field.said), padded(field.trust)
         nodes = VoxelNodes(starts, appearance, field.points, field.support, *tables, field.coupling)
-    return Model(padded(field.matching), padded(field.smoothness.astype(np.float32)), nodes)
+    return MarkovField(padded(field.matching), padded(field.smoothness.astype(np.float32)), nodes)
 
 
 def voxel_energy(field, voxel, states, label):

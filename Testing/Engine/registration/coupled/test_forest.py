@@ -11,7 +11,7 @@ CENTRED = np.array([[1.0, 0, 0, -20], [0, 1, 0, -20], [0, 0, 1, -20], [0, 0, 0, 
 
 
 def features_at(voxels, scan=SCAN, to_frame=CENTRED):
-    from atlasfusion.registration.coupled.features import FEATURES, voxel_features
+    from atlasfusion.coupled.features import FEATURES, voxel_features
 
     found = np.full((len(voxels), FEATURES), np.nan)
     for rows, features in voxel_features(scan, to_frame, np.full(3, 11.5), np.array(voxels)):
@@ -20,7 +20,7 @@ def features_at(voxels, scan=SCAN, to_frame=CENTRED):
 
 
 def test_features_follow_their_definitions():
-    from atlasfusion.registration.coupled.features import _intensity_scale
+    from atlasfusion.coupled.features import _intensity_scale
 
     mean, deviation = _intensity_scale(SCAN, CENTRED, np.full(3, 11.5))
     scan, (found,) = (SCAN - mean) / deviation, features_at([(20, 23, 16)])
@@ -54,7 +54,7 @@ def test_features_follow_their_definitions():
 def test_features_do_not_depend_on_orientation_brightness_or_blocks(monkeypatch):
     voxels = [(20, 23, 16), (3, 30, 38), (12, 8, 25)]
     expected = features_at(voxels)
-    monkeypatch.setattr("atlasfusion.registration.coupled.features._BLOCK_SIDE", 12)
+    monkeypatch.setattr("atlasfusion.coupled.features._BLOCK_SIDE", 12)
     turned = np.ascontiguousarray(SCAN.transpose(2, 0, 1)[::-1]) * 500 + 70
     to_original = np.array([[0, 1, 0, 0], [0, 0, 1, 0], [-1, 0, 0, 40], [0, 0, 0, 1]])
     found = features_at([(40 - x, z, y) for z, y, x in voxels], turned, CENTRED @ to_original)
@@ -64,7 +64,7 @@ def test_features_do_not_depend_on_orientation_brightness_or_blocks(monkeypatch)
 def test_exported_trees_predict_as_scikit_learn_does():
     from sklearn.ensemble import RandomForestClassifier
 
-    from atlasfusion.registration.coupled.trees import exported, joined
+    from atlasfusion.coupled.forest import exported, joined
 
     # Neighbouring floats, so that a threshold that was rounded up would send samples the wrong way.
     steps = np.random.default_rng(0).integers(0, 9, (600, 6))

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from atlasfusion.grid import Grid
 from atlasfusion.registration.correlation import LocalCorrelation
-from atlasfusion.registration.volume import Volume
+from atlasfusion.registration.scans import Scan
 from atlasfusion.registration.warp import Warp, jacobian_determinant
 
 pytestmark = pytest.mark.extras
@@ -12,16 +12,16 @@ pytestmark = pytest.mark.extras
 
 def texture(shape, spacing=(1, 1, 1)):
     values = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 1.5 / np.array(spacing))
-    return Volume.scaled(values.astype(np.float32), Grid(shape, np.diag([*spacing, 1.0])))
+    return Scan.scaled(values.astype(np.float32), Grid(shape, np.diag([*spacing, 1.0])))
 
 
 def seen_through(volume, displacement):
     positions = np.indices(volume.grid.shape) + displacement
-    return Volume(ndimage.map_coordinates(volume.values, positions, order=3, mode="nearest"), volume.grid)
+    return Scan(ndimage.map_coordinates(volume.values, positions, order=3, mode="nearest"), volume.grid)
 
 
 def test_the_lattice_is_a_cubic_b_spline_with_37_states():
-    from atlasfusion.registration.coupled.lattice import Lattice, gather
+    from atlasfusion.coupled.bspline import Lattice, gather
 
     shape, spacing, random = (9, 12, 11), np.array([2.5, 5, 4]), np.random.default_rng(0)
     lattice = Lattice(shape, spacing)
@@ -42,7 +42,7 @@ def test_the_lattice_is_a_cubic_b_spline_with_37_states():
 
 
 def test_the_terms_are_those_of_an_atlas_displaced_by_each_state():
-    from atlasfusion.registration.coupled.terms import Level, View, measure
+    from atlasfusion.coupled.energy import Level, View, measure
 
     atlas = texture((20, 20, 20))
     target = seen_through(atlas, np.full((3, 1, 1, 1), 0.5))
@@ -67,7 +67,7 @@ def test_the_terms_are_those_of_an_atlas_displaced_by_each_state():
     ("shape", "spacing"), [((32, 36, 30), (1, 1, 1)), ((1, 70, 64), (1, 1, 1)), ((16, 40, 40), (2, 1, 1))]
 )
 def test_a_known_warp_is_recovered_without_folding(shape, spacing):
-    from atlasfusion.registration.coupled.decoupled import register_decoupled
+    from atlasfusion.coupled.optimization import register_decoupled
 
     atlas, millimetres = texture(shape, spacing), np.reshape(spacing, (3, 1, 1, 1))
     z, y, x = np.indices(shape) * millimetres
@@ -80,7 +80,7 @@ def test_a_known_warp_is_recovered_without_folding(shape, spacing):
 
 
 def test_coupling_pulls_atlases_into_agreement_where_the_scans_cannot():
-    from atlasfusion.registration.coupled.rounds import Coupling, Descent
+    from atlasfusion.coupled.optimization import Coupling, Descent
 
     scan = texture((1, 60, 60))
     _, y, x = np.indices(scan.grid.shape)
@@ -101,7 +101,7 @@ def test_coupling_pulls_atlases_into_agreement_where_the_scans_cannot():
 
 
 def test_harmonic_energy_is_the_squared_norm_of_the_jacobian():
-    from atlasfusion.registration.coupled.ranking import harmonic_energy
+    from atlasfusion.coupled.optimization import harmonic_energy
 
     jacobian, spacing = np.random.default_rng(0).normal(size=(3, 3)), np.array([3, 1, 0.5])
     millimetres = spacing[:, None, None, None]

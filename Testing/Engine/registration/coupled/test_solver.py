@@ -17,14 +17,14 @@ seeds = st.integers(0, 10_000)
 
 
 def solved(field):
-    from atlasfusion.registration.coupled.solver import solve
+    from atlasfusion.coupled.solver import solve
 
     return solve(model_of(field))
 
 
 @given(seeds, st.sampled_from([(1, 5), (4, 4), (6, 3), (2, 37)]), st.integers(1, 3))
 def test_a_chain_is_solved_exactly(seed, size, axis):
-    from atlasfusion.kernels.chains import chain_minima
+    from atlasfusion.coupled.kernels import chain_minima
 
     length, states = size
     field = random_field(seed, tuple(np.insert([1, 1, 1], axis, length)), states)
@@ -36,7 +36,7 @@ def test_a_chain_is_solved_exactly(seed, size, axis):
 
 @given(seeds, st.sampled_from([(1, 3, 5), (2, 2, 3), (1, 2, 37)]))
 def test_a_tree_is_solved_exactly_and_hands_back_duals_that_keep_its_minimum(seed, size):
-    from atlasfusion.kernels.stars import solve_trees
+    from atlasfusion.coupled.kernels import solve_trees
 
     atlases, leaves, states = size
     field = random_field(seed, (atlases, 1, 1, leaves), states, voxels=1, leaves=leaves, coupling=3)
@@ -86,7 +86,7 @@ def test_voxel_nodes_without_coupling_leave_the_decoupled_solution(seed):
 
 
 def test_the_solver_stops_when_the_gap_has_levelled():
-    from atlasfusion.registration.coupled.solver import has_levelled
+    from atlasfusion.coupled.solver import has_levelled
 
     assert not has_levelled([100, *[1] * 10])
     assert has_levelled([100, *[1] * 11])
@@ -97,7 +97,7 @@ def test_the_solver_stops_when_the_gap_has_levelled():
 
 
 def test_candidates_are_the_labels_said_within_reach():
-    from atlasfusion.kernels.stars import find_candidates
+    from atlasfusion.coupled.kernels import find_candidates
 
     said = np.array([[[4, 4, 2], [7, 2, 2]], [[3, 3, 3], [5, 5, 5]], [[6, 6, 6], [2, 2, 2]]], np.uint8)
     trust = np.array([[[1, 1, 1], [9, 9, 9]], [[0, 0, 0], [0, 0, 0]], [[0, 0, 0], [1, 1, 1]]], np.uint8)

@@ -1,0 +1,123 @@
+"""What the forest sees of a voxel. A change here needs a new format version in `store`.
+
+Lengths and directions are those of the library's *frame*, so that they mean the same in a scan of any
+orientation and voxel size. Its unit is a voxel of one typical atlas, and its origin the middle of the labels.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+from scipy import fft
+
+from atlasfusion.coupled.kernels import BIN_WIDTH, BINS, cube_statistics
+from atlasfusion.registration.filters import box_window, convolve, gradient
+from atlasfusion.registration.warp import inside, interpolate
+from atlasfusion.runtime.threads import stop_if_abandoned
+
+_CUBE_SIDES = (5, 7, 9)
+_GABOR_SIGMAS, _GABOR_ORIENTATIONS, _GABOR_RADIANS_A_SIGMA = (1.0, 2.0, 4.0), 6, 1.25
+_GRADIENT_ORIENTATIONS = np.array([(1, 1, 1), (1, 1, -1), (1, -1, 1), (-1, 1, 1)], np.float32)
+_CELL_RADIUS, _CELL_CENTRES = 2, np.array(list(product((-3, 3), repeat=3)))  # The octants of a cube of 11.
+_MARGIN = 10
+_BLOCK_SIDE = 96
+
+_WIDTHS = (
+    5,
+    5 * len(_CUBE_SIDES),
+    2 * 3 * _GABOR_ORIENTATIONS * len(_GABOR_SIGMAS),
+    len(_CELL_CENTRES) * len(_GRADIENT_ORIENTATIONS),
+)
+FEATURES = sum(_WIDTHS)
+
+
+def voxel_features(
+    scan: np.ndarray, to_frame: np.ndarray, half_sides: np.ndarray, voxels: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Block by block: which of `voxels` (one a row) lie in it, and their features.
+
+    `to_frame` takes the scan's indices to the frame, in which the labels lie within `half_sides` of the origin.
+    """
+    extended = np.array(scan.shape) > 1
+    steps = np.linalg.inv(to_frame[:3, :3]) * extended[:, None]
+    margins = np.ceil(np.maximum(_MARGIN * np.linalg.norm(steps, axis=1), 6 * np.abs(steps).sum(axis=1))).astype(int)
+    mean, deviation = _intensity_scale(scan, to_frame, half_sides)
+    for rows in _blocks(voxels):
+        points = voxels[rows]
+        first, block = points.min(axis=0) - margins, scan
+        for axis, length in enumerate(np.ptp(points, axis=0) + 1 + 2 * margins):
+            block = block.take(first[axis] + np.arange(fft.next_fast_len(length)), axis, mode="clip")
+        block = ((block - mean) / deviation).astype(np.float32)
+        centres = np.ravel_multi_index(tuple((points - first).T), block.shape)
+
+        features = np.empty((len(rows), FEATURES), np.float32)
+        plain, cubes, gabor, gradients = np.split(features, np.cumsum(_WIDTHS)[:-1], axis=1)
+        plain[:, :3] = points @ to_frame[:3, :3].T + to_frame[:3, 3]
+        plain[:, 3], plain[:, 4] = np.linalg.norm(plain[:, :3], axis=1), block.take(centres)
+        cubes[:] = _cubes(block, centres, steps)
+        for index, response in enumerate(_gabor_responses(block, steps)):
+            gabor[:, 2 * index : 2 * index + 2] = response.take(centres).view(np.float32).reshape(-1, 2)
+        gradients[:] = _gradient_histograms(block, centres, steps)
+        yield rows, features
+
+
+def _intensity_scale(scan: np.ndarray, to_frame: np.ndarray, half_sides: np.ndarray) -> tuple[float, float]:
+    """Mean and standard deviation in the box around the labels, whatever else the scan shows."""
+    to_scan = np.linalg.inv(to_frame)
+    lattice = np.linspace(-1, 1, 24)[np.indices((24,) * 3).reshape(3, -1)] * half_sides[:, None]
+    positions = to_scan[:3, :3] @ lattice + to_scan[:3, 3:]
+    values = interpolate(scan, positions)[inside(scan.shape, positions)]
+    if not values.size or not values.std():
+        values = scan
+    return float(values.mean()), float(values.std()) or 1.0
+
+
+def _blocks(voxels: np.ndarray) -> list[np.ndarray]:
+    extents = np.ptp(voxels, axis=0) + 1
+    parts = -(-extents // _BLOCK_SIDE)
+    keys = np.ravel_multi_index(tuple(((voxels - voxels.min(axis=0)) * parts // extents).T), parts)
+    return [np.flatnonzero(keys == key) for key in np.unique(keys)]
+
+
+def _flat_offsets(offsets: np.ndarray, steps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.rint(offsets @ steps.T).astype(np.intp) @ np.array([shape[1] * shape[2], shape[2], 1])
+
+
+def _cubes(block: np.ndarray, centres: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    offsets = np.indices((_CUBE_SIDES[-1],) * 3).reshape(3, -1).T - _CUBE_SIDES[-1] // 2
+    offsets = _flat_offsets(offsets[np.argsort(np.abs(offsets).max(axis=1), kind="stable")], steps, block.shape)
+    bins = np.clip(block.ravel() / BIN_WIDTH + BINS / 2, 0, BINS - 1).astype(np.uint8)
+    statistics = np.empty((len(centres), len(_CUBE_SIDES), 5), np.float32)
+    cube_statistics(block.ravel(), bins, centres, offsets, np.array(_CUBE_SIDES) ** 3, statistics)
+    return statistics.reshape(len(centres), -1)
+
+
+def _gabor_responses(block: np.ndarray, steps: np.ndarray) -> Iterator[np.ndarray]:
+    """Complex responses: the even filter's and the odd one's. In frequency a filter is a Gaussian around its wave."""
+    spectrum, voxels_a_unit = fft.fftn(block), np.linalg.norm(steps, axis=1)
+    frequencies = [2 * np.pi * fft.fftfreq(size) for size in block.shape]
+    to_index = np.linalg.pinv(steps).T
+    for sigma, axis, turn in product(_GABOR_SIGMAS, range(3), range(_GABOR_ORIENTATIONS)):
+        stop_if_abandoned()
+        angle = (turn + 0.5) * np.pi / _GABOR_ORIENTATIONS
+        wave = to_index @ np.insert([np.cos(angle), np.sin(angle)], axis, 0) * _GABOR_RADIANS_A_SIGMA / sigma
+        exponents = (
+            0.5 * ((own - centre) * sigma * unit) ** 2
+            for own, centre, unit in zip(frequencies, wave, voxels_a_unit, strict=True)
+        )
+        # Tails are cut, because numbers too small for float32 slow the transform severalfold.
+        z, y, x = ((np.exp(-exponent) * (exponent < 12)).astype(np.float32) for exponent in exponents)
+        yield fft.ifftn(spectrum * (z[:, None, None] * np.outer(y, x)), overwrite_x=True)
+
+
+def _gradient_histograms(block: np.ndarray, centres: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Each cell's gradient strength by nearest orientation, as a share of the whole cube's."""
+    slopes = np.tensordot(steps.T.astype(np.float32), gradient(block), 1)
+    nearest = np.abs(np.tensordot(_GRADIENT_ORIENTATIONS, slopes, 1)).argmax(axis=0)
+    strength = np.sqrt((slopes * slopes).sum(axis=0))
+    window = box_window(np.rint(_CELL_RADIUS * np.linalg.norm(steps, axis=1)).astype(int))
+    cells = centres[:, None] + _flat_offsets(_CELL_CENTRES, steps, block.shape)
+    histograms = np.hstack(
+        [convolve(strength * (nearest == which), window).take(cells) for which in range(len(_GRADIENT_ORIENTATIONS))]
+    )
+    return histograms / (histograms.sum(axis=1, keepdims=True) + np.float32(1e-6))

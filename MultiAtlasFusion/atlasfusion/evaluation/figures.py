@@ -1,0 +1,230 @@
+"""Pictures of labels over their scan, with nothing beyond NumPy and SimpleITK.
+
+The report's figures, as inline SVG and RGB arrays, so that they need only the packages that Slicer bundles.
+"""
+
+import struct
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from itertools import pairwise
+
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.grid import Grid, bounding_box
+from atlasfusion.structures import Structure, describe
+
+# Axial, coronal and sagittal as radiologists see them: the LPS directions of a picture's right and down.
+_VIEWS = (((1, 0, 0), (0, 1, 0)), ((1, 0, 0), (0, 0, -1)), ((0, 1, 0), (0, 0, -1)))
+_FILL, _GAP_PIXELS, _ZOOM_OUT = 0.25, 4, 1.5
+# Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
+_COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#8c6d31")
+_NAMES_WIDTH, _PANEL_WIDTH, _PANEL_GAP, _LINE_HEIGHT, _LONGEST_NAME = 190, 225, 45, 10, 28
+_BIAS_PIXELS, _BIAS_SLICES = 220, (0.3, 0.5, 0.7)
+FULL_BIAS = 0.5
+
+
+def overlay_picture(
+    scan: sitk.Image,
+    labels: sitk.Image,
+    structures: Mapping[int, Structure],
+    reference: sitk.Image | None = None,
+    pixels: int = 320,
+) -> np.ndarray:
+    """RGB views through the middle of the labels, side by side: three of a volume, one of a slice.
+
+    A `reference` is outlined in white. All images are placed by physical position.
+    """
+    scan, labels = _volume(scan), _volume(labels)
+    centre, side = _focus(labels)
+    grid = Grid.of(scan)
+    views = np.array(_VIEWS, float)
+    if 1 in grid.shape:
+        views = (grid.matrix[:3, :3] / grid.spacing).T[np.array(grid.shape) > 1][None, ::-1]
+    greys = [_section(scan, view, centre, side, pixels, sitk.sitkLinear) for view in views]
+    low, high = np.percentile(greys, (0.5, 99.5))
+    tiles = []
+    for view, grey in zip(views, greys, strict=True):
+        tile = np.repeat(np.clip((grey - low) / (high - low or 1), 0, 1)[..., None], 3, axis=2)
+        section = _section(labels, view, centre, side, pixels)
+        outline = _outline(section)
+        for label, structure in describe(np.unique(section), structures).items():
+            tile[section == label] += _FILL * (structure.color - tile[section == label])
+            tile[(section == label) & outline] = structure.color
+        if reference is not None:
+            tile[_outline(_section(_volume(reference), view, centre, side, pixels))] = 1
+        tiles += [tile, np.zeros((pixels, _GAP_PIXELS, 3))]
+    return np.rint(255 * np.hstack(tiles[:-1])).astype(np.uint8)
+
+
+def png_bytes(picture: np.ndarray) -> bytes:
+    """An RGB picture as PNG, in memory: ITK writes only to files, which could be left behind."""
+    height, width, _ = picture.shape
+    rows = np.pad(picture.reshape(height, -1), ((0, 0), (1, 0)))  # Each row starts with filter type 0.
+    chunks = (
+        b"IHDR" + struct.pack(">2I5B", width, height, 8, 2, 0, 0, 0),
+        b"IDAT" + zlib.compress(rows.tobytes()),
+        b"IEND",
+    )
+    framed = (struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+
+
+def _volume(image: sitk.Image) -> sitk.Image:
+    return sitk.JoinSeries([image]) if image.GetDimension() == 2 else image
+
+
+def _focus(labels: sitk.Image) -> tuple[np.ndarray, float]:
+    """The labelled voxel nearest to the labels' centre, and the side of a view that shows them all."""
+    grid, values = Grid.of(labels), sitk.GetArrayViewFromImage(labels)
+
+    box = bounding_box(values)
+    if box is None:
+        return grid.centre, float((grid.spacing * grid.shape).max())
+    crop = grid.crop(box)
+    indices = np.argwhere(values[box])
+    points = crop.to_world(indices[:: 1 + len(indices) // 50_000])
+    centre = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
+    return centre, _ZOOM_OUT * float((crop.spacing * crop.shape).max())
+
+
+def _section(
+    image: sitk.Image,
+    view: np.ndarray,
+    centre: np.ndarray,
+    side: float,
+    pixels: int,
+    interpolator: int = sitk.sitkNearestNeighbor,
+) -> np.ndarray:
+    right, down = view
+    direction = np.column_stack([right, down, np.cross(right, down)]).ravel().tolist()
+    origin = (centre - (right + down) * side / 2).tolist()
+    spacing = [side / pixels] * 3
+    section = sitk.Resample(image, [pixels, pixels, 1], sitk.Transform(), interpolator, origin, spacing, direction)
+    return sitk.GetArrayFromImage(section)[0]
+
+
+def _outline(section: np.ndarray) -> np.ndarray:
+    padded = np.pad(section, 1, mode="edge")
+    neighbours = (padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:])
+    return (section != 0) & np.any([section != neighbour for neighbour in neighbours], axis=0)
+
+
+def color_of(index: int) -> str:
+    return _COLORS[index % len(_COLORS)]
+
+
+def _svg(width: float, height: float, title: str, parts: Sequence[str]) -> str:
+    head = f'<svg viewBox="0 0 {width} {height}" width="{width}" role="img" aria-label="{escape(title)}">'
+    return f"{head}{''.join(parts)}</svg>"
+
+
+def _text(x: float, y: float, text: str, anchor: str = "middle") -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{escape(text)}</text>'
+
+
+def _line(x1: float, y1: float, x2: float, y2: float, color: str = "#dde1e6", width: float = 1) -> str:
+    return f'<path d="M{x1:.1f} {y1:.1f}L{x2:.1f} {y2:.1f}" stroke="{color}" stroke-width="{width}"/>'
+
+
+def _dot(x: float, y: float, color: str) -> str:
+    return f'<circle cx="{x:.1f}" cy="{y:.1f}" r="3" fill="white" stroke="{color}" stroke-width="1.5"/>'
+
+
+def _axis(values: Sequence[float], start: float, stop: float) -> tuple[list[float], Callable[[float], float]]:
+    """Round ticks that span `values`, and where a value lies between the pixels `start` and `stop`."""
+    low, high = min(values, default=0.0), max(values, default=0.0)
+    span = (high - low) or 0.1
+    step = next(s for factor in (1, 2, 5, 10) if (s := factor * 10 ** np.floor(np.log10(span / 5))) >= span / 5)
+    first = int(np.floor(low / step + 1e-9))
+    ticks = [round(n * step, 10) for n in range(first, max(int(np.ceil(high / step - 1e-9)), first + 1) + 1)]
+    return ticks, lambda value: start + (stop - start) * (value - ticks[0]) / (ticks[-1] - ticks[0])
+
+
+def box_plots(names: Sequence[str], panels: Mapping[str, Sequence[Sequence[Sequence[float]]]]) -> str:
+    """Panels side by side, each with values by name and series: the range, the quartiles and the median of each."""
+    pitch = _LINE_HEIGHT * (len(next(iter(panels.values()))[0]) + 1)
+    top, bottom = 40, 40 + pitch * len(names)
+    width = _NAMES_WIDTH + len(panels) * (_PANEL_WIDTH + _PANEL_GAP)
+    parts = []
+    for row, name in enumerate(names):
+        shown = name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
+        parts += [
+            _line(0, top + row * pitch, width, top + row * pitch),
+            _text(0, top + (row + 0.5) * pitch + 4, shown, "start"),
+        ]
+    for column, (title, groups) in enumerate(panels.items()):
+        left = _NAMES_WIDTH + column * (_PANEL_WIDTH + _PANEL_GAP)
+        ticks, place = _axis([value for group in groups for one in group for value in one], left, left + _PANEL_WIDTH)
+        parts.append(_text(left + _PANEL_WIDTH / 2, 14, title))
+        for tick in ticks:
+            parts.append(_line(place(tick), top, place(tick), bottom))
+            parts += [_text(place(tick), y, f"{tick:g}") for y in (top - 6, bottom + 16)]
+        for row, group in enumerate(groups):
+            for series, values in enumerate(group):
+                if values:
+                    low, lower, middle, upper, high = map(place, np.percentile(values, (0, 25, 50, 75, 100)))
+                    y, color = top + row * pitch + (series + 1) * _LINE_HEIGHT, color_of(series)
+                    parts += [
+                        _line(low, y, high, y, color),
+                        _line(lower, y, upper, y, color, 6),
+                        _dot(middle, y, color),
+                    ]
+    return _svg(width, bottom + 24, ", ".join(panels), parts)
+
+
+def line_plot(curves: Mapping[str, Mapping[int, float]], x_title: str, y_title: str) -> str:
+    left, right, top, bottom = 60, 520, 28, 260
+    counts = sorted({count for curve in curves.values() for count in curve})
+    y_ticks, y_of = _axis([value for curve in curves.values() for value in curve.values()], bottom, top)
+
+    def x_of(count: int) -> float:
+        return left + (right - left) * count / counts[-1]
+
+    parts = [_text((left + right) / 2, bottom + 36, x_title), _text(left - 8, 12, y_title, "end")]
+    parts += [_text(x_of(count), bottom + 18, str(count)) for count in counts]
+    for tick in y_ticks:
+        parts += [_line(left, y_of(tick), right, y_of(tick)), _text(left - 8, y_of(tick) + 4, f"{tick:g}", "end")]
+    for index, (name, curve) in enumerate(curves.items()):
+        points, color, y = [(x_of(x), y_of(y)) for x, y in curve.items()], color_of(index), top + 18 * index
+        parts += [_line(*start, *stop, color, 2) for start, stop in pairwise(points)]
+        parts += [_dot(*point, color) for point in points]
+        parts += [_line(right + 20, y, right + 40, y, color, 2), _text(right + 46, y + 4, name, "start")]
+    return _svg(right + 120, bottom + 44, f"{y_title} by {x_title}", parts)
+
+
+@dataclass(frozen=True, eq=False)
+class BiasMap:
+    """The mean of reference less result over `count` atlases, on the atlas `name`, whose `scan` runs from 0 to 1."""
+
+    name: str
+    count: int
+    values: np.ndarray
+    scan: np.ndarray
+    grid: Grid
+
+    def pictures(self) -> list[np.ndarray]:
+        """For each axis a row of slices: red where results fall short of the reference, blue where they exceed it."""
+        flat = [axis for axis, size in enumerate(self.grid.shape) if size == 1]
+        millimetres = max(self.grid.shape * self.grid.spacing) / _BIAS_PIXELS
+        rows = []
+        for axis in flat or range(3):
+            indices = sorted({int(share * self.grid.shape[axis]) for share in _BIAS_SLICES})
+            rows.append(np.hstack([self._slice(axis, index, millimetres) for index in indices])[:, :-4])
+        return rows
+
+    def _slice(self, axis: int, index: int, millimetres: float) -> np.ndarray:
+        picks = []
+        for other in (other for other in range(3) if other != axis):
+            size, direction = self.grid.shape[other], self.grid.matrix[:3, other] * (1, 1, -1)
+            pixels = max(round(size * self.grid.spacing[other] / millimetres), 1)
+            # Left, posterior and inferior run to the right or down, as in the overlays.
+            picks.append(
+                (np.arange(pixels) * size // pixels)[:: 1 if direction[np.abs(direction).argmax()] > 0 else -1]
+            )
+        bias, grey = (values.take(index, axis)[np.ix_(*picks)][..., None] for values in (self.values, self.scan))
+        strength = np.minimum(np.abs(bias) / FULL_BIAS, 1)
+        tile = (1 - strength) * 0.8 * grey + strength * np.where(bias > 0, (1.0, 0.1, 0.0), (0.0, 0.4, 1.0))
+        return np.pad(np.rint(255 * tile).astype(np.uint8), ((0, 0), (0, 4), (0, 0)), constant_values=255)

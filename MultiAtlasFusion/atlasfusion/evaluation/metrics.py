@@ -1,0 +1,204 @@
+"""How well two label arrays on one grid agree.
+
+Measuring a segmentation against a reference, structure by structure.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.errors import InputError
+from atlasfusion.grid import Box, Grid, bounding_box
+from atlasfusion.io.formats import MAX_VOXELS
+from atlasfusion.io.images import Source, subject_of
+from atlasfusion.io.label_maps import LabelMap, is_displaced, place_on, read_labels, with_ndim
+from atlasfusion.io.label_values import label_boxes, label_counts, relabel
+from atlasfusion.library.matching import is_placeholder, match_structures
+from atlasfusion.structures import Structure, describe
+
+
+@dataclass(frozen=True)
+class SurfaceDistances:
+    """`masd` is the mean of the two directed means; `hd95` the larger of the two directed 95th percentiles."""
+
+    masd: float
+    hd95: float
+
+
+def dice_by_label(first: np.ndarray, second: np.ndarray) -> dict[int, float]:
+    """Dice of each label that either array has, the background aside."""
+    counts = label_counts(first), label_counts(second)
+    shared = label_counts(np.where(first == second, first, 0))
+    return {
+        label: 2 * shared.get(label, 0) / (counts[0].get(label, 0) + counts[1].get(label, 0))
+        for label in sorted(counts[0].keys() | counts[1].keys())
+    }
+
+
+def recognition_rate(first: np.ndarray, second: np.ndarray) -> float:
+    """The share of voxels, background included, with the same label in both."""
+    return int(np.count_nonzero(first == second)) / first.size
+
+
+def count_regions(mask: np.ndarray) -> int:
+    """Connected regions, where touching corners connect (26 neighbours in 3-D)."""
+    from scipy import ndimage  # Slow to import, and a run without a reference measures nothing.
+
+    return int(ndimage.label(mask, np.ones((3,) * mask.ndim))[1])
+
+
+def surface_voxels(mask: np.ndarray, box: Box, shape: Sequence[int]) -> np.ndarray:
+    """The indices of the voxels that have a face to the outside. `mask` is the part `box` of an array of `shape`.
+
+    The edge of the image counts as outside, except across a single slice, which is measured like a 2-D image.
+    """
+    mask = mask.astype(bool, copy=False)
+    inner = mask.copy()
+    for axis in range(mask.ndim):
+        if shape[axis] > 1 or max(shape) == 1:
+            kept, source = np.moveaxis(inner, axis, 0), np.moveaxis(mask, axis, 0)
+            kept[1:] &= source[:-1]
+            kept[:-1] &= source[1:]
+            kept[[0, -1]] = False
+    return np.argwhere(mask & ~inner) + [axis.start for axis in box]
+
+
+def point_distances(first: np.ndarray, second: np.ndarray) -> SurfaceDistances:
+    """Distances between two surfaces, each given as one position a row."""
+    from scipy.spatial import KDTree
+
+    directed = [
+        KDTree(to, balanced_tree=False, compact_nodes=False).query(start)[0]
+        for start, to in ((first, second), (second, first))
+    ]
+    masd = float(np.mean([distances.mean() for distances in directed]))
+    return SurfaceDistances(masd, max(float(np.percentile(distances, 95)) for distances in directed))
+
+
+@runtime_checkable
+class _Labelled(Protocol):
+    """What `segment` and `fuse` return."""
+
+    @property
+    def labels(self) -> sitk.Image: ...
+
+    @property
+    def structures(self) -> dict[int, Structure]: ...
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`structures` has a row for each structure that either side has. What is undefined is None."""
+
+    structures: list[dict[str, Any]]
+    recognition_rate: float
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def mean_dice(self) -> float | None:
+        return float(np.mean([row["dice"] for row in self.structures])) if self.structures else None
+
+    def as_dict(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("structures", "mean_dice", "recognition_rate", "warnings")}
+
+    def __getitem__(self, key: str) -> Any:
+        return self.as_dict()[key]
+
+
+def evaluate(segmentation: Source | LabelMap | _Labelled, reference: Source | LabelMap | _Labelled) -> Evaluation:
+    """Dice, surface distances (mm), volumes (mm³) and connected regions of each structure.
+
+    Each side is a path, a SimpleITK image or a result of `segment`. Structures are matched by terminology or
+    name where both sides have them, else by value. The reference is placed on the segmentation's grid by physical
+    position, and that grid is widened where the reference reaches beyond it.
+    """
+    sides = _label_map(segmentation, "The segmentation"), _label_map(reference, "The reference")
+    subject = subject_of(reference, "The reference")
+    legends = [side.legend() for side in sides]
+    # A named structure without voxels still says which value is whose.
+    named = [{**side.structures, **legend} for side, legend in zip(sides, legends, strict=True)]
+    mappings, structures = match_structures(named, {v: one for v, one in named[0].items() if not is_placeholder(one)})
+    grid = _common_grid(sides[0].image, sides[1].image, subject)
+    found, true = (
+        relabel(sitk.GetArrayFromImage(place_on(side.image, grid)), mapping)
+        for side, mapping in zip(sides, mappings, strict=True)
+    )
+    warnings = [warning for side in sides for warning in side.warnings]
+    if is_displaced(Grid.of(sides[1].image), Grid.of(sides[0].image)):
+        cause = "has the segmentation's size, but not its geometry, and is placed where its header says"
+        warnings.append(f"{subject}: {cause}. Check its origin and voxel size.")
+    values = [{mapping[value] for value in legend} for mapping, legend in zip(mappings, legends, strict=True)]
+    if all(values) and not values[0] & values[1]:
+        warnings.append(f"{subject}: shares no structure with the segmentation. Give both the same names or values.")
+    return Evaluation(_rows(found, true, grid, structures), recognition_rate(found, true), warnings)
+
+
+def volumes(labels: sitk.Image, structures: Mapping[int, Structure]) -> list[dict[str, Any]]:
+    """`label`, `name` and `volume_mm3` of each of `structures`, and of any other label that has voxels."""
+    counts, voxel = label_counts(sitk.GetArrayViewFromImage(labels)), _voxel_volume(Grid.of(labels))
+    return [
+        {"label": label, "name": structure.name, "volume_mm3": counts.get(label, 0) * voxel}
+        for label, structure in describe([*counts, *structures], structures).items()
+    ]
+
+
+def _label_map(source: Source | LabelMap | _Labelled, name: str) -> LabelMap:
+    if isinstance(source, LabelMap):
+        return source
+    return LabelMap(source.labels, source.structures) if isinstance(source, _Labelled) else read_labels(source, name)
+
+
+def _voxel_volume(grid: Grid) -> float:
+    return float(abs(np.linalg.det(grid.matrix)))
+
+
+def _common_grid(segmentation: sitk.Image, reference: sitk.Image, subject: str) -> Grid:
+    """The segmentation's grid, widened to hold the reference's labels: Slicer crops a segmentation to its content."""
+    grid = Grid.of(segmentation)
+    other = with_ndim(Grid.of(reference), grid)
+    remedy = "Give the reference of the same scan, and check the origin in its header"
+    if other is None:
+        raise InputError(subject, f"is {reference.GetDimension()}-D, and the segmentation is {grid.ndim}-D", remedy)
+    if other.matches(grid):
+        return grid
+    labelled = bounding_box(sitk.GetArrayViewFromImage(reference).reshape(other.shape))
+    if labelled is None:
+        return grid
+    corners = np.rint(grid.to_index(other.crop(labelled).corners()))
+    low, high = corners.min(axis=0), corners.max(axis=0) + 1
+    start, stop = np.minimum(low, 0), np.maximum(high, grid.shape)
+    apart = (high <= 0).any() or (low >= grid.shape).any()
+    # Two cropped segmentations may miss each other honestly; two grids of one size that do have lost their origin.
+    if (apart and other.shape == grid.shape) or np.prod(stop - start) > (2**26 if apart else MAX_VOXELS):
+        raise InputError(subject, "lies outside the segmentation's field of view", remedy)
+    return grid.crop(tuple(slice(int(first), int(last)) for first, last in zip(start, stop, strict=True)))
+
+
+def _rows(found: np.ndarray, true: np.ndarray, grid: Grid, structures: Mapping[int, Structure]) -> list[dict[str, Any]]:
+    boxes = label_boxes(found), label_boxes(true)
+    rows = []
+    for label, dice in dice_by_label(found, true).items():
+        masks = [
+            (side[box[label]] == label, box[label]) if label in box else None
+            for side, box in zip((found, true), boxes, strict=True)
+        ]
+        volume, reference_volume = (int(mask[0].sum()) * _voxel_volume(grid) if mask else 0.0 for mask in masks)
+        surfaces = [grid.to_world(surface_voxels(*mask, grid.shape)) for mask in masks if mask]
+        distances = point_distances(*surfaces) if len(surfaces) == 2 else None
+        rows.append(
+            {
+                "label": label,
+                "name": structures[label].name,
+                "dice": dice,
+                "masd_mm": distances.masd if distances else None,
+                "hd95_mm": distances.hd95 if distances else None,
+                "volume_mm3": volume,
+                "reference_volume_mm3": reference_volume,
+                "volume_error_percent": 100 * (volume / reference_volume - 1) if reference_volume else None,
+                "regions": count_regions(masks[0][0]) if masks[0] else 0,
+            }
+        )
+    return rows

@@ -1,0 +1,80 @@
+"""Grey-level shape averaging (Rohlfing and Maurer, IEEE TIP 16(1), 2007): a mean image without in-between greys."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from atlasfusion.fusion.intensities import onto_one_scale
+from atlasfusion.fusion.native import spacing_of_volume
+from atlasfusion.fusion.shapes import diagonal
+from atlasfusion.fusion.votes import as_volume
+from atlasfusion.grid import bounding_box
+from atlasfusion.kernels import compiled
+from atlasfusion.progress import Progress
+from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
+
+
+def average_greys(
+    images: Sequence[np.ndarray],
+    spacing: tuple[float, ...],
+    levels: int,
+    window: int,
+    jobs: int = 1,
+    progress: Progress | None = None,
+) -> np.ndarray:
+    """At each voxel the grey level of lowest mean signed distance, as float32.
+
+    A voxel is inside a level when its own level lies within `window` (odd) levels centred on that one.
+    Levels near each other then tie often; a tie goes to the level nearest to the voxel's numeric mean.
+    """
+    progress = progress or Progress()
+    if rescaled := onto_one_scale(images):
+        images = rescaled
+        progress.warn("The scans' intensities differ over twofold, so their percentiles were matched first.")
+    greys, steps = quantise([ndimage.median_filter(image, 3) for image in images], levels)
+    volumes, sampling = [as_volume(step) for step in steps], spacing_of_volume(spacing)
+    in_use = np.flatnonzero(sum(np.bincount(volume.ravel(), minlength=len(greys)) for volume in volumes)).tolist()
+
+    def mean_distance(level: int) -> np.ndarray:
+        total, count = np.zeros(volumes[0].shape), 0
+        for volume in volumes:
+            stop_if_abandoned()
+            inside = np.abs(volume - np.int16(level)) <= window // 2
+            if inside.any():
+                total, count = total + _signed_distance(inside, sampling), count + 1
+        return total / count
+
+    numeric_mean = sum(volume.astype(float) for volume in volumes) / len(volumes)
+    best, winners = np.full(volumes[0].shape, np.inf), np.zeros(volumes[0].shape, np.int16)
+    means = LocalPool(jobs).map(mean_distance, in_use)
+    tolerance = 1e-7 * sampling.min()
+    for mean, level in zip(progress.track("Averaging", means, [""] * len(in_use)), in_use, strict=True):
+        nearer = np.abs(level - numeric_mean) < np.abs(winners - numeric_mean)
+        better = (mean < best - tolerance) | ((mean <= best + tolerance) & nearer)
+        best[better], winners[better] = mean[better], level
+    return greys[winners].reshape(images[0].shape)
+
+
+def quantise(images: Sequence[np.ndarray], levels: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """At most `levels` evenly spaced greys, and each image as indices into them. Whole numbers stay whole."""
+    low, high = min(float(image.min()) for image in images), max(float(image.max()) for image in images)
+    step = (high - low) / (levels - 1) or 1.0
+    if all((image == np.rint(image)).all() for image in images):
+        step = float(np.ceil(step))
+    greys = (low + step * np.arange(levels)).clip(max=high).astype(np.float32)
+    return greys, [np.rint((image - low) / step).astype(np.int16) for image in images]
+
+
+def distance_to(goal: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Each voxel's distance to the nearest true voxel of the 3-D mask `goal`, which has some."""
+    kernel = compiled("fusion")
+    return kernel.distance_to(goal, spacing) if kernel else ndimage.distance_transform_edt(~goal, spacing)
+
+
+def _signed_distance(inside: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    if inside.all():
+        return np.full(inside.shape, -diagonal(inside.shape, spacing))
+    distances, box = distance_to(inside, spacing), bounding_box(inside, 1)
+    distances[box] -= distance_to(~inside[box], spacing)
+    return distances

@@ -1,0 +1,167 @@
+"""The header fields of Slicer's .seg.nrrd, and flattening its layers into one label map."""
+
+import itertools
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from atlasfusion.errors import InputError, Problem, listing
+from atlasfusion.grid import Grid
+from atlasfusion.io.formats import MAX_LABEL_VALUE, MAX_STRUCTURES
+from atlasfusion.io.label_values import as_labels, label_boxes, label_counts, label_type, relabel
+from atlasfusion.structures import Structure
+
+_REMEDY = "Open it in Slicer and save it again"
+
+
+@dataclass(frozen=True)
+class Segment:
+    """`value` is its value within its layer. In old files it is None, and the segment is the whole layer."""
+
+    structure: Structure
+    layer: int
+    value: int | None
+
+
+def has_segments(header: Mapping[str, str]) -> bool:
+    return "Segment0_ID" in header or any(key.startswith("Segmentation_") for key in header)
+
+
+def parse_segments(header: Mapping[str, str], layers: int, subject: str) -> list[Segment]:
+    """The segments in order. Each keeps its value as its label, unless a segment before it has that value."""
+    count = next(index for index in itertools.count() if f"Segment{index}_ID" not in header)
+    if count > MAX_STRUCTURES:
+        raise InputError(subject, f"has {count:,} segments, and the limit is {MAX_STRUCTURES:,}", "Merge or drop some")
+    layer_of = [_whole(header, f"Segment{index}_Layer", 0, layers - 1, subject) for index in range(count)]
+    value_of = [_whole(header, f"Segment{index}_LabelValue", 1, MAX_LABEL_VALUE, subject) for index in range(count)]
+    stated = set(value_of)
+    free = (value for value in itertools.count(1) if value not in stated)
+    segments: dict[int, Segment] = {}
+    for index, (layer, value) in enumerate(zip(layer_of, value_of, strict=True)):
+        if layer is None:
+            layer = index if value is None or layers > 1 else 0
+        if layer >= layers:
+            raise InputError(subject, f"lists {count} segments, but holds only {layers} layers", _REMEDY)
+        label = value if value and value not in segments else next(free)
+        segments[label] = Segment(_structure(header, f"Segment{index}_", label), layer, value)
+    return list(segments.values())
+
+
+def _whole(header: Mapping[str, str], key: str, lowest: int, highest: int, subject: str) -> int | None:
+    if key not in header:
+        return None
+    if not re.fullmatch(r"[0-9]{1,10}", header[key].strip()) or not lowest <= int(header[key].strip()) <= highest:
+        cause = f"has {key} {header[key][:40]!r}, which is no number from {lowest} to {highest}"
+        raise InputError(subject, cause, _REMEDY)
+    return int(header[key].strip())
+
+
+def _structure(header: Mapping[str, str], prefix: str, label: int) -> Structure:
+    def text(key: str) -> str:  # Slicer wrote the system's code page before it moved to UTF-8.
+        stored = header.get(prefix + key, "").encode("utf-8", "surrogateescape")
+        try:
+            return stored.decode("utf-8")
+        except UnicodeDecodeError:
+            return stored.decode("cp1252", "replace")
+
+    structure = Structure.unnamed(label)
+    try:
+        red, green, blue = (float(part) for part in (text("Color") or text("DefaultColor")).split())
+        if all(0 <= channel <= 1 for channel in (red, green, blue)):
+            structure = replace(structure, color=(red, green, blue))
+    except ValueError:
+        pass  # A colour is not worth a refusal.
+    tags = dict(tag.partition(":")[::2] for tag in text("Tags").split("|"))
+    name = text("Name") or text("ID") or structure.name
+    return replace(structure, name=name, terminology=tags.get("TerminologyEntry", ""))
+
+
+def segmentation_grid(header: Mapping[str, str], grid: Grid, subject: str) -> Grid:
+    """The oldest files are in RAS, and their origin is that of the reference volume, not of their first voxel."""
+    if "Segmentation_Extent" not in header:
+        return grid
+    extent = header["Segmentation_Extent"].split()
+    if grid.ndim != 3 or len(extent) != 6 or not all(re.fullmatch(r"-?[0-9]{1,9}", number) for number in extent):
+        raise InputError(subject, "has a Segmentation_Extent that is not six whole numbers", _REMEDY)
+    matrix = grid.matrix.copy()
+    matrix[:3, 3] = grid.to_world(np.array([int(number) for number in extent[4::-2]]))
+    matrix[:2] *= -1
+    return Grid(grid.shape, matrix)
+
+
+def flatten(layers: np.ndarray, segments: list[Segment], subject: str) -> tuple[np.ndarray, list[Problem]]:
+    """One label map, and a warning if segments overlap. The smaller one wins, so that a part survives in its whole."""
+    dtype = label_type(max((segment.structure.label for segment in segments), default=0))
+    planes, sizes, warnings = [], dict[int, int](), []
+    for number, layer in enumerate(layers):
+        layer = as_labels(layer, subject)
+        present = label_counts(layer)
+        mapping: dict[int, int] = {}
+        for segment in segments:
+            if segment.layer == number:
+                mapping |= dict.fromkeys([segment.value] if segment.value else present, segment.structure.label)
+        if stray := sorted(present.keys() - mapping.keys()):
+            cause = f"has voxels of no segment (values {listing(stray)}), which are left out as in Slicer"
+            warnings.append(Problem(subject, cause, _REMEDY))
+        for value, label in mapping.items():
+            sizes[label] = sizes.get(label, 0) + present.get(value, 0)
+        planes.append(relabel(layer, mapping, dtype))
+    # Ranks decide between equal sizes by name, so that the order of the segments does not matter.
+    names = {segment.structure.label: segment.structure.name for segment in segments}
+    ranked = sorted(names, key=lambda label: (sizes.get(label, 0), names[label]))
+    rank = {label: position for position, label in enumerate(ranked, 1)}
+    flat, losses = planes[0], dict[tuple[int, int], int]()
+    for plane in planes[1:]:
+        both = (flat != 0) & (plane != 0)
+        ranks = np.sort([relabel(side[both], rank, np.dtype(np.int64)) - 1 for side in (flat, plane)], axis=0)
+        flat = np.maximum(flat, plane)
+        flat[both] = np.array(ranked, dtype)[ranks[0]]
+        for code, count in zip(*np.unique(ranks[0] * len(ranked) + ranks[1], return_counts=True), strict=True):
+            pair = ranked[code // len(ranked)], ranked[code % len(ranked)]
+            losses[pair] = losses.get(pair, 0) + int(count)
+    if losses:
+        worst = sorted(losses, key=losses.__getitem__, reverse=True)
+        listed = [f'"{names[winner]}" takes {losses[winner, loser]} of "{names[loser]}"' for winner, loser in worst]
+        cause = f"has segments that overlap, and the smaller one gets the voxels: {listing(listed)}"
+        warnings.append(Problem(subject, cause, "To settle it otherwise, subtract one from the other in Slicer"))
+    return flat, warnings
+
+
+def segment_fields(labels: np.ndarray, grid: Grid, structures: Mapping[int, Structure]) -> dict[str, str]:
+    """The header that makes a label map a segmentation. `structures` covers every label in `labels`."""
+    ras = np.eye(4)
+    ras[: grid.ndim, : grid.ndim], ras[: grid.ndim, 3] = grid.matrix[:-1, -2::-1], grid.matrix[:-1, -1]
+    ras[:2] *= -1
+    whole = [bound for size in (*grid.shape[::-1], 1)[:3] for bound in (0, size - 1)]
+    geometry = "".join(f"{number!r};" for number in (*ras.ravel().tolist(), *whole))
+    fields = {
+        "Segmentation_MasterRepresentation": "Binary labelmap",
+        "Segmentation_ContainedRepresentationNames": "Binary labelmap|",
+        "Segmentation_ConversionParameters": f"Reference image geometry|{geometry}|The grid of the segmented scan.&",
+        "Segmentation_ReferenceImageExtentOffset": "0 0 0",
+    }
+    boxes = label_boxes(labels)
+    for index, structure in enumerate(structures.values()):
+        box = boxes.get(structure.label)
+        axes = (*box[::-1], slice(0, 1))[:3] if box else (slice(0, 0),) * 3
+        terminology = _one_field(structure.terminology).replace("|", "/")
+        segment = {
+            "ID": f"Segment_{structure.label}",
+            "Name": _one_field(structure.name),
+            "NameAutoGenerated": "0",
+            "Color": " ".join(f"{channel:.6g}" for channel in structure.color),
+            "ColorAutoGenerated": "0",
+            "LabelValue": str(structure.label),
+            "Layer": "0",
+            "Extent": " ".join(f"{axis.start} {axis.stop - 1}" for axis in axes),
+            "Tags": f"TerminologyEntry:{terminology}|" if terminology else "|",
+        }
+        fields |= {f"Segment{index}_{key}": value for key, value in segment.items()}
+    return fields
+
+
+def _one_field(text: str) -> str:
+    """NRRD escapes a line feed, but no other control character."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f]", " ", re.sub(r"\r\n?", "\n", text)).encode("utf-8", "replace").decode()

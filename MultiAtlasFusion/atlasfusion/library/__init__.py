@@ -1,0 +1,1 @@
+"""Atlas libraries: their layouts on disk, the matching of their structures, and their checks."""

@@ -1,0 +1,147 @@
+"""Dense refinement on local correlation, from coarse to fine.
+
+Each step is a smoothed Gauss-Newton update, short enough to be invertible, and steps are composed
+rather than added, so the warp does not fold.
+
+Evening out the bias of two aligned scans. A steep field tilts each window, which misleads correlation.
+"""
+
+import numpy as np
+
+from atlasfusion.kernels import compiled
+from atlasfusion.registration.correlation import LocalCorrelation
+from atlasfusion.registration.filters import convolve, flat, gaussian_window, gradient, shrink
+from atlasfusion.registration.presets import Refinement
+from atlasfusion.registration.scans import Scan, extended_axes, mean_spacing, spacing_for
+from atlasfusion.registration.warp import Warp, jacobian_determinant
+from atlasfusion.runtime.threads import stop_if_abandoned
+
+# Chosen on atlases, as the presets are. Twice the rate makes the steps oscillate.
+_RATE, _MOMENTUM, _DAMPING = np.float32(1.5), np.float32(0.5), np.float32(0.03)
+_LARGE_LEVEL_VOXELS = 200_000  # Such a level follows two coarser ones, and needs only half the steps.
+_NEAR_VOXELS, _FAR_WEIGHT = 2.5, np.float32(0.2)
+_FEWEST_VOXELS_ACROSS = 14
+_LEAST_JACOBIAN = 0.1
+_UNFOLDING_ROUNDS = 20
+_FITTED_VOXELS = 3_000
+_DEGREE = 2  # Too stiff to take anatomy for bias.
+_DARK = 0.02
+_STRONGEST_GAIN = 4.0
+
+
+def refine(target: Scan, atlas: Scan, labelled: np.ndarray, start: Warp, settings: Refinement) -> Warp:
+    """Deform `atlas` onto `target`, which is cropped to where it matters. `labelled` marks voxels of the atlas."""
+    organ = Scan(labelled.astype(np.float32), atlas.grid)
+    finest = mean_spacing(target.grid) * settings.finest_shrink
+    atlas_scale = abs(np.linalg.det(start.affine)) ** (1 / len(extended_axes(target.grid)))
+    warp = start
+    for level, steps in enumerate(settings.steps, 1):
+        millimetres = finest * 2 ** (len(settings.steps) - level)
+        fixed = target.coarser(millimetres)
+        across = fixed.values.size ** (1 / len(extended_axes(fixed.grid)))
+        if level == len(settings.steps) or across >= _FEWEST_VOXELS_ACROSS:
+            sharp = fixed is target and millimetres * atlas_scale < 1.6 * mean_spacing(atlas.grid)
+            moving = atlas if sharp else atlas.coarser(millimetres * atlas_scale)
+            taken = steps // 2 if fixed.values.size > _LARGE_LEVEL_VOXELS else steps
+            warp = _refine_level(fixed, moving, organ, warp, taken, settings)
+    return warp
+
+
+def _refine_level(fixed: Scan, moving: Scan, organ: Scan, start: Warp, steps: int, settings: Refinement) -> Warp:
+    grid = fixed.grid
+    displacement = np.ascontiguousarray(start.displacement_on(grid))
+    radius = 1 if len(extended_axes(grid)) == 3 else 2  # About 25 voxels a window, in a slice too.
+    correlation = LocalCorrelation(bias_corrected(fixed, *moving.seen_from(grid, start.affine, displacement)), radius)
+    # Smoothing and steps are round in millimetres, so thick slices get less of both in voxels.
+    fineness = np.where(np.array(grid.shape) > 1, mean_spacing(grid) / grid.spacing, 0)
+    update_window = gaussian_window(settings.update_sigma * fineness)
+    field_window = gaussian_window(settings.field_sigma * fineness)
+    metric = (fineness**2).astype(np.float32)
+    # What surrounds an organ need not move with it, so there the pull counts less.
+    near = convolve(organ.seen_from(grid, start.affine, displacement)[0], gaussian_window(_NEAR_VOXELS * fineness))
+    weights = np.minimum(_FAR_WEIGHT + 4 * near, 1)
+
+    step = np.zeros_like(displacement)
+    for _ in range(steps):
+        stop_if_abandoned()
+        moved, reached = moving.seen_from(grid, start.affine, displacement)
+        forces = _forces(moved, *correlation.slope_and_curvature(moved, reached), metric)
+        forces *= weights
+        _accelerate(step, convolve(forces, update_window))
+        displacement = convolve(_advance(displacement, step), field_window)
+    return Warp(start.affine, grid, unfold(displacement))
+
+
+def _forces(moved: np.ndarray, slope: np.ndarray, curvature: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """The pull on each voxel along the three axes, and its stiffness."""
+    forces = np.empty((4, *moved.shape), np.float32)
+    if kernels := compiled("registration"):
+        kernels.forces(moved.ravel(), moved.shape, slope.ravel(), curvature.ravel(), metric, flat(forces))
+        return forces
+    slopes = gradient(moved)
+    direction = slopes * metric[:, None, None, None]
+    np.multiply(direction, slope, out=forces[:3])
+    slopes *= direction
+    np.multiply(slopes[0] + slopes[1] + slopes[2], curvature, out=forces[3])
+    return forces
+
+
+def _accelerate(step: np.ndarray, forces: np.ndarray) -> None:
+    """Turn the last step into the next, of at most one voxel. This uses up `forces`."""
+    if kernels := compiled("registration"):
+        kernels.accelerate(flat(forces), flat(step), _RATE, _MOMENTUM, _DAMPING)
+        return
+    forces[:3] *= _RATE / (forces[3] + _DAMPING)
+    step *= _MOMENTUM
+    step += forces[:3]
+    step *= 1 / np.maximum(np.sqrt((step * step).sum(axis=0)), 1)
+
+
+def _advance(displacement: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """`compose(displacement, step)` to first order, which suffices for short steps and needs no interpolation."""
+    advanced = np.empty_like(displacement)
+    if kernels := compiled("registration"):
+        kernels.advance(flat(displacement), step.shape[1:], flat(step), flat(advanced))
+        return advanced
+    for along, own, out in zip(displacement, step, advanced, strict=True):
+        changes = gradient(along)
+        changes *= step
+        np.add(along + own, changes[0] + changes[1] + changes[2], out=out)
+    return advanced
+
+
+def unfold(displacement: np.ndarray) -> np.ndarray:
+    """Smooth the field just where the steps have squeezed a voxel to almost nothing."""
+    window = gaussian_window([1.0] * 3)
+    for _ in range(_UNFOLDING_ROUNDS):
+        squeezed = jacobian_determinant(displacement) < _LEAST_JACOBIAN
+        if not squeezed.any():
+            break
+        share = np.minimum(convolve(squeezed, window) * np.float32(12), 1)
+        displacement += share * (convolve(displacement, window) - displacement)
+    return displacement
+
+
+def bias_corrected(fixed: Scan, moved: np.ndarray, reached: np.ndarray) -> Scan:
+    """`fixed` times the gain that brings it nearest to `moved`: a polynomial fitted to the log of their ratio."""
+    ours = Scan(fixed.values * reached, fixed.grid).coarser(spacing_for(fixed.grid, _FITTED_VOXELS)).values
+    theirs = shrink(moved * reached, ours.shape)
+    powers = [power for power in np.ndindex((_DEGREE + 1,) * 3) if sum(power) <= _DEGREE]
+    z, y, x = np.meshgrid(*map(_axis, ours.shape), indexing="ij")
+    weights = np.minimum(np.minimum(ours, theirs), 0.2).ravel()
+    design = np.stack([(z**i * y**j * x**k).ravel() * weights for i, j, k in powers])
+    ratio = np.log((theirs + _DARK) / (ours + _DARK)).ravel() * weights
+    normal = np.einsum("in,jn->ij", design, design)
+    ridge = (1e-4 * normal[0, 0] + 1e-12) * np.eye(len(powers))
+    coefficients = np.linalg.solve(normal + ridge, np.einsum("in,n->i", design, ratio))
+
+    z, y, x = np.meshgrid(*map(_axis, fixed.grid.shape), indexing="ij", sparse=True)
+    gain = np.zeros(fixed.grid.shape, np.float32)
+    for (i, j, k), coefficient in zip(powers, coefficients, strict=True):
+        gain += np.float32(coefficient * z**i * y**j) * np.float32(x**k)
+    return Scan(fixed.values * np.clip(np.exp(gain), 1 / _STRONGEST_GAIN, _STRONGEST_GAIN), fixed.grid)
+
+
+def _axis(size: int) -> np.ndarray:
+    """Voxel centres from -1 to 1 across the field of view."""
+    return (np.arange(size) + 0.5) / size * 2 - 1

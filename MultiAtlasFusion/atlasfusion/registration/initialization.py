@@ -1,0 +1,249 @@
+"""First guesses of where an atlas lies in a target, as 4 × 4 matrices from the atlas's world to the target's.
+
+The affine stage: find the neighbourhood of an atlas's labels in the target.
+
+The atlas is the fixed image here, so that only the anatomy around its labels counts, however wide
+either field of view is. Transforms in this file run from the atlas's world to the target's.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations, product
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+from scipy import fft
+
+from atlasfusion.grid import Grid, transform_points
+from atlasfusion.registration.affine import AffineFit
+from atlasfusion.registration.elastix import Elastix
+from atlasfusion.registration.elastix_stages import ImagePair, affine_by_elastix, affine_by_simpleitk
+from atlasfusion.registration.scans import PreparedAtlas, Scan, extended_axes, spacing_for
+from atlasfusion.runtime.threads import stop_if_abandoned
+
+_TILT_DEGREES = 24
+_TEMPLATE_VOXELS = 3_000
+_SEARCHED_VOXELS = 150_000
+_MOMENT_VOXELS = 30_000
+_COARSE_VOXELS, _MIDDLE_VOXELS, _FINE_VOXELS = 3_000, 12_000, 60_000
+_SEARCH_MARGIN, _FIT_MARGIN = 0.6, 0.25  # Shares of the size of the labelled anatomy.
+
+
+def placing(linear: np.ndarray, source: np.ndarray, destination: np.ndarray) -> np.ndarray:
+    """The transform with that linear part which takes the point `source` to `destination`."""
+    transform = np.eye(4)
+    transform[:3, :3], transform[:3, 3] = linear, destination - linear @ source
+    return transform
+
+
+def rigid_part(transform: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """The nearest rotation and shift, which takes `point` where `transform` does."""
+    left, _, right = np.linalg.svd(transform[:3, :3])
+    return placing(left @ right, point, transform_points(transform, point))
+
+
+def upright_rotation(atlas: Grid, target: Grid) -> np.ndarray:
+    """No rotation; or, for single slices, the least that lays the atlas's plane into the target's."""
+    if 1 not in target.shape:
+        return np.eye(3)
+    ours, theirs = _normal(atlas), _normal(target)
+    axis = np.cross(ours, theirs if ours @ theirs >= 0 else -theirs)
+    return _rotation(axis, np.degrees(np.arcsin(min(float(np.linalg.norm(axis)), 1))))
+
+
+def rotations(target: Grid, any_way_up: bool = False) -> list[np.ndarray]:
+    """The usual tilts of a patient; or all quarter turns, for a header that names the axes wrongly."""
+    if 1 in target.shape:
+        angles = range(0, 360, 15) if any_way_up else (0, -15, 15, -30, 30)
+        return [_rotation(_normal(target), angle) for angle in angles]
+    if any_way_up:
+        turns = [np.array(axes) * signs for axes in permutations(np.eye(3)) for signs in product((1, -1), repeat=3)]
+        return [turn for turn in turns if np.linalg.det(turn) > 0]
+    axes = [np.array(axis, float) for axis in product((0, -1, 1), repeat=3) if 0 in axis]
+    return [_rotation(axis, _TILT_DEGREES * float(np.linalg.norm(axis))) for axis in axes]
+
+
+def by_moments(atlas: Scan, target: Scan) -> tuple[np.ndarray, float]:
+    """The transform that matches the centres and the sizes of the bright matter, and its scale."""
+    (source, source_size), (destination, destination_size) = _moments(atlas), _moments(target)
+    scale = float(np.clip(destination_size / source_size, 0.5, 2))
+    return placing(scale * upright_rotation(atlas.grid, target.grid), source, destination), scale
+
+
+def by_search(template: Scan, target: Scan, linear_parts: list[np.ndarray], keep: int) -> list[np.ndarray]:
+    """Slide the template over the whole target under each linear part; the `keep` best distinct placements."""
+    millimetres = max(spacing_for(template.grid, _TEMPLATE_VOXELS), spacing_for(target.grid, _SEARCHED_VOXELS))
+    pattern = template.coarser(millimetres).contrast(2 * millimetres)
+    scene = target.coarser(millimetres).contrast(2 * millimetres)
+    stencil = _stencil(
+        scene.grid, transform_points(placing(linear_parts[0], *np.zeros((2, 3))), pattern.grid.corners())
+    )
+    middle = np.array(stencil.shape) // 2
+    padded = [fft.next_fast_len(int(size), real=True) for size in np.array(scene.grid.shape) + middle]
+    scene_spectrum = fft.rfftn(scene.values, padded)
+
+    found = []
+    for linear in linear_parts:
+        to_stencil = placing(linear, pattern.grid.centre, stencil.to_world(middle))
+        values, reached = pattern.seen_from(stencil, np.linalg.inv(to_stencil))
+        values *= reached
+        values /= np.sqrt((values * values).sum()) + np.float32(1e-6)
+        scores = fft.irfftn(scene_spectrum * fft.rfftn(values, padded).conj(), padded)
+        scores = np.roll(scores, middle, (0, 1, 2))[tuple(map(slice, scene.grid.shape))]
+        for _ in range(2):
+            peak = np.array(np.unravel_index(scores.argmax(), scores.shape))
+            found.append((float(scores.max()), placing(linear, pattern.grid.centre, scene.grid.to_world(peak))))
+            scores[tuple(slice(max(index - 2, 0), index + 3) for index in peak)] = -np.inf
+    found.sort(key=lambda candidate: -candidate[0])
+    return distinct([transform for _, transform in found], pattern.grid, 3 * millimetres)[:keep]
+
+
+def distinct(transforms: list[np.ndarray], grid: Grid, millimetres: float) -> list[np.ndarray]:
+    """Without those that move the corners of `grid`, on average, to within that distance of an earlier one."""
+    corners = grid.corners()
+    kept: list[np.ndarray] = []
+    placed = np.empty((0, *corners.shape))
+    for transform in transforms:
+        moved = transform_points(transform, corners)
+        if (np.linalg.norm(placed - moved, axis=2).mean(axis=1) > millimetres).all():
+            kept.append(transform)
+            placed = np.concatenate([placed, moved[None]])
+    return kept
+
+
+def _rotation(axis: np.ndarray, degrees: float) -> np.ndarray:
+    """By SimpleITK, which is loaded anyway; scipy's rotations take a tenth of a second to import."""
+    if abs(degrees) < 1e-9:
+        return np.eye(3)
+    return np.reshape(sitk.VersorTransform(axis.tolist(), float(np.radians(degrees))).GetMatrix(), (3, 3))
+
+
+def _stencil(scene: Grid, corners: np.ndarray) -> Grid:
+    """A grid with the scene's voxels that is large enough for `corners`, but not much larger than the scene."""
+    sizes = np.ceil(np.ptp(scene.to_index(corners), axis=0)) + 1
+    return Grid(tuple(int(size) for size in np.minimum(sizes, np.array(scene.shape) * 1.5)), scene.matrix)
+
+
+def _normal(plane: Grid) -> np.ndarray:
+    first, second = plane.matrix[:3, extended_axes(plane)].T
+    normal = np.cross(first, second)
+    return normal / np.linalg.norm(normal)
+
+
+def _moments(volume: Scan) -> tuple[np.ndarray, float]:
+    coarse = volume.coarser(spacing_for(volume.grid, _MOMENT_VOXELS))
+    # Capped, so that the shape of the matter counts and not its brightness.
+    mass = np.minimum(coarse.values, np.float32(0.2)).ravel() + 1e-9
+    points = coarse.grid.to_world(np.indices(coarse.grid.shape).reshape(3, -1).T)
+    centre = np.average(points, axis=0, weights=mass)
+    return centre, float(np.sqrt(np.average(((points - centre) ** 2).sum(axis=1), weights=mass)))
+
+
+@dataclass
+class AffineAligner:
+    atlas: PreparedAtlas
+    target: Scan
+    same_modality: bool
+
+    def first_guess(self) -> np.ndarray:
+        """The best of the header, the image centres, the moments and a search over the whole target."""
+        atlas, target, context = self._whole, self._target, self._context
+        upright = upright_rotation(atlas.grid, target.grid)
+        moments, scale = by_moments(atlas, target)
+        tilts = [tilt @ upright for tilt in rotations(target.grid)]
+        guesses = [placing(upright, atlas.grid.centre, target.grid.centre), moments]
+        if np.allclose(upright, np.eye(3)):
+            guesses.append(np.eye(4))
+        searched = by_search(context, target, tilts, 2)
+        if not 0.85 < scale < 1 / 0.85:
+            searched += by_search(context, target, [scale * tilt for tilt in tilts], 1)
+        if context.values.size < atlas.values.size / 3:
+            searched += by_search(atlas, target, tilts, 1)
+        found = self._improved(context, guesses, searched)
+        if self._near.values.size < target.values.size / 3:
+            # An organ can move against its surroundings, so it is also sought nearly alone.
+            found += self._improved(self._near, [], by_search(self._near, target, tilts, 3))
+        return self._best_of(found)
+
+    def second_guess(self, hint: np.ndarray | None) -> np.ndarray:
+        """Try the atlas any way up, and only near `hint`, where the other atlases put the anatomy, if they agree."""
+        upright = upright_rotation(self.atlas.grid, self.target.grid)
+        turns = [turn @ upright for turn in rotations(self.target.grid, any_way_up=True)]
+        searched = by_search(self._context, self._target, turns, 8)
+        if hint is None:
+            return self._best_of(self._improved(self._context, [], searched[:6]))
+        centre = self.atlas.centre
+        guesses = [placing(tilt @ upright, centre, hint) for tilt in rotations(self.target.grid)]
+        searched = [one for one in searched if self.is_near(one, hint)][:3]
+        found = self._improved(self._near, guesses, guesses[:1] + searched)
+        best = self._best_of([one for one in found if self.is_near(one, hint)] + guesses[:1])
+        return best if self.is_near(best, hint) else guesses[0]
+
+    def is_near(self, transform: np.ndarray, hint: np.ndarray) -> bool:
+        return bool(np.linalg.norm(transform_points(transform, self.atlas.centre) - hint) < self.atlas.size / 6)
+
+    def by_correlation(self, start: np.ndarray, elastix: Elastix | None, scratch: Path) -> np.ndarray:
+        """The affine stage of elastix, or of SimpleITK without it; the start is kept if it matches better."""
+        fit = self._fit(self._near, _MIDDLE_VOXELS, start)
+        window = 4 * float(fit.spacing.min())
+        pair = ImagePair.of(Scan(fit.correlation.fixed, fit.grid).contrast(window), fit.moving.contrast(window), start)
+        correction = affine_by_elastix(pair, False, elastix, scratch) if elastix else affine_by_simpleitk(pair)
+        return max(start @ correction, start, key=fit.similarity) if np.isfinite(correction).all() else start
+
+    def by_information(self, start: np.ndarray, elastix: Elastix, scratch: Path) -> np.ndarray:
+        near = self.atlas.volume.crop(self.atlas.surroundings(_FIT_MARGIN))
+        millimetres = spacing_for(near.grid, 4 * _FINE_VOXELS)
+        pair = ImagePair.of(near.coarser(millimetres), self.target.coarser(millimetres), start)
+        return start @ affine_by_elastix(pair, True, elastix, scratch)
+
+    def polish(self, transform: np.ndarray) -> np.ndarray:
+        """The last steps, on local correlation, which a bias field does not mislead."""
+        transform = self._fit(self._near, _MIDDLE_VOXELS, transform).improve(transform, 8)
+        if self._near.values.size > 8 * _MIDDLE_VOXELS:
+            transform = self._fit(self._near, _FINE_VOXELS, transform).improve(transform, 4)
+        return transform
+
+    def similarity(self, transform: np.ndarray) -> float:
+        return self._fit(self._near, _MIDDLE_VOXELS, transform).similarity(transform)
+
+    def _improved(self, fixed: Scan, guesses: list[np.ndarray], entrants: list[np.ndarray]) -> list[np.ndarray]:
+        """The `entrants` and the two best `guesses`, after a few coarse steps each."""
+        stop_if_abandoned()
+        fit = self._fit(fixed, _COARSE_VOXELS, entrants[0])
+        entrants = sorted(guesses, key=fit.similarity, reverse=True)[:2] + entrants
+        return [fit.improve(one, 8, stiffness=0.2) for one in distinct(entrants, fit.grid, fit.spacing.min())]
+
+    def _best_of(self, candidates: list[np.ndarray]) -> np.ndarray:
+        """The best match both near the labels and in their wider surroundings, after a few finer steps."""
+        near, context = (self._fit(fixed, _MIDDLE_VOXELS, candidates[0]) for fixed in (self._near, self._context))
+
+        def score(transform: np.ndarray) -> float:
+            return 2 * near.similarity(transform) + context.similarity(transform)
+
+        finalists = distinct(sorted(candidates, key=score, reverse=True), near.grid, 2 * near.spacing.min())[:3]
+        return max((near.improve(finalist, 4, stiffness=0.1) for finalist in finalists), key=score)
+
+    @cached_property
+    def _whole(self) -> Scan:
+        return self._comparable(self.atlas.volume)
+
+    @cached_property
+    def _context(self) -> Scan:
+        return self._whole.crop(self.atlas.surroundings(_SEARCH_MARGIN))
+
+    @cached_property
+    def _near(self) -> Scan:
+        return self._whole.crop(self.atlas.surroundings(_FIT_MARGIN))
+
+    @cached_property
+    def _target(self) -> Scan:
+        return self._comparable(self.target)
+
+    def _comparable(self, volume: Scan) -> Scan:
+        return volume if self.same_modality else volume.edges()
+
+    def _fit(self, fixed: Scan, voxels: int, transform: np.ndarray) -> AffineFit:
+        millimetres = spacing_for(fixed.grid, voxels)
+        steps_larger = round(float(np.log2(abs(np.linalg.det(transform)))))
+        return AffineFit(fixed.coarser(millimetres), self._target.coarser(millimetres * 2 ** (steps_larger / 3)))

@@ -1,0 +1,66 @@
+"""Running tasks side by side.
+
+Tasks are module-level functions of picklable arguments, so that a cluster can run the same ones.
+Locally they run in threads: elastix, SimpleITK, scipy and the kernels all release the interpreter
+lock, and threads share the images and leave no process behind.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Protocol, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_worker = threading.local()
+
+
+class Pool(Protocol):
+    """`jobs` is the number of threads for work on this machine, also when the tasks go to a cluster."""
+
+    jobs: int
+
+    def map(self, task: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
+        """The result of `task` for each item, in the items' order."""
+
+
+class LocalPool:
+    def __init__(self, jobs: int = 1) -> None:
+        self.jobs = jobs
+
+    def map(self, task: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
+        if self.jobs == 1:
+            yield from map(task, items)
+            return
+        abandoned = threading.Event()
+        executor = ThreadPoolExecutor(self.jobs, initializer=abandon_when, initargs=(abandoned.is_set,))
+        try:
+            yield from executor.map(task, items)
+        finally:
+            abandoned.set()
+            executor.shutdown(cancel_futures=True)
+
+
+def abandon_when(is_abandoned: Callable[[], bool]) -> None:
+    """Say how this thread can tell that nobody waits for its task any more."""
+    _worker.is_abandoned = is_abandoned
+
+
+def stop_if_abandoned() -> None:
+    """Long tasks call this often, so that they end soon after an interrupt or another task's error."""
+    if hasattr(_worker, "is_abandoned") and _worker.is_abandoned():
+        raise CancelledError
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def keep_libraries_to_one_thread() -> None:
+    """Call before numpy and SimpleITK load. Tasks run side by side; library threads would fight them for the cores."""
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"):
+        os.environ.setdefault(variable, "1")

@@ -1,0 +1,170 @@
+"""A library's common space: with it one placed atlas places all, and the most alike are known before any is refined."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from atlasfusion.errors import RunError
+from atlasfusion.grid import Grid, transform_points
+from atlasfusion.library.library import Atlas
+from atlasfusion.progress import Progress
+from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.filters import box_window, convolve
+from atlasfusion.registration.pairwise import AffineAlignment, FailedRegistration, RegistrationTask, place
+from atlasfusion.registration.pipeline import register_atlases
+from atlasfusion.registration.presets import PRESETS, Preset
+from atlasfusion.registration.registered import RegisteredLibrary
+from atlasfusion.registration.scans import Scan, Target, box_around, mean_spacing, prepare, spacing_for
+from atlasfusion.registration.warp import inside, interpolate
+from atlasfusion.runtime.threads import Pool
+
+MOST_ATLASES = 20  # More add little, and this bound keeps training linear in the size of the library.
+_SHORTLIST_FACTOR = 2
+_TRIED_REFERENCES, _JURY = 4, 8
+_TRIED_ANCHORS = 3
+_LOST_SHARE = 0.6  # An atlas below this share of the usual similarity is placed from scratch on each target.
+_SKETCH_POINTS, _SKETCH_VOXELS = 3000, 30_000
+
+
+@dataclass(frozen=True, eq=False)
+class CommonSpace:
+    """The world of one typical atlas. Atlases are known by their fingerprints, the most typical first.
+
+    `affines` lead from this world to each atlas's. `steps` has a column for each axis of the typical atlas's grid.
+    A sketch has a row for each of some points near an atlas's labels: x, y and z in this world, and the contrast
+    there in voxels of `sketch_mm`. An anchor that matches a target by `good_similarity` needs no second opinion.
+    """
+
+    affines: dict[str, np.ndarray]
+    steps: np.ndarray
+    good_similarity: float
+    sketches: dict[str, np.ndarray]
+    sketch_mm: float
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.linalg.norm(self.steps, axis=0)
+
+    def register(
+        self,
+        target: Target,
+        atlases: Sequence[Atlas],
+        preset: Preset,
+        cache: Cache,
+        pool: Pool,
+        progress: Progress,
+        *,
+        best: int | None,
+    ) -> RegisteredLibrary:
+        progress.report("Placing the library")
+        to_common = self._locate(target, atlases, preset, cache)
+        if to_common is None:
+            return register_atlases(target, atlases, preset, cache, pool, progress, best=best)
+        passed_over = self._least_alike(target, to_common, atlases, _SHORTLIST_FACTOR * best) if best else []
+        atlases = [atlas for atlas in atlases if atlas.name not in passed_over]
+        starts = {
+            one.name: self.affines[one.fingerprint] @ to_common for one in atlases if one.fingerprint in self.affines
+        }
+        registered = register_atlases(target, atlases, preset, cache, pool, progress, best=best, starts=starts)
+        registered.record["not_selected"] += passed_over
+        return registered
+
+    def steps_in(self, registered: RegisteredLibrary) -> np.ndarray:
+        """`steps` in the target's voxels, turned as its anatomy is. A small turn is dropped: tracers follow slices."""
+        linear = [
+            np.linalg.inv(one.warp.affine[:3, :3]) @ self.affines[one.atlas.fingerprint][:3, :3]
+            for one in registered.atlases
+            if one.atlas.fingerprint in self.affines
+        ]
+        lengths, spacing = self.lengths, registered.grid.spacing
+        to_axes = np.linalg.inv(registered.grid.matrix[:3, :3] / spacing)
+        left, _, right = np.linalg.svd(to_axes @ np.median(linear or [np.eye(3)], axis=0) @ (self.steps / lengths))
+        turn = left @ right
+        if np.abs(turn).max(axis=0).min() > np.cos(np.radians(25)):
+            turn = np.rint(turn)
+        return turn * lengths / spacing[:, None]
+
+    def _locate(self, target: Target, atlases: Sequence[Atlas], preset: Preset, cache: Cache) -> np.ndarray | None:
+        """The affine from the target's world to this one."""
+        present = {atlas.fingerprint: atlas for atlas in atlases}
+        to_common, similarity = None, -np.inf
+        for anchor in [key for key in self.affines if key in present][:_TRIED_ANCHORS]:
+            placement = place(RegistrationTask(target, present[anchor], preset, cache))
+            if isinstance(placement, AffineAlignment) and placement.similarity > similarity:
+                to_common, similarity = np.linalg.inv(self.affines[anchor]) @ placement.affine, placement.similarity
+            if similarity >= self.good_similarity:
+                break
+        return to_common
+
+    def _least_alike(self, target: Target, to_common: np.ndarray, atlases: Sequence[Atlas], kept: int) -> list[str]:
+        sketches = {one.name: self.sketches[one.fingerprint] for one in atlases if one.fingerprint in self.sketches}
+        if len(sketches) <= kept:
+            return []
+        to_target = np.linalg.inv(to_common)
+        points = {name: transform_points(to_target, one[:, :3].astype(float)) for name, one in sketches.items()}
+        box = box_around(target.grid, np.vstack(list(points.values())), 4 * self.sketch_mm)
+        contrast = _contrast(target.volume.crop(box or target.whole), self.sketch_mm)
+
+        def likeness(name: str) -> float:
+            positions = contrast.grid.to_index(points[name]).T
+            seen = interpolate(contrast.values, positions) * inside(contrast.grid.shape, positions)
+            own = sketches[name][:, 3].astype(np.float32)
+            return float(seen @ own / (np.linalg.norm(seen) * np.linalg.norm(own) + 1e-9))
+
+        return sorted(sketches, key=lambda name: (-likeness(name), name))[kept:]
+
+
+def build_space(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: Progress) -> CommonSpace:
+    """Try a few atlases as the reference, and place all on the one that the others match best."""
+    atlases = sorted(atlases, key=lambda atlas: atlas.fingerprint)
+
+    def placed(stage: str, pairs: list[tuple[Atlas, Atlas]]) -> list[AffineAlignment | FailedRegistration]:
+        results = pool.map(_place_on, [(reference, atlas, cache) for reference, atlas in pairs])
+        return list(progress.track(stage, results, [atlas.name for _, atlas in pairs]))
+
+    tried = atlases[:_TRIED_REFERENCES]
+    pairs = [(reference, atlas) for reference in tried for atlas in atlases[:_JURY] if atlas is not reference]
+    trials = [getattr(one, "similarity", 0) for one in placed("Choosing a common space", pairs)]
+    reference = tried[int(np.argmax(np.reshape(trials, (len(tried), -1)).mean(axis=1)))]
+
+    others = [atlas for atlas in atlases if atlas is not reference]
+    outcomes = zip(others, placed("Aligning the library", [(reference, atlas) for atlas in others]), strict=True)
+    found = {atlas.fingerprint: one for atlas, one in outcomes if isinstance(one, AffineAlignment)}
+    if not found:
+        raise RunError(reference.name, "no other atlas could be placed on it", "Run atlasfusion check on the library")
+    similarities = [one.similarity for one in found.values()]
+    affines = {reference.fingerprint: np.eye(4)} | {
+        key: found[key].affine
+        for key in sorted(found, key=lambda key: -found[key].similarity)
+        if found[key].similarity >= _LOST_SHARE * np.percentile(similarities, 75)
+    }
+    prepared = prepare(reference)
+    around: Grid = prepared.grid.crop(prepared.surroundings(0))
+    millimetres = max(spacing_for(around, _SKETCH_VOXELS), mean_spacing(around))
+    space = CommonSpace(affines, prepared.grid.matrix[:3, :3], float(np.median(similarities)), {}, millimetres)
+    if len(atlases) <= MOST_ATLASES:
+        return space
+    aligned = [atlas for atlas in atlases if atlas.fingerprint in affines]
+    sketches = pool.map(_sketch, [(atlas, affines[atlas.fingerprint], millimetres) for atlas in aligned])
+    return replace(space, sketches=dict(zip((atlas.fingerprint for atlas in aligned), sketches, strict=True)))
+
+
+def _place_on(item: tuple[Atlas, Atlas, Cache]) -> AffineAlignment | FailedRegistration:
+    reference, atlas, cache = item
+    return place(RegistrationTask(Target.of(reference.load()[0], reference.name), atlas, PRESETS["default"], cache))
+
+
+def _contrast(volume: Scan, millimetres: float) -> Scan:
+    return volume.coarser(millimetres).contrast(3 * millimetres)
+
+
+def _sketch(item: tuple[Atlas, np.ndarray, float]) -> np.ndarray:
+    atlas, affine, millimetres = item
+    prepared = prepare(atlas)
+    box = prepared.surroundings(0.25)
+    near = np.argwhere(convolve(prepared.labels[box] != 0, box_window([2] * 3)) > 0)
+    points = prepared.grid.crop(box).to_world(near[np.random.default_rng(0).permutation(len(near))[:_SKETCH_POINTS]])
+    contrast = _contrast(prepared.volume.crop(box), millimetres)
+    values = interpolate(contrast.values, contrast.grid.to_index(points).T)
+    return np.column_stack([transform_points(np.linalg.inv(affine), points), values]).astype(np.float32)
