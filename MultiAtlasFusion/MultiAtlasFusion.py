@@ -5,14 +5,20 @@ from typing import Any
 import slicer
 from slicer.i18n import tr as _
 from slicer.i18n import translate
-from slicer.ScriptedLoadableModule import ScriptedLoadableModule, ScriptedLoadableModuleWidget
+from slicer.ScriptedLoadableModule import (
+    ScriptedLoadableModule,
+    ScriptedLoadableModuleTest,
+    ScriptedLoadableModuleWidget,
+)
 
-from MultiAtlasFusionLib import selftest
+from MultiAtlasFusionLib.files_to_nodes import rowsOf
 from MultiAtlasFusionLib.logic import MultiAtlasFusionLogic
-from MultiAtlasFusionLib.panel.panel import Panel
+from MultiAtlasFusionLib.panel import Panel
 
 
 class MultiAtlasFusion(ScriptedLoadableModule):
+    """What Slicer's module list shows."""
+
     def __init__(self, parent: Any) -> None:
         super().__init__(parent)
         parent.title = _("Multi-Atlas Fusion")
@@ -35,6 +41,7 @@ class MultiAtlasFusion(ScriptedLoadableModule):
         slicer.app.connect("startupCompleted()", self.registerSampleData)
 
     def registerSampleData(self) -> None:
+        """Offer the synthetic cohort in the Sample Data module."""
         try:
             import SampleData
         except ImportError:  # A custom application may leave that module out.
@@ -50,21 +57,43 @@ class MultiAtlasFusion(ScriptedLoadableModule):
 
 
 class MultiAtlasFusionWidget(ScriptedLoadableModuleWidget):
+    """Holds the panel."""
+
     def setup(self) -> None:
+        """Build the panel, when the module is first opened."""
         super().setup()
         self.logic = MultiAtlasFusionLogic()
         self.panel = Panel(self.logic, self.resourcePath("UI/MultiAtlasFusion.ui"))
-        self.layout.addWidget(self.panel.widget)
+        self.layout.addWidget(self.panel.form.widget)
 
     def enter(self) -> None:
+        """The user has switched to the module."""
         self.panel.enter()
 
     def exit(self) -> None:
+        """The user has switched to another module."""
         self.panel.exit()
 
     def cleanup(self) -> None:
+        """Slicer quits, or reloads the module."""
         self.panel.cleanup()
 
 
-class MultiAtlasFusionTest(selftest.SelfTest):
-    pass
+class MultiAtlasFusionTest(ScriptedLoadableModuleTest):
+    """The test that "Reload and Test" and ctest run inside Slicer."""
+
+    def setUp(self) -> None:
+        """Start with an empty scene."""
+        slicer.mrmlScene.Clear(0)
+
+    def test_segmentsTheSampleData(self) -> None:
+        """Segment the synthetic scan, and compare with its true labels."""
+        self.delayDisplay("Segmenting the synthetic scan")
+        logic = MultiAtlasFusionLogic()
+        sample = logic.loadSampleData()
+        result = logic.segment(sample.target, sample.library, reference=sample.reference)
+        dice = {row["name"]: row["dice"] for row in rowsOf(logic.tableOf(result))}
+        self.assertEqual(sorted(dice), ["Cavity", "Nucleus", "Shell"])
+        self.assertGreater(min(dice.values()), 0.8)
+        self.assertEqual(result.GetSegmentation().GetNumberOfSegments(), 3)
+        self.delayDisplay("Test passed")

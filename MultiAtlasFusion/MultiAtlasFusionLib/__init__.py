@@ -1,4 +1,10 @@
-"""All that knows Slicer: the logic, the panel, the exchange of nodes and files, and the child process.
+"""All that knows Slicer. From Apply to the segmentation node, the work passes through:
+
+1. `panel.apply` reads the `settings`, and calls the `logic`;
+2. `logic` checks the arguments, and starts a `job` that runs the steps of `segmenting`;
+3. `nodes_to_files` writes the scan and any atlases of the scene to a temporary folder;
+4. `run_engine` runs the `atlasfusion` command line on them, in a child process;
+5. `files_to_nodes` reads the segmentation and its table, and `views` shows them.
 
 Slicer imports this package at start-up, so SimpleITK and scipy are imported only where they are used.
 """

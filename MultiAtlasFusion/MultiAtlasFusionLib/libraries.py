@@ -1,4 +1,4 @@
-"""The steps of checking, extending, training and validating a library."""
+"""Atlas libraries: checking, extending, training and validating one, and the synthetic sample library."""
 
 import contextlib
 import re
@@ -6,22 +6,25 @@ import shutil
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from atlasfusion.filesystem import is_forbidden_on_windows, is_same_file
-from atlasfusion.io.problems import Problem, fatal_problem
+import slicer
 from slicer.i18n import tr as _
 
-from atlasfusion.errors import InputError
+from atlasfusion.errors import InputError, Problem, fatal_problem
 from atlasfusion.io.atomic import atomic_path, check_output
+from atlasfusion.runtime.filesystem import is_forbidden_on_windows, is_same_file
+from MultiAtlasFusionLib import views
+from MultiAtlasFusionLib.files_to_nodes import addSegmentation, addVolume
 from MultiAtlasFusionLib.job import Steps
-from MultiAtlasFusionLib.request import Atlases, Node, Options
-from MultiAtlasFusionLib.workspace import Workspace
+from MultiAtlasFusionLib.run_engine import Workspace
+from MultiAtlasFusionLib.settings import Atlases, Node, Options, Settings
 
 _NOT_IN_FILE_NAMES = re.compile(r'[<>:"/\\|?*\x00-\x1f.]+')
 
 
 def check(workspace: Workspace, atlases: Atlases, options: Options) -> Steps:
+    """Return what `atlasfusion check` finds. A pair of nodes that cannot be written is one of the problems."""
     refused: dict[str, InputError] = {}
     library = yield from workspace.library(atlases, refused)
     found: dict[str, list] = {"atlases": [], "structures": [], "problems": []}
@@ -32,12 +35,14 @@ def check(workspace: Workspace, atlases: Atlases, options: Options) -> Steps:
 
 
 def train(workspace: Workspace, library: Path, options: Options) -> Steps:
+    """Run `atlasfusion train`, and return its result."""
     return (yield from workspace.engine("train", library, *options.libraryArguments(), *options.jobArguments()))
 
 
 def validate(
     workspace: Workspace, library: Path, output: Path, methods: Sequence[str], groups: Path | None, options: Options
 ) -> Steps:
+    """Run `atlasfusion validate`, and return its result."""
     arguments = ["validate", library, "-o", output, *options.libraryArguments(), *options.jobArguments()]
     arguments += [f"--groups={groups}"] if groups else []
     arguments += ["--methods", *methods] if methods else []
@@ -107,3 +112,42 @@ def _requireSound(found: dict[str, Any], files: tuple[Path, Path], subject: str)
         cause = _("the library's layout has no place for it")
         raise InputError(subject, cause, _("Choose an empty folder, or one with images and labels folders"))
     return added
+
+
+_ATLAS_SEEDS = range(1, 7)
+_TARGET_SEEDS = (20, 21)
+
+
+class Sample(NamedTuple):
+    """Nodes of a scan and its true labels; a library folder; and a folder of scans, for a batch."""
+
+    target: Node
+    reference: Node
+    library: str
+    targets: str
+
+
+def sampleFolder() -> Path:
+    """Where the synthetic cohort is kept."""
+    return Path(slicer.app.cachePath) / "MultiAtlasFusion-sample"
+
+
+def loadSample(settings: Settings) -> Sample:
+    """Draw the synthetic cohort, load its first target, and choose both in `settings`."""
+    from atlasfusion import synthetic
+    from atlasfusion.io.label_maps import write_labels
+
+    check_output(sampleFolder(), folder=True)
+    library = synthetic.write_library(sampleFolder() / "atlases", _ATLAS_SEEDS)
+    targets = synthetic.write_library(sampleFolder() / "targets", _TARGET_SEEDS) / "images"
+    truth = sampleFolder() / "truth.seg.nrrd"
+    write_labels(synthetic.make_subject(_TARGET_SEEDS[0])[1], truth, synthetic.STRUCTURES, None)
+
+    target = addVolume(min(targets.glob("*.nrrd")), _("Synthetic scan"))
+    reference = addSegmentation(truth, _("Synthetic truth"), target)
+    reference.SetDisplayVisibility(False)
+    views.showScan(target)
+    with slicer.util.NodeModify(settings.node):
+        settings.target, settings.reference, settings.region = target, reference, None
+        settings.useLibrary(str(library))
+    return Sample(target, reference, str(library), str(targets))

@@ -9,23 +9,23 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 
 from atlasfusion.errors import InputError
 from atlasfusion.progress import Listener
-from MultiAtlasFusionLib import extras, libraries, overlays, segmenting
+from MultiAtlasFusionLib import dependencies, libraries, segmenting
+from MultiAtlasFusionLib.files_to_nodes import TABLE
 from MultiAtlasFusionLib.job import Job, Steps
-from MultiAtlasFusionLib.request import (
+from MultiAtlasFusionLib.libraries import Sample, loadSample
+from MultiAtlasFusionLib.run_engine import inWorkspace
+from MultiAtlasFusionLib.settings import (
     AtlasesLike,
     Node,
     Options,
     Request,
+    Settings,
     absolute,
     asAtlases,
     requireLabels,
     requireNode,
     requireScan,
 )
-from MultiAtlasFusionLib.results import TABLE
-from MultiAtlasFusionLib.sample import Sample, loadSample
-from MultiAtlasFusionLib.settings import Settings
-from MultiAtlasFusionLib.workspace import inWorkspace
 
 PathLike = str | os.PathLike
 OnProgress = Listener | None
@@ -124,7 +124,7 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         onFinished: OnFinished = None,
     ) -> Any:
         """Show and return "uncertainty", "disagreement", the "posterior" of a structure, or a warped "atlas"."""
-        return _run(overlays.overlay, (requireLabels(result), kind, item), onProgress, onFinished)
+        return _run(segmenting.overlay, (requireLabels(result), kind, item), onProgress, onFinished)
 
     def check(
         self, atlases: AtlasesLike, *, onProgress: OnProgress = None, onFinished: OnFinished = None, **options: Any
@@ -179,7 +179,13 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
     ) -> Any:
         """Install the optional packages from the Python Package Index, or from a folder of `wheels`; return where."""
         source = absolute(wheels) if wheels else None
-        return _run(lambda space: extras.install(space.folder, source), (), onProgress, onFinished, endsWithScene=False)
+        return _run(
+            lambda space: dependencies.installExtras(space.folder, source),
+            (),
+            onProgress,
+            onFinished,
+            endsWithScene=False,
+        )
 
 
 def _request(target: Node, atlases: AtlasesLike, options: Options, reference: Node, region: Node) -> Request:

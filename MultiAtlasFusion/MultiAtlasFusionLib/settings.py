@@ -1,13 +1,204 @@
-"""The panel's state, in the module's parameter node, so that it is saved with the scene."""
+"""What the user asked for, and how a scene stores it.
+
+`Settings` is the panel's state, in the module's parameter node. `Request` is the inputs and `Options` of one run; a
+result keeps its request, so that overlays can be made at any later time.
+"""
 
 import json
-from dataclasses import dataclass
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
 import slicer
 from slicer.i18n import tr as _
 
-from MultiAtlasFusionLib.request import FORMAT_VERSION, Node, refer, requireKnownFormat
+from atlasfusion.errors import InputError
+from MultiAtlasFusionLib.dependencies import elastixPresets
+
+Node = Any
+Atlases = Path | list[tuple[Node, Node]]
+AtlasesLike = str | os.PathLike | Iterable[Sequence[Node]]
+
+FORMAT_VERSION = 1
+# Names of the attributes and references that tie a result to its inputs. Saved scenes hold them.
+REQUEST, TARGET, REGION = "MultiAtlasFusion.Request", "MultiAtlasFusion.Target", "MultiAtlasFusion.Region"
+_ATLAS_SCAN, _ATLAS_LABELS = "MultiAtlasFusion.AtlasScan.{}", "MultiAtlasFusion.AtlasLabels.{}"
+
+
+def absolute(path: str | os.PathLike) -> Path:
+    """The child process works in another directory. Windows's "Copy as path" puts quotation marks around one."""
+    text = os.fspath(path)
+    if not os.path.exists(text):  # noqa: PTH110 - Path's own raises for a name that is too long.
+        text = text.strip().strip('"')
+    return Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 - Path's own raises for an unknown user.
+
+
+def requireNode(node: Node, role: str, *classNames: str) -> Node:
+    """Return `node` if it is of one of the MRML classes; else raise an `InputError` that names the `role`."""
+    if not (hasattr(node, "IsA") and any(node.IsA(name) for name in classNames)):
+        subject = node.GetName() if hasattr(node, "GetName") else repr(node)
+        cause = _("it cannot serve as {role}").format(role=role)
+        raise InputError(subject, cause, _("Give a {classes}").format(classes=" / ".join(classNames)))
+    return node
+
+
+def requireScan(node: Node) -> Node:
+    """Return `node` if it is a scalar volume, or raise an `InputError`."""
+    return requireNode(node, _("a scan"), "vtkMRMLScalarVolumeNode")
+
+
+def requireLabels(node: Node) -> Node:
+    """Return `node` if it is a segmentation or a label map, or raise an `InputError`."""
+    return requireNode(node, _("labels"), "vtkMRMLSegmentationNode", "vtkMRMLScalarVolumeNode")
+
+
+def asAtlases(atlases: AtlasesLike) -> Atlases:
+    """The absolute path of a library, or a checked list of (scan, labels) nodes."""
+    if isinstance(atlases, str | os.PathLike):
+        return absolute(atlases)
+    pairs = list(atlases)
+    if not pairs or not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in pairs):
+        remedy = _("Give a library folder, or a list of (volume, labels) pairs")
+        raise InputError(_("The atlases"), _("there are none, or they are not pairs"), remedy)
+    return [(requireScan(scan), requireLabels(labels)) for scan, labels in pairs]
+
+
+def atlasNames(pairs: Sequence[Sequence[Node]]) -> list[str]:
+    """Each atlas is named after its scan; nodes may share a name, atlases may not."""
+    names: list[str] = []
+    for scan, _labels in pairs:
+        name = base = " ".join(scan.GetName().split()) or "atlas"
+        number = 1
+        while name.casefold() in map(str.casefold, names):
+            number += 1
+            name = f"{base} ({number})"
+        names.append(name)
+    return names
+
+
+def requireKnownFormat(version: int, subject: str) -> None:
+    """Refuse what a later release has stored in a scene."""
+    if version > FORMAT_VERSION:
+        raise InputError(subject, _("saved by a newer version of MultiAtlasFusion"), _("Update the extension"))
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `MultiAtlasFusionLogic`; `parameters` are those of the method."""
+
+    method: str = "auto"
+    parameters: dict[str, Any] = field(default_factory=dict)
+    registration: str | None = None
+    best: int | None = None
+    jobs: int | None = None
+    exclude: Sequence[str] = ()
+    names: str | None = None
+    trustImageGeometry: bool = False
+
+    @classmethod
+    def of(cls, method: str, keywords: Mapping[str, Any]) -> "Options":
+        """A keyword that is no option is a parameter of the method, which the engine checks."""
+        known = {one.name for one in fields(cls)} - {"method", "parameters"}
+        options = {name: value for name, value in keywords.items() if name in known and value}
+        if "names" in options:
+            options["names"] = str(absolute(options["names"]))
+        if isinstance(options.get("exclude"), str):
+            options["exclude"] = [options["exclude"]]
+        parameters = {name: value for name, value in keywords.items() if name not in known}
+        parameters |= parameters.pop("parameters", {})
+        return cls(method, {name: _asText(value) for name, value in parameters.items()}, **options)
+
+    @classmethod
+    def ofLibrary(cls, keywords: Mapping[str, Any]) -> "Options":
+        """For work on a library alone, where a keyword that has no effect must not pass in silence."""
+        known = ("exclude", "names", "trustImageGeometry", "jobs")
+        for name in keywords.keys() - known:
+            raise InputError(
+                name, _("there is no such option"), _("Choose from {names}").format(names=", ".join(known))
+            )
+        return cls.of("auto", keywords)
+
+    def libraryArguments(self) -> list[str]:
+        """The flags that say how to read the library."""
+        arguments = [f"--exclude={name}" for name in self.exclude]
+        arguments += [f"--names={self.names}"] if self.names else []
+        return arguments + ["--trust-image-geometry"] * bool(self.trustImageGeometry)
+
+    def jobArguments(self) -> list[str]:
+        """The flag that limits parallel work."""
+        return [f"--jobs={self.jobs}"] if self.jobs else []
+
+    def segmentArguments(self) -> list[str]:
+        """All the flags that the options give `atlasfusion segment`."""
+        arguments = [f"--method={self.method}", *(f"--set={name}={text}" for name, text in self.parameters.items())]
+        arguments += [f"--best={self.best}"] if self.best else []
+        return arguments + self._registrationArguments() + self.libraryArguments() + self.jobArguments()
+
+    def _registrationArguments(self) -> list[str]:
+        from atlasfusion.registration.presets import PRESETS
+
+        if not self.registration:
+            return []
+        if self.registration not in PRESETS and (preset := elastixPresets().get(self.registration)):
+            if not (files := preset.getParameterFiles()):
+                raise InputError(preset.getName(), _("the preset has no parameters"), _("Add some in SlicerElastix"))
+            return [f"--parameter-file={path}" for path in files]
+        return [f"--registration={self.registration}"]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The inputs and options of one segmentation."""
+
+    target: Node
+    atlases: Atlases
+    options: Options
+    region: Node = None
+
+    def storeIn(self, result: Node) -> None:
+        """Record the request on its result, as an attribute and node references."""
+        nodes = {TARGET: self.target, REGION: self.region}
+        stored = {"version": FORMAT_VERSION, "options": asdict(self.options), "region": self.region is not None}
+        if isinstance(self.atlases, Path):
+            stored["library"] = str(self.atlases)
+        else:
+            stored["pairs"] = len(self.atlases)
+            for index, (scan, labels) in enumerate(self.atlases):
+                nodes |= {_ATLAS_SCAN.format(index): scan, _ATLAS_LABELS.format(index): labels}
+        result.SetAttribute(REQUEST, json.dumps(stored, default=int))
+        for role, node in nodes.items():
+            setReference(result, role, node)
+
+    @classmethod
+    def storedIn(cls, result: Node) -> "Request":
+        """The request that made `result`. Raises an `InputError` if one of its nodes is gone."""
+        if not result.GetAttribute(REQUEST):
+            raise InputError(result.GetName(), _("it was not made by this module"), _("Choose a result of Apply"))
+        stored: dict[str, Any] = json.loads(result.GetAttribute(REQUEST))
+        requireKnownFormat(stored["version"], result.GetName())
+
+        def node(role: str) -> Node:
+            if result.GetNodeReference(role) is None:
+                cause = _("a node that it was made from is no longer in the scene")
+                raise InputError(result.GetName(), cause, _("Segment the scan again"))
+            return result.GetNodeReference(role)
+
+        pairs = [(node(_ATLAS_SCAN.format(n)), node(_ATLAS_LABELS.format(n))) for n in range(stored.get("pairs", 0))]
+        region = node(REGION) if stored["region"] else None
+        return cls(node(TARGET), pairs or Path(stored["library"]), Options(**stored["options"]), region)
+
+
+def setReference(owner: Node, role: str, node: Node) -> None:
+    """Set a node reference. A node that has left the scene counts as none."""
+    owner.SetNodeReferenceID(role, node.GetID() if node is not None and node.GetScene() else None)
+
+
+def _asText(value: Any) -> str:
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return ",".join(map(str, value))
+    return str(value)
 
 
 class _Value:
@@ -36,11 +227,11 @@ class _Reference:
         return settings.node.GetNodeReference(self._role)
 
     def __set__(self, settings: "Settings", node: Node) -> None:
-        refer(settings.node, self._role, node)
+        setReference(settings.node, self._role, node)
 
 
 @dataclass(frozen=True)
-class Pair:
+class ScenePair:
     """An atlas in the scene. A node that was deleted is None."""
 
     scan: Node
@@ -49,11 +240,12 @@ class Pair:
 
     @property
     def isComplete(self) -> bool:
+        """Whether both nodes are there."""
         return self.scan is not None and self.labels is not None
 
 
 class Settings:
-    """Saved scenes hold these attributes' names."""
+    """The panel's state, as attributes that read and write the parameter `node`. Saved scenes hold their names."""
 
     target = _Reference()
     reference = _Reference()
@@ -82,6 +274,7 @@ class Settings:
         self.node = node
 
     def requireKnownFormat(self) -> None:
+        """Refuse the settings of a later release."""
         requireKnownFormat(int(self.node.GetParameter("version") or 0), _("This scene's settings"))
 
     def useTarget(self, target: Node) -> None:
@@ -99,18 +292,19 @@ class Settings:
             self.library, self.fromScene = path, False
 
     @property
-    def pairs(self) -> list[Pair]:
+    def pairs(self) -> list[ScenePair]:
+        """The atlases that the user has paired in the scene."""
         # One role a node: in a list of references, a deleted node would shift the later ones into the wrong pair.
         node = self.node.GetNodeReference
-        return [Pair(node(f"pairScan{n}"), node(f"pairLabels{n}"), used) for n, used in enumerate(self.pairsUsed)]
+        return [ScenePair(node(f"pairScan{n}"), node(f"pairLabels{n}"), used) for n, used in enumerate(self.pairsUsed)]
 
     @pairs.setter
-    def pairs(self, pairs: list[Pair]) -> None:
-        dropped = [Pair(None, None)] * (len(self.pairsUsed) - len(pairs))
+    def pairs(self, pairs: list[ScenePair]) -> None:
+        dropped = [ScenePair(None, None)] * (len(self.pairsUsed) - len(pairs))
         with slicer.util.NodeModify(self.node):
             for number, pair in enumerate(pairs + dropped):
-                refer(self.node, f"pairScan{number}", pair.scan)
-                refer(self.node, f"pairLabels{number}", pair.labels)
+                setReference(self.node, f"pairScan{number}", pair.scan)
+                setReference(self.node, f"pairLabels{number}", pair.labels)
             self.pairsUsed = [pair.used for pair in pairs]
 
     def options(self) -> dict[str, Any]:
@@ -119,4 +313,5 @@ class Settings:
         return keywords | self.libraryOptions() | {"exclude": [] if self.fromScene else self.excluded}
 
     def libraryOptions(self) -> dict[str, Any]:
+        """The keywords that say how to read the atlases."""
         return {"names": self.names, "trustImageGeometry": self.trustImageGeometry}

@@ -2,7 +2,7 @@
 
 import slicer
 
-from MultiAtlasFusionLib.request import REQUEST, TARGET, Node
+from MultiAtlasFusionLib.settings import REQUEST, TARGET, Node
 
 OVERLAY_OF = "MultiAtlasFusion.OverlayOf"
 OVERLAY_LABELS = "MultiAtlasFusion.OverlayLabels"
@@ -11,10 +11,12 @@ _SURFACE = "Closed surface"
 
 
 def results() -> list[Node]:
+    """The scene's segmentations that this module has made."""
     return [node for node in slicer.util.getNodesByClass("vtkMRMLSegmentationNode") if node.GetAttribute(REQUEST)]
 
 
 def showScan(scan: Node) -> None:
+    """Make `scan` the background of the slice views."""
     isShown = all(view.GetBackgroundVolumeID() == scan.GetID() for view in _sliceViews())
     slicer.util.setSliceViewerLayers(background=scan, fit=not isShown)
 
@@ -46,6 +48,7 @@ def showOverlay(overlay: Node) -> None:
 
 
 def showComparison(table: Node, chart: Node) -> None:
+    """Switch to a layout with a table and a plot, and put these in them."""
     layout = slicer.mrmlScene.GetFirstNodeByClass("vtkMRMLLayoutNode")
     if layout is not None:
         layout.SetViewArrangement(layout.SlicerLayoutFourUpPlotTableView)
@@ -57,10 +60,12 @@ def showComparison(table: Node, chart: Node) -> None:
 
 
 def isShownIn3D(segmentation: Node) -> bool:
+    """Whether the segmentation has surfaces."""
     return bool(segmentation.GetSegmentation().ContainsRepresentation(_SURFACE))
 
 
 def showIn3D(segmentation: Node, shown: bool) -> None:
+    """Make or drop the segmentation's surfaces."""
     if shown:
         segmentation.CreateClosedSurfaceRepresentation()
         if slicer.app.layoutManager() is not None:
@@ -86,6 +91,7 @@ def jumpTo(labels: Node, name: str, label: int) -> bool:
 
 
 def openInSegmentEditor(segmentation: Node, scan: Node) -> None:
+    """Switch to Segment Editor, with this segmentation and scan."""
     slicer.util.selectModule("SegmentEditor")
     editor = slicer.util.getModuleWidget("SegmentEditor").editor
     editor.setSegmentationNode(segmentation)

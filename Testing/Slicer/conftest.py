@@ -103,7 +103,7 @@ def small_sample(monkeypatch):
 
     make_subject = synthetic.make_subject
     monkeypatch.setattr(synthetic, "make_subject", lambda seed, *_: make_subject(seed, TINY, (2, 2, 2)))
-    monkeypatch.setattr("MultiAtlasFusionLib.sample._ATLAS_SEEDS", (1, 2, 3))
+    monkeypatch.setattr("MultiAtlasFusionLib.libraries._ATLAS_SEEDS", (1, 2, 3))
 
 
 @pytest.fixture

@@ -127,7 +127,7 @@ class Driver:
 
     def settle(self):
         """Let the event loop run until no work is under way or about to start."""
-        pause = raw(self.module.panel.atlases._pause)
+        pause = raw(self.module.panel.inputs._pause)
         wait_until(lambda: not job._active and not pause.isActive())
 
 

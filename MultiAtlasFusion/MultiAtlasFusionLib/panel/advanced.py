@@ -1,27 +1,26 @@
-"""The Advanced section: method, registration, region and the extras."""
+"""The Advanced section: the method and its parameters, registration, region and the extras."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import qt
 import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
-from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, resolve
+from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, Method, Parameter, resolve
 from atlasfusion.registration.presets import PRESETS
-from MultiAtlasFusionLib.elastix import elastixPresets
-from MultiAtlasFusionLib.extras import PACKAGES, extrasFolder
+from MultiAtlasFusionLib.dependencies import PACKAGES, elastixPresets, extrasFolder
 from MultiAtlasFusionLib.panel import widgets
-from MultiAtlasFusionLib.panel.parameters import ParameterForm
-
-if TYPE_CHECKING:
-    from MultiAtlasFusionLib.panel.panel import Panel
+from MultiAtlasFusionLib.panel.form import Form
 
 
 class AdvancedSection:
-    def __init__(self, panel: "Panel") -> None:
-        self._panel, self._ui = panel, panel.ui
-        self._forms: dict[str, ParameterForm] = {}
+    """The settings that most users leave alone."""
+
+    def __init__(self, form: Form) -> None:
+        self._form, self._ui = form, form.ui
+        self._editors: dict[str, ParameterEditors] = {}
         ui = self._ui
         self._extrasTip = ui.extrasButton.toolTip
         self._list(
@@ -30,15 +29,16 @@ class AdvancedSection:
         self.listRegistrations()
         self._storeChoice(ui.methodSelector, "method")
         self._storeChoice(ui.registrationSelector, "registration")
-        panel.bindNode(ui.referenceSelector, "reference")
-        panel.bindNode(ui.regionSelector, "region")
-        panel.bind(ui.bestSpinBox, "value", "valueChanged(int)", "best")
-        panel.bind(ui.jobsSpinBox, "value", "valueChanged(int)", "jobs")
-        panel.bind(ui.trustCheckBox, "checked", "toggled(bool)", "trustImageGeometry")
-        panel.bindPath(ui.namesPath, "names", isFolder=False)
-        panel.onChange(ui.extrasButton, "clicked()", self._installExtras)
+        form.bindNode(ui.referenceSelector, "reference")
+        form.bindNode(ui.regionSelector, "region")
+        form.bind(ui.bestSpinBox, "value", "valueChanged(int)", "best")
+        form.bind(ui.jobsSpinBox, "value", "valueChanged(int)", "jobs")
+        form.bind(ui.trustCheckBox, "checked", "toggled(bool)", "trustImageGeometry")
+        form.bindPath(ui.namesPath, "names", isFolder=False)
+        form.onChange(ui.extrasButton, "clicked()", self._installExtras)
 
     def listRegistrations(self) -> None:
+        """Offer the engine's presets, and those of SlicerElastix."""
         entries = {name: (name, preset.summary) for name, preset in PRESETS.items()}
         for key, preset in elastixPresets().items():
             entries.setdefault(key, (f"SlicerElastix: {preset.getName()}", preset.getDescription()))
@@ -46,15 +46,16 @@ class AdvancedSection:
 
     def parameters(self) -> dict[str, Any]:
         """The chosen method's parameters, as the engine takes them. A decimal comma is welcome."""
-        settings = self._panel.settings
+        settings = self._form.settings
         values = settings.parameters.get(settings.method, {})
         for parameter in METHODS[settings.method].parameters if settings.method in METHODS else ():
             if parameter.type is float and not parameter.per_axis and parameter.name in values:
                 values[parameter.name] = str(values[parameter.name]).replace(",", ".")
         return values
 
-    def obstacle(self) -> str:
-        settings = self._panel.settings
+    def whyDisabled(self) -> str:
+        """What is wrong with these settings; empty if nothing is."""
+        settings = self._form.settings
         if self._ui.registrationSelector.currentIndex < 0:
             return _("The registration preset {name} is not installed. Choose another under Advanced.").format(
                 name=settings.registration
@@ -67,25 +68,26 @@ class AdvancedSection:
         return ""
 
     def refresh(self) -> None:
-        settings, ui = self._panel.settings, self._ui
+        """Show the settings."""
+        settings, ui = self._form.settings, self._ui
         ui.methodSelector.currentIndex = ui.methodSelector.findData(settings.method)
         ui.registrationSelector.currentIndex = ui.registrationSelector.findData(settings.registration)
         method = METHODS.get(settings.method)
         automatic = _("What Train chose for this library, else {method}.").format(method=DEFAULT_METHOD)
         widgets.showText(ui.methodAdvice, method.when if method else automatic)
-        if method and method.name not in self._forms:
-            self._forms[method.name] = ParameterForm(self._panel, method)
-            ui.parameterPages.layout().addWidget(self._forms[method.name].page)
-        for name, form in self._forms.items():
-            form.page.visible = name == settings.method
-            form.refresh()
+        if method and method.name not in self._editors:
+            self._editors[method.name] = ParameterEditors(self._form, method)
+            ui.parameterPages.layout().addWidget(self._editors[method.name].page)
+        for name, editors in self._editors.items():
+            editors.page.visible = name == settings.method
+            editors.refresh()
         ui.parameterPages.visible = method is not None
         ui.extrasStatus.text = _("installed") if extrasFolder().is_dir() else _("not installed")
-        widgets.enable(ui.extrasButton, self._panel.run.busy(), self._extrasTip)
+        widgets.enable(ui.extrasButton, self._form.progress.busy(), self._extrasTip)
 
     def _storeChoice(self, box: Any, setting: str) -> None:
-        panel = self._panel
-        panel.onChange(box, "currentIndexChanged(int)", lambda: setattr(panel.settings, setting, widgets.choice(box)))
+        form = self._form
+        form.onChange(box, "currentIndexChanged(int)", lambda: setattr(form.settings, setting, widgets.choice(box)))
 
     @staticmethod
     def _list(box: Any, entries: dict[str, tuple[str, str]]) -> None:
@@ -101,4 +103,59 @@ class AdvancedSection:
             "They take about 500 MB in {folder}. Slicer's own packages stay as they are."
         ).format(packages=", ".join(PACKAGES), folder=extrasFolder())
         if slicer.util.confirmOkCancelDisplay(question):
-            self._panel.run.start(self._panel.logic.installExtras)
+            self._form.progress.start(self._form.logic.installExtras)
+
+
+class ParameterEditors:
+    """A `page` with an editor for each parameter of a method, made from the method's declaration.
+
+    The settings keep only what differs from the defaults, so a saved scene follows later, better defaults.
+    """
+
+    def __init__(self, form: Form, method: Method) -> None:
+        self._form, self._method = form, method
+        self._shows: list[Callable[[], None]] = []
+        self.page = qt.QWidget()
+        layout = qt.QFormLayout(self.page)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.fieldGrowthPolicy = qt.QFormLayout.AllNonFixedFieldsGrow
+        for parameter in method.parameters:
+            layout.addRow(parameter.name.replace("_", " ") + ":", self._editor(parameter))
+
+    def refresh(self) -> None:
+        """Show the stored values."""
+        for show in self._shows:
+            show()
+
+    def _editor(self, parameter: Parameter) -> Any:
+        if parameter.choices:
+            editor, field, signal = qt.QComboBox(), "currentText", "currentIndexChanged(int)"
+            editor.addItems(list(parameter.choices))
+            default = parameter.default
+        elif parameter.type is bool:
+            editor, field, signal, default = qt.QCheckBox(), "checked", "toggled(bool)", parameter.default
+        else:
+            # Text, as on the command line: a number may be off, or one an axis, or of any magnitude.
+            editor, field, signal, default = qt.QLineEdit(), "text", "textChanged(QString)", ""
+            editor.placeholderText = _("off") if parameter.default is None else str(parameter.default)
+        editor.objectName = f"{self._method.name}.{parameter.name}"
+        editor.toolTip = widgets.toolTip(f"{parameter.help} ({parameter.allowed})")
+
+        def show() -> None:
+            stored = self._stored().get(parameter.name, default)
+            if getattr(editor, field) != stored:
+                setattr(editor, field, stored)
+
+        def store() -> None:
+            value = getattr(editor, field)
+            values = self._stored() | {parameter.name: value}
+            if value == default:
+                del values[parameter.name]
+            self._form.settings.parameters |= {self._method.name: values}
+
+        self._shows.append(show)
+        self._form.onChange(editor, signal, store)
+        return editor
+
+    def _stored(self) -> dict[str, Any]:
+        return self._form.settings.parameters.get(self._method.name, {})

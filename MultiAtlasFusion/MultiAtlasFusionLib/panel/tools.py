@@ -2,23 +2,30 @@
 
 from collections import Counter
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import qt
 from slicer.i18n import tr as _
 
 from atlasfusion.fusion.table import METHODS
-from MultiAtlasFusionLib import tables, views
+from MultiAtlasFusionLib import files_to_nodes, views
 from MultiAtlasFusionLib.panel import widgets
+from MultiAtlasFusionLib.panel.advanced import AdvancedSection
+from MultiAtlasFusionLib.panel.apply import ApplySection
+from MultiAtlasFusionLib.panel.form import Form
+from MultiAtlasFusionLib.panel.inputs import InputSection
+from MultiAtlasFusionLib.panel.result import ResultSection
 from MultiAtlasFusionLib.segmenting import Comparison
-
-if TYPE_CHECKING:
-    from MultiAtlasFusionLib.panel.panel import Panel
 
 
 class ToolsSection:
-    def __init__(self, panel: "Panel") -> None:
-        self._panel, self._ui = panel, panel.ui
+    """Starts the other jobs of the logic, and shows their results."""
+
+    def __init__(
+        self, form: Form, inputs: InputSection, advanced: AdvancedSection, apply: ApplySection, result: ResultSection
+    ) -> None:
+        self._form, self._ui = form, form.ui
+        self._inputs, self._advanced, self._apply, self._result = inputs, advanced, apply, result
         ui = self._ui
         actions = {
             "compare": self._compare,
@@ -38,19 +45,20 @@ class ToolsSection:
             ui.comparedList.addItem(method.name)
             ui.comparedList.item(ui.comparedList.count - 1).setToolTip(widgets.toolTip(method.summary))
 
-        panel.bindPath(ui.groupsPath, "groups", isFolder=False)
-        panel.bindPath(ui.batchTargetsPath, "batchTargets", isFolder=True)
-        panel.bindPath(ui.batchOutputPath, "batchOutput", isFolder=True)
-        panel.bindNode(ui.evaluatedSelector, "evaluated")
-        panel.bindNode(ui.truthSelector, "truth")
-        panel.onChange(ui.comparedList, "itemChanged(QListWidgetItem*)", self._onTicked)
-        panel.onChange(ui.reportButton, "clicked()", lambda: widgets.openFile(self._report))
-        panel.onChange(ui.summaryButton, "clicked()", lambda: widgets.openFile(self._batchSummary))
+        form.bindPath(ui.groupsPath, "groups", isFolder=False)
+        form.bindPath(ui.batchTargetsPath, "batchTargets", isFolder=True)
+        form.bindPath(ui.batchOutputPath, "batchOutput", isFolder=True)
+        form.bindNode(ui.evaluatedSelector, "evaluated")
+        form.bindNode(ui.truthSelector, "truth")
+        form.onChange(ui.comparedList, "itemChanged(QListWidgetItem*)", self._onTicked)
+        form.onChange(ui.reportButton, "clicked()", lambda: widgets.openFile(self._report))
+        form.onChange(ui.summaryButton, "clicked()", lambda: widgets.openFile(self._batchSummary))
         for name, act in actions.items():
-            panel.onChange(getattr(ui, name + "Button"), "clicked()", act)
+            form.onChange(getattr(ui, name + "Button"), "clicked()", act)
 
     def refresh(self) -> None:
-        panel, ui, settings = self._panel, self._ui, self._panel.settings
+        """Show the settings."""
+        form, ui, settings = self._form, self._ui, self._form.settings
         for index, name in enumerate(METHODS):
             ui.comparedList.item(index).setCheckState(widgets.checkState(name in settings.compared))
         ui.reportButton.enabled, ui.summaryButton.enabled = bool(self._report), bool(self._batchSummary)
@@ -60,35 +68,34 @@ class ToolsSection:
         hasPair = settings.evaluated is not None and settings.truth is not None
         hasFolders = settings.batchTargets.strip() and settings.batchOutput.strip()
         notFolder = _("Choose a library folder.") if settings.fromScene else ""
-        obstacles = {
-            "compare": panel.run.obstacle() or ("" if len(self._compared()) > 1 else _("Tick at least two methods.")),
-            "evaluate": panel.run.busy() or ("" if hasPair else _("Choose a segmentation and a reference.")),
-            "train": panel.run.busy() or notFolder or panel.atlases.obstacle(),
-            "batch": panel.run.obstacle(needsTarget=False) or ("" if hasFolders else _("Choose both folders.")),
+        reasons = {
+            "compare": self._apply.whyDisabled()
+            or ("" if len(self._compared()) > 1 else _("Tick at least two methods.")),
+            "evaluate": form.progress.busy() or ("" if hasPair else _("Choose a segmentation and a reference.")),
+            "train": form.progress.busy() or notFolder or self._inputs.whyDisabled(),
+            "batch": self._apply.whyDisabled(needsTarget=False) or ("" if hasFolders else _("Choose both folders.")),
         }
-        obstacles["validate"] = obstacles["train"]
-        for name, obstacle in obstacles.items():
-            widgets.enable(getattr(ui, name + "Button"), obstacle, self._tips[name])
+        reasons["validate"] = reasons["train"]
+        for name, reason in reasons.items():
+            widgets.enable(getattr(ui, name + "Button"), reason, self._tips[name])
 
     def _compared(self) -> list[str]:
-        return [name for name in METHODS if name in self._panel.settings.compared]
+        return [name for name in METHODS if name in self._form.settings.compared]
 
     def _onTicked(self) -> None:
         item = self._ui.comparedList.item
-        self._panel.settings.compared = [
-            name for n, name in enumerate(METHODS) if item(n).checkState() == qt.Qt.Checked
-        ]
+        self._form.settings.compared = [name for n, name in enumerate(METHODS) if item(n).checkState() == qt.Qt.Checked]
 
     def _compare(self) -> None:
-        panel, settings = self._panel, self._panel.settings
+        form, settings = self._form, self._form.settings
 
         def onDone(comparison: Comparison) -> None:
-            panel.settings.comparison = comparison.chart
-            panel.result.select(next(iter(comparison.segmentations.values())))
+            form.settings.comparison = comparison.chart
+            self._result.select(next(iter(comparison.segmentations.values())))
 
-        atlases, methods = panel.atlases.chosen(), self._compared()
+        atlases, methods = self._inputs.atlases(), self._compared()
         options: dict[str, Any] = {"reference": settings.reference, "region": settings.region, **settings.options()}
-        panel.run.start(partial(panel.logic.compareMethods, settings.target, atlases, methods, **options), onDone)
+        form.progress.start(partial(form.logic.compareMethods, settings.target, atlases, methods, **options), onDone)
 
     def _showComparison(self, chart: Any) -> None:
         self._shownChart = chart
@@ -99,44 +106,47 @@ class ToolsSection:
             self._comparisonTable.show([], {})
         else:
             self._comparisonTable.show(
-                tables.rowsOf(table), {key: table.GetColumnTitle(key) for key in tables.columnsOf(table)}
+                files_to_nodes.rowsOf(table),
+                {key: table.GetColumnTitle(key) for key in files_to_nodes.columnsOf(table)},
             )
 
     def _evaluate(self) -> None:
-        panel, segmentation = self._panel, self._panel.settings.evaluated
+        form, segmentation = self._form, self._form.settings.evaluated
 
         def onDone(_table: Any) -> None:
-            panel.result.select(segmentation)
+            self._result.select(segmentation)
             views.showResult(segmentation)
 
-        panel.run.start(partial(panel.logic.evaluate, segmentation, panel.settings.truth), onDone)
+        form.progress.start(partial(form.logic.evaluate, segmentation, form.settings.truth), onDone)
 
     def _libraryOptions(self) -> dict[str, Any]:
-        settings = self._panel.settings
+        settings = self._form.settings
         return settings.libraryOptions() | {"jobs": settings.jobs, "exclude": settings.excluded}
 
     def _train(self) -> None:
-        panel = self._panel
-        panel.run.start(partial(panel.logic.train, panel.settings.library, **self._libraryOptions()), self._showSummary)
+        form = self._form
+        form.progress.start(
+            partial(form.logic.train, form.settings.library, **self._libraryOptions()), self._showSummary
+        )
 
     def _validate(self) -> None:
-        panel, settings = self._panel, self._panel.settings
-        if folder := qt.QFileDialog.getExistingDirectory(panel.widget, _("Choose a folder for the report"), ""):
+        form, settings = self._form, self._form.settings
+        if folder := qt.QFileDialog.getExistingDirectory(form.widget, _("Choose a folder for the report"), ""):
             options = self._libraryOptions() | {"groups": settings.groups}
-            panel.run.start(partial(panel.logic.validate, settings.library, folder, **options), self._showSummary)
+            form.progress.start(partial(form.logic.validate, settings.library, folder, **options), self._showSummary)
 
-    def _showSummary(self, outcome: dict[str, Any]) -> None:
-        self._report = outcome.get("report", self._report)
-        widgets.showText(self._ui.trainingSummary, "\n".join(outcome["summary"]))
+    def _showSummary(self, printed: dict[str, Any]) -> None:
+        self._report = printed.get("report", self._report)
+        widgets.showText(self._ui.trainingSummary, "\n".join(printed["summary"]))
 
     def _batch(self) -> None:
-        panel, settings = self._panel, self._panel.settings
-        inputs = settings.batchTargets, panel.atlases.chosen(), settings.batchOutput, settings.method
-        options: dict[str, Any] = settings.options() | {"parameters": panel.advanced.parameters()}
-        panel.run.start(partial(panel.logic.segmentFolder, *inputs, **options), self._showBatch)
+        form, settings = self._form, self._form.settings
+        inputs = settings.batchTargets, self._inputs.atlases(), settings.batchOutput, settings.method
+        options: dict[str, Any] = settings.options() | {"parameters": self._advanced.parameters()}
+        form.progress.start(partial(form.logic.segmentFolder, *inputs, **options), self._showBatch)
 
-    def _showBatch(self, outcome: dict[str, Any]) -> None:
-        self._batchSummary = outcome["summary_html"]
+    def _showBatch(self, printed: dict[str, Any]) -> None:
+        self._batchSummary = printed["summary_html"]
         words = {"done": _("done"), "skipped": _("done before"), "failed": _("failed")}
         rows = [
             {
@@ -145,10 +155,10 @@ class ToolsSection:
                 "message": target["message"] or "",
                 "flag": target["message"] if target["status"] == "failed" else "",
             }
-            for target in sorted(outcome["targets"], key=lambda target: target["status"] != "failed")
+            for target in sorted(printed["targets"], key=lambda target: target["status"] != "failed")
         ]
         self._batchTable.show(rows, {"name": _("Scan"), "status": _("Status"), "message": _("Message")})
-        counts = Counter(words[target["status"]] for target in outcome["targets"])
-        self._panel.run.announce(
+        counts = Counter(words[target["status"]] for target in printed["targets"])
+        self._form.progress.announce(
             _("Batch: {counts}.").format(counts=", ".join(f"{n} {word}" for word, n in counts.items()))
         )

@@ -15,6 +15,7 @@ _SCROLL_BAR_PIXELS = 16
 
 
 def icon(isError: bool) -> Any:
+    """The sign for an error or for a warning."""
     return slicer.app.style().standardIcon(
         qt.QStyle.SP_MessageBoxCritical if isError else qt.QStyle.SP_MessageBoxWarning
     )
@@ -32,13 +33,14 @@ def showText(label: Any, text: str) -> None:
 
 
 def checkState(checked: bool) -> Any:
+    """A boolean as the state of a check box."""
     return qt.Qt.Checked if checked else qt.Qt.Unchecked
 
 
-def enable(button: Any, obstacle: str, tip: str) -> None:
+def enable(button: Any, reason: str, tip: str) -> None:
     """A disabled button says why in its tooltip."""
-    button.enabled = not obstacle
-    button.toolTip = toolTip(obstacle) or tip
+    button.enabled = not reason
+    button.toolTip = toolTip(reason) or tip
 
 
 def setChoices(box: Any, choices: Mapping[str, str]) -> None:
@@ -51,10 +53,12 @@ def setChoices(box: Any, choices: Mapping[str, str]) -> None:
 
 
 def choice(box: Any) -> str:
+    """The key of a combo box's current text."""
     return box.itemData(box.currentIndex) or ""
 
 
 def openFile(path: str) -> None:
+    """Open a file in the program that the system has for it."""
     qt.QDesktopServices.openUrl(qt.QUrl.fromLocalFile(path))
 
 
@@ -94,6 +98,7 @@ class Notice:
         self.show([])
 
     def show(self, messages: Sequence[str], isError: bool = False) -> None:
+        """Replace the messages; empty ones are left out."""
         messages = [message + _aboutFlags(message) for message in messages if message]
         self._icon.setPixmap(icon(isError).pixmap(16))
         showText(self._text, "\n\n".join(messages))

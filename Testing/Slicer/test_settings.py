@@ -1,14 +1,18 @@
-"""Saving and reopening. Testing/Fixtures/scene-1 was saved by the first release: never save it anew."""
+"""The settings: what people type, and saved scenes. Testing/Fixtures/scene-1 is from the first release."""
 
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import slicer
+from hypothesis import given
+from hypothesis import strategies as st
 
 import atlasfusion
+from MultiAtlasFusionLib.settings import absolute, atlasNames
 from Slicer import scenes
 
 FIXTURE = Path(__file__).parents[1] / "Fixtures" / "scene-1"
@@ -89,3 +93,33 @@ def test_a_scene_of_a_later_release_gets_a_clear_message(panel, logic, tmp_path)
 
     slicer.mrmlScene.Clear(0)
     assert panel.applyButton.isVisible() and not panel.text("formatNoticeText")
+
+
+FIELDS = ("library", "names", "groups", "batchTargets", "batchOutput")
+
+
+def test_every_field_can_be_emptied(panel):
+    for name in FIELDS:
+        panel.type(f"{name}Path", "x")
+        assert getattr(panel.module.panel.form.settings, name) == "x"
+        panel.type(f"{name}Path", "")
+        panel.module.panel.form.refresh()
+        assert getattr(panel.module.panel.form.settings, name) == getattr(panel, f"{name}Path").currentPath == ""
+
+
+@pytest.mark.parametrize("pasted", ['"{}"', "{} ", ' "{}"\n'])
+def test_a_pasted_path_loses_its_quotation_marks_and_spaces(tmp_path, pasted):
+    assert absolute(pasted.format(tmp_path)) == tmp_path
+
+
+def test_a_path_that_exists_or_names_no_user_stays_as_it_is(tmp_path):
+    (tmp_path / 'odd" ').mkdir()
+    assert absolute(tmp_path / 'odd" ') == tmp_path / 'odd" '
+    assert absolute("~no such user") == Path.cwd() / "~no such user" and absolute("~") == Path.home()
+
+
+@given(st.lists(st.sampled_from(["a", "A", "a (2)", " a\n", ""]) | st.text(), max_size=6))
+def test_atlases_get_distinct_names_on_one_line(names):
+    found = atlasNames([(SimpleNamespace(GetName=name.__str__), None) for name in names])
+    assert len({name.casefold() for name in found}) == len(names)
+    assert all(name.splitlines() == [name] for name in found)

@@ -1,15 +1,19 @@
-"""Adding to a library, training and validating it, and segmenting a folder."""
+"""Libraries of each layout: reading, extending, training and validating them."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import SimpleITK as sitk
 import slicer
-from atlasfusion.io.library import open_library
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import atlasfusion
+from atlasfusion.library.library import open_library
 from atlasfusion.synthetic import write_library
+from MultiAtlasFusionLib.libraries import _freePlaces
 from Slicer import scenes
 
 LAYOUTS = {
@@ -75,30 +79,6 @@ def test_a_new_library_starts_only_with_a_sound_atlas(logic, target, truth, tmp_
 
 
 @pytest.mark.elastix
-def test_batch_goes_past_a_bad_scan_and_skips_what_is_done(ready, tiny, tmp_path):
-    scans = shutil.copytree(tiny / "targets" / "images", tmp_path / "scans")
-    (scans / "synthetic_21.nrrd").write_bytes((scans / "synthetic_21.nrrd").read_bytes()[:500])
-    ready.type("batchTargetsPath", scans)
-    assert not ready.batchButton.isEnabled() and not ready.summaryButton.isEnabled()
-    ready.type("batchOutputPath", tmp_path / "out")
-    before = scenes.node_ids()
-    ready.run("batchButton")
-
-    assert [row[:2] for row in ready.cells("batchTable")] == [["synthetic_21", "failed"], ["synthetic_20", "done"]]
-    assert "truncated" in ready.cells("batchTable")[0][2] and "1 failed" in ready.text("statusLabel")
-    found, true = map(
-        scenes.file_voxels, (tmp_path / "out" / "synthetic_20.seg.nrrd", tiny / "targets/labels/synthetic_20.nrrd")
-    )
-    assert scenes.dice(found > 0, true > 0) > 0.8 and scenes.node_ids() == before
-    ready.click("summaryButton")
-    assert ready.user.opened == [str(tmp_path / "out" / "summary.html")]
-
-    shutil.copy(tiny / "targets" / "images" / "synthetic_21.nrrd", scans)
-    ready.run("batchButton")
-    assert [row[:2] for row in ready.cells("batchTable")] == [["synthetic_20", "done before"], ["synthetic_21", "done"]]
-
-
-@pytest.mark.elastix
 def test_train_gives_estimates_and_flags_and_validate_a_report(panel, logic, tmp_path):
     one_slice = (26, 28, 1), (2, 2, 2)
     target, truth = scenes.load_pair(write_library(tmp_path / "targets", [20], *one_slice), "synthetic_20")
@@ -130,3 +110,60 @@ def test_train_gives_estimates_and_flags_and_validate_a_report(panel, logic, tmp
         panel.user.opened == [str(tmp_path / "report" / "report.html")] and (tmp_path / "report/report.html").is_file()
     )
     assert "Dice" in panel.text("trainingSummary") and not panel.cramped()
+
+
+LAYOUTS_AND_FORMATS = {
+    "two folders": ("images/{}.hdr", "labels/{}.hdr"),
+    "nnU-Net": ("imagesTr/{}_0000.nii.gz", "labelsTr/{}.nii.gz"),
+    "side by side": ("{}.mha", "{}_seg.gipl"),
+    "a folder a subject": ("{}/t1.nhdr", "{}/seg.nii"),
+}
+
+
+@pytest.mark.elastix
+def test_each_layout_and_format_gives_the_same_voxels(panel, tiny, tmp_path):
+    target = scenes.load(tiny / "targets/images/synthetic_20.nrrd")
+    panel.select("targetSelector", target)
+
+    def segmented(library):
+        earlier = scenes.node_ids()
+        panel.type("libraryPath", library)
+        panel.settle()
+        panel.click("applyButton")
+        panel.settle()
+        assert panel.result.GetID() not in earlier, panel.text("errorNoticeText")
+        return scenes.voxels(panel.result, target)
+
+    clean = segmented(tiny / "atlases")
+    assert clean.any()
+    for layout, patterns in LAYOUTS_AND_FORMATS.items():
+        library = tmp_path / f"{layout} ö 李"
+        for part, pattern in zip(("images", "labels"), patterns, strict=True):
+            for source in (tiny / "atlases" / part).iterdir():
+                path = library / pattern.format(source.stem)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                sitk.WriteImage(sitk.ReadImage(str(source)), str(path))
+        (library / ".DS_Store").write_bytes(b"\0")
+        np.testing.assert_array_equal(segmented(library), clean, layout)
+
+
+@pytest.mark.elastix
+def test_a_truncated_atlas_is_named_before_apply(panel, tiny, tmp_path):
+    library = shutil.copytree(tiny / "atlases", tmp_path / "library")
+    scan = library / "images/synthetic_02.nrrd"
+    scan.write_bytes(scan.read_bytes()[:2000])
+    panel.select("targetSelector", scenes.load(tiny / "targets/images/synthetic_20.nrrd"))
+    panel.type("libraryPath", library)
+    panel.settle()
+    assert not panel.applyButton.isEnabled()
+    assert "synthetic_02" in panel.text("statusLabel") + panel.text("libraryNoticeText")
+
+
+@given(st.text())
+@example("../up")
+@example("NUL")
+def test_a_new_atlas_stays_in_its_library_under_a_name_that_windows_takes(name):
+    library = Path("/no such library")
+    scan, labels = _freePlaces(library, [], name)
+    assert (scan.parent, labels.parent) == (library / "images", library / "labels")
+    assert scan.stem.upper() not in ("", "NUL") and not set(scan.stem) & set('<>:"/\\|?*.\n')

@@ -1,19 +1,17 @@
-"""The list of atlases, from a folder or from the scene, with each one's problems on its row."""
+"""The inputs: the target, and the atlases from a library or from the scene, with each one's problems on its row."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import qt
-from atlasfusion.io.problems import Problem
+import slicer
 from slicer.i18n import tr as _
 
+from atlasfusion.errors import Problem
 from MultiAtlasFusionLib import job
 from MultiAtlasFusionLib.panel import widgets
-from MultiAtlasFusionLib.request import AtlasesLike, atlasNames
-from MultiAtlasFusionLib.settings import Pair
-
-if TYPE_CHECKING:
-    from MultiAtlasFusionLib.panel.panel import Panel
+from MultiAtlasFusionLib.panel.form import Form
+from MultiAtlasFusionLib.settings import AtlasesLike, ScenePair, atlasNames
 
 _LAST_LIBRARY = "MultiAtlasFusion/Library"
 _TYPING_PAUSE_MILLISECONDS = 400
@@ -32,9 +30,11 @@ class _Row:
         return any(problem.fatal for problem in self.problems)
 
 
-class AtlasSection:
-    def __init__(self, panel: "Panel") -> None:
-        self._panel, self._ui = panel, panel.ui
+class InputSection:
+    """Chooses the target and the atlases, and checks the atlases in the background."""
+
+    def __init__(self, form: Form) -> None:
+        self._form, self._ui = form, form.ui
         self._notice = widgets.Notice(self._ui, "libraryNotice")
         self._rows: list[_Row] = []
         self._job: job.Job | None = None
@@ -53,67 +53,86 @@ class AtlasSection:
         table.horizontalHeader().setSectionResizeMode(0, qt.QHeaderView.ResizeToContents)
         table.horizontalHeader().connect("sectionResized(int,int,int)", lambda: widgets.fitHeight(table, _ROWS_IN_VIEW))
         table.horizontalHeader().stretchLastSection = True
-        panel.bindPath(ui.libraryPath, "library", isFolder=True, store=self.use)
-        panel.onChange(
-            ui.sceneRadio, "toggled(bool)", lambda: setattr(panel.settings, "fromScene", ui.sceneRadio.checked)
+        self._sampleTip = ui.sampleButton.toolTip
+        form.bindNode(ui.targetSelector, "target", store=lambda node: form.settings.useTarget(node))
+        form.onChange(ui.sampleButton, "clicked()", self._loadSample)
+        form.bindPath(ui.libraryPath, "library", isFolder=True, store=self.useLibrary)
+        form.onChange(
+            ui.sceneRadio, "toggled(bool)", lambda: setattr(form.settings, "fromScene", ui.sceneRadio.checked)
         )
-        panel.onChange(table, "cellChanged(int,int)", self._onTicked)
-        panel.onChange(table, "itemSelectionChanged()", self._enableButtons)
-        panel.onSelect(ui.pairScanSelector, self._enableButtons)
-        panel.onSelect(ui.pairLabelsSelector, self._enableButtons)
-        panel.onChange(ui.addPairButton, "clicked()", self._addPair)
-        panel.onChange(ui.removePairButton, "clicked()", self._removePair)
-        panel.onChange(ui.recheckButton, "clicked()", lambda: panel.run.attempt(self.checkAgain))
+        form.onChange(table, "cellChanged(int,int)", self._onTicked)
+        form.onChange(table, "itemSelectionChanged()", self._enableButtons)
+        form.onSelect(ui.pairScanSelector, self._enableButtons)
+        form.onSelect(ui.pairLabelsSelector, self._enableButtons)
+        form.onChange(ui.addPairButton, "clicked()", self._addPair)
+        form.onChange(ui.removePairButton, "clicked()", self._removePair)
+        form.onChange(ui.recheckButton, "clicked()", lambda: form.progress.attempt(self.checkAgain))
 
-    def chosen(self) -> AtlasesLike:
-        settings = self._panel.settings
+    def atlases(self) -> AtlasesLike:
+        """The chosen atlases, as the logic takes them."""
+        settings = self._form.settings
         return (
             [(pair.scan, pair.labels) for pair in settings.pairs if pair.used]
             if settings.fromScene
             else settings.library
         )
 
-    def obstacle(self) -> str:
+    def whyDisabled(self) -> str:
         """Why the atlases cannot be used. A check that is still under way is none: the engine repeats it."""
-        settings, used = self._panel.settings, [row for row in self._rows if row.used]
+        settings, used = self._form.settings, [row for row in self._rows if row.used]
         if settings.fromScene and not self._rows:
             return _("Add at least one pair of a scan and its labels.")
         if not settings.fromScene and not settings.library.strip():
             return _("Choose a library folder.")
         if self._rows and not used:
             return _("Switch on at least one atlas.")
-        if spoilt := [row.name for row in used if row.isFatal]:
-            return _("Mend or switch off: {names}.").format(names=", ".join(spoilt))
+        if unusable := [row.name for row in used if row.isFatal]:
+            return _("Mend or switch off: {names}.").format(names=", ".join(unusable))
         if self._error or any(problem.fatal for problem in self._generalProblems()):
             return _("Mend the problem shown under the atlases.")
         return ""
 
-    def use(self, library: str) -> None:
+    def useLibrary(self, library: str) -> None:
+        """Choose a library, and remember it for later scenes."""
         qt.QSettings().setValue(_LAST_LIBRARY, library)
-        self._panel.settings.useLibrary(library)
+        self._form.settings.useLibrary(library)
 
     def recallLibrary(self) -> None:
-        if not self._panel.settings.library and (last := qt.QSettings().value(_LAST_LIBRARY)):
-            self._panel.settings.library = last
+        """Choose the remembered library, if the scene names none."""
+        if not self._form.settings.library and (last := qt.QSettings().value(_LAST_LIBRARY)):
+            self._form.settings.library = last
+
+    def suggest(self) -> None:
+        """Fill in what is empty: the last library, and the scan on display as the target."""
+        self.recallLibrary()
+        view = slicer.mrmlScene.GetFirstNodeByClass("vtkMRMLSliceCompositeNode")
+        shown = slicer.mrmlScene.GetNodeByID(view.GetBackgroundVolumeID() or "") if view else None
+        settings = self._form.settings
+        if settings.target is None and shown is not None and shown.GetClassName() == "vtkMRMLScalarVolumeNode":
+            settings.target = shown
 
     def forgetCheck(self) -> None:
+        """Have the next refresh check the atlases, which may have changed."""
         self._checkedFor = None
 
     def checkAgain(self) -> None:
+        """Check the atlases now."""
         self.forgetCheck()
-        self._panel.refresh()
+        self._form.refresh()
 
     def stop(self) -> None:
+        """End the check, without the event loop."""
         self._pause.stop()
         job.stop([self._job] if self._job else [])
 
     def refresh(self) -> None:
-        settings, ui = self._panel.settings, self._ui
+        """Show the settings."""
+        settings, ui = self._form.settings, self._ui
         (ui.sceneRadio if settings.fromScene else ui.libraryRadio).checked = True
         ui.libraryPath.visible, ui.pairEditor.visible = not settings.fromScene, settings.fromScene
 
         toCheck = self._checkable(), settings.libraryOptions()
-        if self._panel.isEntered and toCheck != self._checkedFor:
+        if self._form.isEntered and toCheck != self._checkedFor:
             self._scheduleCheck(toCheck)
         rows = self._pairRows() if settings.fromScene else self._libraryRows()
         if rows != self._rows or not rows:
@@ -125,12 +144,17 @@ class AtlasSection:
         isError = bool(self._error) or any(problem.fatal for problem in general)
         self._notice.show([self._error, *map(str, general)], isError)
         widgets.showText(ui.atlasSummary, self._summary())
+        widgets.enable(ui.sampleButton, self._form.progress.busy(), self._sampleTip)  # A run may be reading its files.
         ui.recheckButton.visible = bool(self._error or self._problems)
         self._enableButtons()
 
+    def _loadSample(self) -> None:
+        with slicer.util.WaitCursor():
+            self._form.progress.attempt(self._form.logic.loadSampleData)
+
     def _checkable(self) -> AtlasesLike:
         """Switched-off atlases are checked too, so that ticking one needs no new check."""
-        settings = self._panel.settings
+        settings = self._form.settings
         if settings.fromScene:
             return [(pair.scan, pair.labels) for pair in settings.pairs if pair.isComplete]
         return settings.library.strip() and settings.library
@@ -143,8 +167,8 @@ class AtlasSection:
 
     def _startCheck(self) -> None:
         if atlases := self._checkable():
-            options = self._panel.settings.libraryOptions()
-            self._job = self._panel.logic.check(atlases, onFinished=self._onChecked, **options)
+            options = self._form.settings.libraryOptions()
+            self._job = self._form.logic.check(atlases, onFinished=self._onChecked, **options)
 
     def _onChecked(self, finished: job.Job) -> None:
         if finished is not self._job:
@@ -153,11 +177,11 @@ class AtlasSection:
         self._problems = [Problem(**problem) for problem in self._found["problems"]] if self._found else []
         if finished.state == "cancelled":  # By a closing scene.
             self.forgetCheck()
-        settings = self._panel.settings
+        settings = self._form.settings
         if self._found and self._found["atlases"] and not settings.fromScene:
             # An atlas that has left the folder has no row to tick, and the engine refuses to exclude it.
             settings.excluded = [row.name for row in self._libraryRows() if not row.used]
-        self._panel.refresh()
+        self._form.refresh()
 
     def _problemsOf(self, name: str) -> list[Problem]:
         return [problem for problem in self._problems if problem.atlas == name]
@@ -167,13 +191,13 @@ class AtlasSection:
         return [problem for problem in self._problems if problem.atlas not in names]
 
     def _libraryRows(self) -> list[_Row]:
-        atlases, excluded = self._found["atlases"] if self._found else [], self._panel.settings.excluded
+        atlases, excluded = self._found["atlases"] if self._found else [], self._form.settings.excluded
         names = [atlas["name"] for atlas in atlases] + [problem.atlas for problem in self._problems]
         rows = [_Row(name, name not in excluded, "", self._problemsOf(name)) for name in set(names) if name]
         return sorted(rows, key=lambda row: (not row.problems, row.name))  # Problems come first, to be in view.
 
     def _pairRows(self) -> list[_Row]:
-        settings, rows = self._panel.settings, []
+        settings, rows = self._form.settings, []
         names = iter(atlasNames([(pair.scan, pair.labels) for pair in settings.pairs if pair.isComplete]))
         for pair in settings.pairs:
             if pair.isComplete:
@@ -211,30 +235,30 @@ class AtlasSection:
         text = _("Atlases in use: {used} of {all}. Structures: {structures}.").format(
             used=sum(row.used for row in self._rows), all=len(self._rows), structures=len(self._found["structures"])
         )
-        troubled = sum(bool(row.problems) for row in self._rows)
-        return f"{text} {_('With problems: {count}.').format(count=troubled)}" if troubled else text
+        withProblems = sum(bool(row.problems) for row in self._rows)
+        return f"{text} {_('With problems: {count}.').format(count=withProblems)}" if withProblems else text
 
     def _enableButtons(self) -> None:
         ui = self._ui
         ui.addPairButton.enabled = self._offeredPair().isComplete
         ui.removePairButton.enabled = 0 <= ui.atlasTable.currentRow() < len(self._rows)
 
-    def _offeredPair(self) -> Pair:
-        return Pair(self._ui.pairScanSelector.currentNode(), self._ui.pairLabelsSelector.currentNode())
+    def _offeredPair(self) -> ScenePair:
+        return ScenePair(self._ui.pairScanSelector.currentNode(), self._ui.pairLabelsSelector.currentNode())
 
     def _addPair(self) -> None:
-        settings, new = self._panel.settings, self._offeredPair()
+        settings, new = self._form.settings, self._offeredPair()
         settings.pairs = [*(pair for pair in settings.pairs if replace(pair, used=True) != new), new]
         self._ui.pairScanSelector.setCurrentNode(None)
         self._ui.pairLabelsSelector.setCurrentNode(None)
 
     def _removePair(self) -> None:
-        pairs = self._panel.settings.pairs
+        pairs = self._form.settings.pairs
         del pairs[self._ui.atlasTable.currentRow()]
-        self._panel.settings.pairs = pairs
+        self._form.settings.pairs = pairs
 
     def _onTicked(self) -> None:
-        table, settings = self._ui.atlasTable, self._panel.settings
+        table, settings = self._ui.atlasTable, self._form.settings
         used = [table.item(index, 0).checkState() == qt.Qt.Checked for index in range(table.rowCount)]
         # The table must not be refilled now: that would delete the item whose signal this is.
         self._rows = [replace(row, used=isUsed) for row, isUsed in zip(self._rows, used, strict=True)]

@@ -1,4 +1,4 @@
-"""The extension as Slicer builds, finds and loads it."""
+"""The extension as Slicer builds, finds and loads it; its manual; and the stand-in that all tests rely on."""
 
 import ast
 import inspect
@@ -7,13 +7,19 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
+import qt
 import slicer
 
 import MultiAtlasFusion as entry
-from MultiAtlasFusionLib.request import Options
+from MultiAtlasFusion import MultiAtlasFusionLogic
+from MultiAtlasFusionLib.settings import Options
+from Slicer import scenes
 from Slicer.standins import modules
 
 ROOT = Path(__file__).parents[2]
@@ -136,3 +142,66 @@ def test_the_logics_public_methods_stay():
 def test_a_parameter_may_have_the_name_of_an_argument():
     options = Options.of("coupled", {"best": 4, "coupling": 2, "parameters": {"atlases": 3, "best": (1, 2)}})
     assert options.segmentArguments()[1:] == ["--set=coupling=2", "--set=atlases=3", "--set=best=1,2", "--best=4"]
+
+
+DOCS = Path(__file__).parents[2] / "docs"
+SCRIPTING = (DOCS / "slicer-scripting.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.elastix
+def test_the_console_examples_run_with_no_panel(app, small_sample, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    console = {}
+    for example in re.findall(r"```python\n(.*?)```", SCRIPTING, re.DOTALL):
+        exec(example, console)
+
+    printed = capsys.readouterr().out
+    assert float(re.search(r"^Nucleus (\S+)$", printed, re.MULTILINE)[1]) > 0.8
+    assert "'event': 'progress'" in printed and "\ndone " in printed and "('synthetic_21', 'done')" in printed
+    assert list(scenes.segments(console["quick"])) == ["Shell", "Cavity", "Nucleus"]
+    assert (console["folder"] / "atlases" / "labels" / "first.seg.nrrd").is_file()
+    assert "local-msd" in (console["folder"] / "report" / "report.html").read_text(encoding="utf-8")
+
+
+def test_every_public_method_is_in_the_manual():
+    assert [name for name in vars(MultiAtlasFusionLogic) if name[0] != "_" and f"logic.{name}(" not in SCRIPTING] == []
+
+
+def test_the_tutorials_pictures_exist_and_its_bold_words_are_on_the_panel():
+    tutorial = (DOCS / "tutorial.md").read_text(encoding="utf-8")
+    pictures = re.findall(r"!\[.*?\]\((.*?)\)", tutorial)
+    assert pictures and [path for path in pictures if not (DOCS / path).is_file()] == []
+    panel = (DOCS.parent / "MultiAtlasFusion" / "Resources" / "UI" / "MultiAtlasFusion.ui").read_text(encoding="utf-8")
+    controls = {name for name in re.findall(r"\*\*(.+?)\*\*", tutorial) if name[-1] != "."} - {"Multi-Atlas Fusion"}
+    assert [name for name in controls if f"<string>{name}" not in panel] == []
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda: qt.QLineEdit().text(),
+        lambda: qt.QLineEdit(text="keyword"),
+        lambda: setattr(qt.QLineEdit(), "mine", 1),
+        lambda: setattr(qt.QLineEdit(), "text", Path("path")),
+        lambda: setattr(qt.QComboBox(), "currentIndex", np.int64(0)),
+        lambda: qt.QComboBox().addItem("text", np.float32(1)),
+        lambda: qt.QComboBox().connect("currentIndexChanged()", print),
+        lambda: qt.QFormLayout().setRowVisible(0, False),
+        lambda: qt.Qt.CheckState.Checked,
+        lambda: qt.QTimer.singleShot(0, print),
+    ],
+)
+def test_refuses(mistake):
+    with pytest.raises((AttributeError, TypeError, ValueError)):
+        mistake()
+
+
+def test_signal_arguments_reach_receivers_as_in_pythonqt(monkeypatch):
+    received, faults = [], []
+    monkeypatch.setattr(sys, "excepthook", lambda kind, _error, _traceback: faults.append(kind))
+    box = qt.QCheckBox()
+    box.connect("toggled(bool)", lambda: received.append("dropped"))
+    box.connect("toggled(bool)", lambda mine="kept": received.append(mine))
+    box.connect("toggled(bool)", partial(lambda: None))
+    box.checked = True
+    assert received == ["dropped", True] and faults == [TypeError]

@@ -7,11 +7,11 @@ import pytest
 import SimpleITK as sitk
 import slicer
 import vtk
-from atlasfusion.io.labelmaps import read_labels
 from scipy.spatial.transform import Rotation
 
 import atlasfusion
-from MultiAtlasFusionLib import export
+from atlasfusion.io.label_maps import read_labels
+from MultiAtlasFusionLib import nodes_to_files
 from Slicer import scenes
 
 KIDNEY = (
@@ -104,7 +104,7 @@ def test_a_node_is_written_where_the_user_sees_it(truth, tmp_path, kind, moved):
     before = scenes.node_ids(), node.GetMTime()
 
     path = tmp_path / ("node.nrrd" if kind == "scan" else "node.seg.nrrd")
-    (export.writeScan if kind == "scan" else export.writeLabels)(node, path)
+    (nodes_to_files.writeScan if kind == "scan" else nodes_to_files.writeLabels)(node, path)
     image = sitk.ReadImage(path) if kind == "scan" else read_labels(path).image
     weights = sitk.GetArrayFromImage(image).astype(float)
     weights = weights if kind == "scan" else weights > 0
@@ -219,7 +219,7 @@ def test_one_slice_with_names_from_a_colour_table_that_stay_text(panel, target, 
 
 def test_generic_colour_names_are_not_taken_for_anatomy(truth, tmp_path):
     truth.GetDisplayNode().SetAndObserveColorNodeID("vtkMRMLColorTableNodeLabels")
-    export.writeLabels(truth, tmp_path / "labels.seg.nrrd")
+    nodes_to_files.writeLabels(truth, tmp_path / "labels.seg.nrrd")
     assert [one.name for one in read_labels(tmp_path / "labels.seg.nrrd").structures.values()] == [
         "Label 1",
         "Label 2",
@@ -236,7 +236,7 @@ def test_labels_that_lost_their_origin_are_refused_by_node_name_until_trusted(pa
     tip = panel.atlasTable.item(0, 1).toolTip()
     assert tip.startswith("<p>truth: ") and "node-" not in tip and not panel.applyButton.isEnabled()
 
-    panel.module.panel.run.attempt(lambda: logic.segment(target, panel.module.panel.atlases.chosen()))
+    panel.module.panel.form.progress.attempt(lambda: logic.segment(target, panel.module.panel.inputs.atlases()))
     assert '--trust-image-geometry is "Labels take' in panel.text("errorNoticeText")
 
     panel.click("trustCheckBox")
@@ -290,6 +290,6 @@ def test_wrong_arguments_are_refused_in_words(logic, target, truth, tiny):
 
 def test_slicers_own_overlapping_segmentation_comes_through_as_the_engine_reads_its_file(app, data, tmp_path):
     path = data / "files" / "slicerio" / "SegmentationOverlapping.seg.nrrd"
-    export.writeLabels(scenes.load(path, "Segmentation"), tmp_path / "again.seg.nrrd")
+    nodes_to_files.writeLabels(scenes.load(path, "Segmentation"), tmp_path / "again.seg.nrrd")
     rows = atlasfusion.evaluate(tmp_path / "again.seg.nrrd", path).structures
     assert len(rows) == 8 and all(row["dice"] == 1 for row in rows)

@@ -1,6 +1,7 @@
-"""The researcher's paths through the panel."""
+"""The researcher's jobs: options, overlays, comparing, evaluating and batches."""
 
 import csv
+import shutil
 
 import numpy as np
 import pytest
@@ -219,3 +220,26 @@ def test_evaluate_matches_by_name_and_jumps_to_what_was_missed(panel, truth):
     assert slicer.util.arrayFromVolume(truth)[tuple(index[2::-1])] == 5
     slicer.mrmlScene.RemoveNode(slicer.util.getNode("* table"))
     assert not panel.exportButton.isEnabled() and not panel.resultTable.isVisible()
+
+
+def test_batch_goes_past_a_bad_scan_and_skips_what_is_done(ready, tiny, tmp_path):
+    scans = shutil.copytree(tiny / "targets" / "images", tmp_path / "scans")
+    (scans / "synthetic_21.nrrd").write_bytes((scans / "synthetic_21.nrrd").read_bytes()[:500])
+    ready.type("batchTargetsPath", scans)
+    assert not ready.batchButton.isEnabled() and not ready.summaryButton.isEnabled()
+    ready.type("batchOutputPath", tmp_path / "out")
+    before = scenes.node_ids()
+    ready.run("batchButton")
+
+    assert [row[:2] for row in ready.cells("batchTable")] == [["synthetic_21", "failed"], ["synthetic_20", "done"]]
+    assert "truncated" in ready.cells("batchTable")[0][2] and "1 failed" in ready.text("statusLabel")
+    found, true = map(
+        scenes.file_voxels, (tmp_path / "out" / "synthetic_20.seg.nrrd", tiny / "targets/labels/synthetic_20.nrrd")
+    )
+    assert scenes.dice(found > 0, true > 0) > 0.8 and scenes.node_ids() == before
+    ready.click("summaryButton")
+    assert ready.user.opened == [str(tmp_path / "out" / "summary.html")]
+
+    shutil.copy(tiny / "targets" / "images" / "synthetic_21.nrrd", scans)
+    ready.run("batchButton")
+    assert [row[:2] for row in ready.cells("batchTable")] == [["synthetic_20", "done before"], ["synthetic_21", "done"]]

@@ -1,7 +1,13 @@
-"""The engine's figures as table and chart nodes. Columns are named as in its JSON, and titled for people."""
+"""After a run: the engine's files and figures as segmentation, volume, table and chart nodes.
 
+The nodes lie in world coordinates, and keep no tie to the temporary files. A table's columns are named as in the
+engine's JSON, and titled for people.
+"""
+
+import json
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +15,82 @@ import slicer
 import vtk
 from slicer.i18n import tr as _
 
+from atlasfusion.errors import RunError
 from atlasfusion.io.atomic import check_output
 from atlasfusion.structures import Structure
-from MultiAtlasFusionLib.request import Node
-from MultiAtlasFusionLib.results import addNode
+from MultiAtlasFusionLib.nodes_to_files import IJK_TO_KJI, RAS_TO_LPS
+from MultiAtlasFusionLib.settings import Node
+
+# Names of a result's attributes and references. Saved scenes hold them.
+TABLE, REFERENCE = "MultiAtlasFusion.Table", "MultiAtlasFusion.Reference"
+_SUMMARY = "MultiAtlasFusion.Summary"
+
+
+def addNode(className: str, name: str) -> Node:
+    """Add a node under a name that no other has."""
+    return slicer.mrmlScene.AddNewNodeByClass(className, slicer.mrmlScene.GenerateUniqueName(name))
+
+
+def addSegmentation(path: Path, name: str, scan: Node = None) -> Node:
+    """`scan` becomes the segmentation's source volume in Segment Editor."""
+    node = addNode("vtkMRMLSegmentationNode", name)
+    storage = slicer.vtkMRMLSegmentationStorageNode()
+    storage.SetFileName(str(path))
+    if not storage.ReadData(node):
+        slicer.mrmlScene.RemoveNode(node)
+        raise RunError(name, _("Slicer could not read the engine's file"), _("See Slicer's error log"))
+    node.CreateDefaultDisplayNodes()
+    node.GetSegmentation().Modified()
+    if scan is not None and scan.GetScene():
+        node.SetNodeReferenceID(node.GetReferenceImageGeometryReferenceRole(), scan.GetID())
+    return node
+
+
+def addVolume(path: Path, name: str) -> Node:
+    """Read an image file as a scalar volume."""
+    import SimpleITK as sitk
+
+    from atlasfusion.grid import Grid
+    from atlasfusion.io.images import read_image
+
+    image = read_image(path)
+    if image.GetDimension() == 2:
+        image = sitk.JoinSeries([image])
+    ijkToRas = RAS_TO_LPS @ Grid.of(image).matrix @ IJK_TO_KJI
+    return slicer.util.addVolumeFromArray(
+        sitk.GetArrayFromImage(image), ijkToRas, slicer.mrmlScene.GenerateUniqueName(name)
+    )
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a result keeps of its run. `structures` holds the label, name and volume of those that were found."""
+
+    method: str = ""
+    atlases: list[str] = field(default_factory=list)
+    structures: list[list[Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, printed: dict[str, Any]) -> "Summary":
+        """The summary of what `atlasfusion segment --json` printed."""
+        found = [[row["label"], row["name"], row["volume_mm3"]] for row in printed["structures"] if row["volume_mm3"]]
+        return cls(printed["method"], printed["record"]["atlases"], found, printed["warnings"])
+
+    @classmethod
+    def storedIn(cls, result: Node) -> "Summary":
+        """The summary on a result; an empty one on any other segmentation."""
+        stored = json.loads(result.GetAttribute(_SUMMARY) or "{}")
+        return cls(**{one.name: stored[one.name] for one in fields(cls) if one.name in stored})
+
+    def storeIn(self, result: Node) -> None:
+        """Record the summary on its result, as an attribute."""
+        result.SetAttribute(_SUMMARY, json.dumps(asdict(self)))
+
+    def volumes(self) -> dict[int, float]:
+        """The volume in mm³ of each label."""
+        return {label: round(volume, 3) for label, _name, volume in self.structures}
+
 
 Row = Mapping[str, Any]
 
@@ -22,6 +100,7 @@ _LONGEST_AXIS_TITLE = 45
 
 
 def structureTitles() -> dict[str, str]:
+    """The columns that a table of structures may have, in order, and their titles."""
     return {
         "name": _("Structure"),
         "label": _("Label"),
@@ -75,11 +154,12 @@ def _keyToBars(names: Sequence[str]) -> str:
 
 
 def columnsOf(tableNode: Node) -> list[str]:
+    """The names of a table's columns."""
     return [tableNode.GetColumnName(index) for index in range(tableNode.GetNumberOfColumns())]
 
 
 def rowsOf(tableNode: Node) -> list[dict[str, Any]]:
-    """None stands for what is undefined."""
+    """A table's rows as dictionaries. None stands for what is undefined."""
     arrays = {key: tableNode.GetTable().GetColumnByName(key) for key in columnsOf(tableNode)}
 
     def cell(key: str, index: int) -> Any:
@@ -90,7 +170,8 @@ def rowsOf(tableNode: Node) -> list[dict[str, Any]]:
 
 
 def exportCsv(tableNode: Node, path: Path) -> None:
-    from atlasfusion.io.sheets import write_csv
+    """Write a table as a CSV file, in which names stay text."""
+    from atlasfusion.io.text_tables import write_csv
 
     check_output(path)
     write_csv(path, columnsOf(tableNode), [list(row.values()) for row in rowsOf(tableNode)])

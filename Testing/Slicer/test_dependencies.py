@@ -1,4 +1,4 @@
-"""Installing the extras, with the real pip, from a folder of wheels that are made here."""
+"""SlicerElastix, and installing the extras with the real pip from a folder of wheels that are made here."""
 
 import importlib.metadata
 import sys
@@ -7,9 +7,13 @@ import zipfile
 import pytest
 
 import atlasfusion
-from MultiAtlasFusionLib import extras
+from atlasfusion.errors import InputError
+from atlasfusion.registration.presets import PRESETS
+from MultiAtlasFusionLib import dependencies
 from MultiAtlasFusionLib.job import Job
-from MultiAtlasFusionLib.workspace import inWorkspace
+from MultiAtlasFusionLib.run_engine import inWorkspace
+from Slicer import scenes
+from Slicer.standins import modules
 
 
 def write_wheel(folder, package, module, version="1.0", code="", requires=()):
@@ -29,7 +33,7 @@ def wheels(tmp_path, monkeypatch):
     folder.mkdir()
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     monkeypatch.setenv("PIP_FIND_LINKS", str(folder))
-    for package, module in extras.PACKAGES.items():
+    for package, module in dependencies.PACKAGES.items():
         write_wheel(folder, package, module)
     return folder
 
@@ -42,10 +46,10 @@ def test_extras_install_after_asking_and_only_the_child_sees_them(panel, wheels)
 
     panel.click("extrasButton", False)
     assert "numba" in panel.user.questions[0][0] and not panel.cancelButton.isVisible()
-    assert not extras.extrasFolder().parent.exists()
+    assert not dependencies.extrasFolder().parent.exists()
     panel.run("extrasButton", True)
 
-    assert panel.extrasStatus.text() == "installed" and (extras.extrasFolder() / "numpy-1.5.dist-info").is_dir()
+    assert panel.extrasStatus.text() == "installed" and (dependencies.extrasFolder() / "numpy-1.5.dist-info").is_dir()
     assert "Successfully installed" in panel.log.toPlainText()
     assert sys.path == path_before and importlib.metadata.version("numpy") == numpy_before
     with pytest.raises(atlasfusion.RunError, match="the private numpy"):  # Even ahead of the launcher's own.
@@ -53,7 +57,7 @@ def test_extras_install_after_asking_and_only_the_child_sees_them(panel, wheels)
 
 
 def test_a_failed_installation_keeps_what_was_there(panel, logic, wheels):
-    kept = extras.extrasFolder() / "kept"
+    kept = dependencies.extrasFolder() / "kept"
     kept.mkdir(parents=True)
     next(wheels.glob("numba-*")).unlink()
     (wheels / "numba-1.0.tar.gz").write_bytes(b"a source package, which must not be built")
@@ -65,16 +69,46 @@ def test_a_failed_installation_keeps_what_was_there(panel, logic, wheels):
     write_wheel(wheels, "numba", "numba", code="raise OSError('built for another machine')")
     with pytest.raises(atlasfusion.RunError, match="do not load"):
         logic.installExtras(wheels)
-    assert list(extras.extrasFolder().parent.iterdir()) == [extras.extrasFolder()] and kept.is_dir()
+    assert list(dependencies.extrasFolder().parent.iterdir()) == [dependencies.extrasFolder()] and kept.is_dir()
 
 
 def test_the_old_extras_go_only_once_the_new_ones_are_in_place(tmp_path):
     folder, new = tmp_path / "extras", tmp_path / "new"
     (folder / "old").mkdir(parents=True)
     with pytest.raises(FileNotFoundError):
-        extras._replace(folder, new)
+        dependencies._replace(folder, new)
     assert sorted(tmp_path.rglob("*")) == [folder, folder / "old"]
 
     (new / "numba").mkdir(parents=True)
-    extras._replace(folder, new)
+    dependencies._replace(folder, new)
     assert sorted(tmp_path.rglob("*")) == [folder, folder / "numba"]
+
+
+def test_without_slicerelastix_the_panel_says_how_to_get_it_and_still_works(ready, monkeypatch, tmp_path):
+    panel = ready
+    assert not panel.text("elastixNoticeText")
+    monkeypatch.setattr(modules.ElastixLogic, "folder", tmp_path)
+    panel.module.enter()
+    assert "custom elastix path" in panel.text("elastixNoticeText")
+
+    monkeypatch.setitem(sys.modules, "Elastix", None)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    panel.module.enter()
+    assert "Extensions Manager" in panel.text("elastixNoticeText")
+    panel.run()
+    assert "SimpleITK" in panel.text("resultNoticeText") and len(scenes.segments(panel.result)) == 3
+
+
+def test_a_damaged_preset_of_slicerelastix_costs_only_its_presets(panel, monkeypatch, caplog):
+    def raises(_logic):
+        raise RuntimeError("The User presets are intended to have one preset per .xml file only.")
+
+    monkeypatch.setattr(modules.ElastixLogic, "getRegistrationPresets", raises)
+    panel.module.enter()
+    assert panel.registrationSelector.count() == len(PRESETS) and "one preset per" in caplog.text
+
+
+def test_a_preset_without_parameters_does_not_pass_for_the_default(logic, target, tiny, monkeypatch):
+    monkeypatch.setattr(modules.ElastixPreset, "getParameterFiles", lambda _preset: [])
+    with pytest.raises(InputError, match="has no parameters"):
+        logic.segment(target, tiny / "atlases", registration="rigid0")

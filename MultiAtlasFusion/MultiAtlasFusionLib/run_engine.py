@@ -1,4 +1,7 @@
-"""A job's temporary folder: nodes go into it as files, and the engine's command line runs on them."""
+"""The run itself: the engine's command line in a child process, on the files of a temporary folder.
+
+Its JSON lines become events, and its failures become `InputError` or `RunError`, in words that hold in Slicer.
+"""
 
 import csv
 import json
@@ -10,19 +13,18 @@ from pathlib import Path
 from typing import Any
 
 import slicer
-from atlasfusion.failures import EXIT_BAD_INPUT
-from atlasfusion.leftovers import private_name, sweep_partials
 from slicer.i18n import tr as _
 
-from atlasfusion.errors import InputError, RunError
+from atlasfusion.errors import ExplainedError, InputError, RunError
+from atlasfusion.io.atomic import WRITE_REMEDY
 from atlasfusion.progress import Event
-from MultiAtlasFusionLib import export
-from MultiAtlasFusionLib.child import runModule
-from MultiAtlasFusionLib.elastix import elastixVariables
-from MultiAtlasFusionLib.extras import extrasFolder
-from MultiAtlasFusionLib.failures import engineError, jobError
-from MultiAtlasFusionLib.job import Steps, logEvent, progressEvent
-from MultiAtlasFusionLib.request import Atlases, Node, atlasNames
+from atlasfusion.runtime.failures import EXIT_BAD_INPUT, explain, is_out_of_memory
+from atlasfusion.runtime.filesystem import is_full
+from atlasfusion.runtime.temporary import private_name, sweep_partials
+from MultiAtlasFusionLib import nodes_to_files
+from MultiAtlasFusionLib.dependencies import elastixVariables, extrasFolder
+from MultiAtlasFusionLib.job import Steps, logEvent, progressEvent, runModule
+from MultiAtlasFusionLib.settings import Atlases, Node, atlasNames
 
 MODULE_FOLDER = Path(__file__).parents[1]
 
@@ -45,18 +47,23 @@ def inWorkspace(work: Callable[["Workspace"], Steps]) -> Steps:
 
 
 class Workspace:
+    """A job's temporary `folder`: nodes go into it as files, and the engine runs on them."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._nameOfFile: dict[str, str] = {}
 
     def scan(self, node: Node) -> Path:
-        return self._write(node, ".nrrd", export.writeScan)
+        """Write a volume; return its file."""
+        return self._write(node, ".nrrd", nodes_to_files.writeScan)
 
     def labels(self, node: Node) -> Path:
-        return self._write(node, ".seg.nrrd", export.writeLabels)
+        """Write a segmentation or a label map; return its file."""
+        return self._write(node, ".seg.nrrd", nodes_to_files.writeLabels)
 
     def region(self, roi: Node) -> Path:
-        return self._write(roi, ".nrrd", export.writeRegion)
+        """Write a markups ROI as a mask; return its file."""
+        return self._write(roi, ".nrrd", nodes_to_files.writeRegion)
 
     def library(self, atlases: Atlases, refused: dict[str, InputError] | None = None) -> Steps:
         """The path of the library; pairs of nodes become files and a list of them.
@@ -136,3 +143,44 @@ class Workspace:
             return json.loads(line)
         except ValueError:
             return None
+
+
+class _EngineError(ExplainedError):
+    """An error that the engine has already put into words."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__("", message, "")
+
+    def __str__(self) -> str:
+        return self.cause
+
+
+class _EngineInputError(_EngineError, InputError):
+    pass
+
+
+class _EngineRunError(_EngineError, RunError):
+    pass
+
+
+def engineError(message: str, exitCode: int) -> ExplainedError:
+    """The engine's message as an `InputError` or a `RunError`, by its exit code."""
+    message = message.replace("Run again with --debug, and report what it prints", _("Please report what the log says"))
+    return (_EngineInputError if exitCode == EXIT_BAD_INPUT else _EngineRunError)(message)
+
+
+def explained(error: Exception) -> ExplainedError:
+    """Any exception as one with a subject, a cause and a remedy."""
+    return error if isinstance(error, ExplainedError) else engineError(*explain(error))
+
+
+def jobError(error: Exception, workspace: Path) -> Exception:
+    """What to raise for an error in a job's temporary folder. A programming error stays as it is."""
+    if not isinstance(error, ExplainedError | OSError) and not is_out_of_memory(error):
+        return error
+    couldNotWrite = isinstance(error, OSError) or WRITE_REMEDY in str(error)
+    # With no room for its log, the engine cannot even say what stopped it.
+    if (couldNotWrite and workspace.name in str(error)) or (workspace.is_dir() and is_full(workspace)):
+        remedy = _("Free some space, or choose another under Edit > Application Settings > Modules")
+        return InputError(workspace.parent, _("Slicer's temporary directory is full or read-only"), remedy)
+    return explained(error)

@@ -1,4 +1,4 @@
-"""Nodes as files for the engine, placed where the user sees them. The nodes stay as they are."""
+"""Before a run: nodes as files for the engine, placed where the user sees them. The nodes stay as they are."""
 
 from itertools import product
 from pathlib import Path
@@ -13,7 +13,7 @@ from vtk.util.numpy_support import vtk_to_numpy
 from atlasfusion.errors import InputError
 from atlasfusion.io.atomic import WRITE_REMEDY
 from atlasfusion.structures import Structure
-from MultiAtlasFusionLib.request import Node
+from MultiAtlasFusionLib.settings import Node
 
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 IJK_TO_KJI = np.eye(4)[[2, 1, 0, 3]]
@@ -30,6 +30,7 @@ _PROBES = 9  # Points along each axis at which a warp is tried, to see where it 
 
 
 def writeScan(volume: Node, path: Path) -> None:
+    """Write a scalar volume as a .nrrd."""
     _writeImage(_worldImage(volume, areLabels=False), path)
 
 
@@ -38,7 +39,7 @@ def writeLabels(labels: Node, path: Path) -> None:
     if labels.IsA("vtkMRMLSegmentationNode"):
         _writeSegmentation(labels, path)
         return
-    from atlasfusion.io.labelmaps import read_labels, write_labels
+    from atlasfusion.io.label_maps import read_labels, write_labels
 
     labelMap = read_labels(_worldImage(labels, areLabels=True), labels.GetName())
     write_labels(labelMap.image, path, _structuresOfColorTable(labels, list(labelMap.legend())), None)

@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import sys
 
 import numpy as np
 import pytest
@@ -12,12 +11,9 @@ import slicer
 from PySide6 import QtWidgets
 from PySide6.QtCore import Qt
 
-from atlasfusion.errors import InputError
-from atlasfusion.registration.presets import PRESETS
-from MultiAtlasFusionLib.extras import extrasFolder
+from MultiAtlasFusionLib.dependencies import extrasFolder
 from Slicer import scenes
 from Slicer.driver import Driver
-from Slicer.standins import modules
 
 pytestmark = pytest.mark.elastix
 
@@ -127,7 +123,7 @@ def test_an_atlas_that_was_switched_off_and_then_deleted_is_forgotten(panel, tin
     library = shutil.copytree(tiny / "atlases", tmp_path / "library")
     (library / "labels" / "synthetic_02.nrrd").unlink()
     panel.type("libraryPath", library)
-    settings = panel.module.panel.settings
+    settings = panel.module.panel.form.settings
     settings.excluded = ["deleted", "synthetic_01", "synthetic_02"]
     panel.settle()
     assert sorted(settings.options()["exclude"]) == ["synthetic_01", "synthetic_02"]
@@ -157,7 +153,7 @@ def test_pairs_can_be_added_switched_off_removed_and_deleted(panel, tiny):
     assert "Add at least one pair" in panel.text("statusLabel") and not panel.addPairButton.isEnabled()
     for pair in [*pairs, pairs[2]]:
         panel.add_pair(*pair)
-    chosen = panel.module.panel.atlases.chosen
+    chosen = panel.module.panel.inputs.atlases
     assert chosen() == pairs and "the target itself" in panel.cells("atlasTable")[2][1]
 
     panel.click_cell("atlasTable", 2)
@@ -175,7 +171,7 @@ def test_deleting_the_target_selects_no_other_scan(panel, tiny):
     scans = [scenes.load(path) for path in sorted((tiny / "atlases" / "images").iterdir())]
     panel.select("targetSelector", scans[1])
     slicer.mrmlScene.RemoveNode(scans[1])
-    assert panel.targetSelector.currentNode() is None and panel.module.panel.settings.target is None
+    assert panel.targetSelector.currentNode() is None and panel.module.panel.form.settings.target is None
 
 
 def test_another_target_drops_the_reference_of_the_last(panel, target, truth, tiny):
@@ -202,36 +198,6 @@ def test_the_library_is_remembered_and_the_shown_scan_suggested(app, panel, tiny
         assert restarted.targetSelector.currentNode() is scan and restarted.applyButton.isEnabled()
     finally:
         restarted.close()
-
-
-def test_without_slicerelastix_the_panel_says_how_to_get_it_and_still_works(ready, monkeypatch, tmp_path):
-    panel = ready
-    assert not panel.text("elastixNoticeText")
-    monkeypatch.setattr(modules.ElastixLogic, "folder", tmp_path)
-    panel.module.enter()
-    assert "custom elastix path" in panel.text("elastixNoticeText")
-
-    monkeypatch.setitem(sys.modules, "Elastix", None)
-    monkeypatch.setenv("PATH", str(tmp_path))
-    panel.module.enter()
-    assert "Extensions Manager" in panel.text("elastixNoticeText")
-    panel.run()
-    assert "SimpleITK" in panel.text("resultNoticeText") and len(scenes.segments(panel.result)) == 3
-
-
-def test_a_damaged_preset_of_slicerelastix_costs_only_its_presets(panel, monkeypatch, caplog):
-    def raises(_logic):
-        raise RuntimeError("The User presets are intended to have one preset per .xml file only.")
-
-    monkeypatch.setattr(modules.ElastixLogic, "getRegistrationPresets", raises)
-    panel.module.enter()
-    assert panel.registrationSelector.count() == len(PRESETS) and "one preset per" in caplog.text
-
-
-def test_a_preset_without_parameters_does_not_pass_for_the_default(logic, target, tiny, monkeypatch):
-    monkeypatch.setattr(modules.ElastixPreset, "getParameterFiles", lambda _preset: [])
-    with pytest.raises(InputError, match="has no parameters"):
-        logic.segment(target, tiny / "atlases", registration="rigid0")
 
 
 def test_a_fault_of_the_engine_leaves_its_traceback_in_the_log(ready):

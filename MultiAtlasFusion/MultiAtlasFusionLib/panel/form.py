@@ -1,0 +1,218 @@
+"""What all sections share: widgets bound to the settings, and the progress, errors and log of the running job."""
+
+import time
+import traceback
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import ctk
+import slicer
+from slicer.i18n import tr as _
+
+from atlasfusion.errors import ExplainedError, InputError
+from atlasfusion.progress import Event
+from MultiAtlasFusionLib import job
+from MultiAtlasFusionLib.files_to_nodes import Summary
+from MultiAtlasFusionLib.logic import MultiAtlasFusionLogic
+from MultiAtlasFusionLib.panel import widgets
+from MultiAtlasFusionLib.run_engine import explained
+from MultiAtlasFusionLib.settings import Node, Settings
+
+
+class Form:
+    """The loaded .ui file. Widgets write to `settings`, and each change of the settings refreshes every section."""
+
+    def __init__(self, logic: MultiAtlasFusionLogic, uiPath: str) -> None:
+        self.logic = logic
+        self.settings = Settings(logic.getParameterNode())
+        self.widget = slicer.util.loadUI(uiPath)
+        self.ui = slicer.util.childWidgetVariables(self.widget)
+        self.isEntered = False
+        self.sections: list[Any] = []
+        self._refreshing = False
+        self._bindings: list[Callable[[], None]] = []
+        self._formatNotice = widgets.Notice(self.ui, "formatNotice")
+        self.progress = ProgressSection(self)
+
+    def refresh(self, *_event: Any) -> None:
+        """Bring every widget in line with the settings."""
+        if not self._isListening():
+            return
+        self._refreshing = True
+        try:
+            if self.isReadable():
+                for show in self._bindings:
+                    show()
+                for section in self.sections:
+                    section.refresh()
+                self.progress.refresh()
+        finally:
+            self._refreshing = False
+
+    def isReadable(self) -> bool:
+        """Whether this release understands the scene's settings. If not, a message replaces the panel."""
+        try:
+            self.settings.requireKnownFormat()
+            problem = ""
+        except InputError as error:
+            problem = str(error)
+        self._formatNotice.show([problem], isError=True)
+        self.ui.contents.visible = not problem
+        return not problem
+
+    def onChange(self, widget: Any, signal: str, act: Callable[[], object]) -> None:
+        """Call `act` for the user's changes, but not for those that a refresh or a closing scene makes."""
+        widget.connect(signal, lambda: self._isListening() and act())
+
+    def onSelect(self, selector: Any, act: Callable[[], object]) -> None:
+        """Call `act` when the user chooses a node."""
+        self.onChange(selector, "currentNodeChanged(vtkMRMLNode*)", act)
+
+    def bind(self, widget: Any, widgetProperty: str, signal: str, setting: str) -> None:
+        """Keep a widget's property and a setting equal."""
+        self._showIn(widget, widgetProperty, setting)
+        self.onChange(widget, signal, lambda: setattr(self.settings, setting, getattr(widget, widgetProperty)))
+
+    def bindPath(self, widget: Any, setting: str, isFolder: bool, store: Callable[[str], None] | None = None) -> None:
+        """Keep a path field and a setting equal; `store` replaces the plain assignment."""
+        if isFolder:
+            widget.filters = ctk.ctkPathLineEdit.Dirs
+        self._showIn(widget, "currentPath", setting)
+        store = store or (lambda path: setattr(self.settings, setting, path))
+        # An empty path is invalid to this widget, which then sends only the second signal.
+        for signal in ("currentPathChanged(QString)", "validInputChanged(bool)"):
+            self.onChange(widget, signal, lambda: store(widget.currentPath))
+
+    def bindNode(self, selector: Any, setting: str, store: Callable[[Node], None] | None = None) -> None:
+        """Keep a node selector and a setting equal; `store` replaces the plain assignment."""
+        store = store or (lambda node: setattr(self.settings, setting, node))
+        self._bindings.append(lambda: selector.setCurrentNode(getattr(self.settings, setting)))
+        self.onSelect(selector, lambda: store(selector.currentNode()))
+
+    def _showIn(self, widget: Any, widgetProperty: str, setting: str) -> None:
+        def show() -> None:
+            # Assigning the same text would move the cursor.
+            if getattr(widget, widgetProperty) != getattr(self.settings, setting):
+                setattr(widget, widgetProperty, getattr(self.settings, setting))
+
+        self._bindings.append(show)
+
+    def _isListening(self) -> bool:
+        return not self._refreshing and not slicer.mrmlScene.IsBatchProcessing()
+
+
+class ProgressSection:
+    """Runs one job at a time, and shows its progress, warnings and errors. `hint` shows while none runs."""
+
+    def __init__(self, form: Form) -> None:
+        self._form, self._ui = form, form.ui
+        self._errorNotice = widgets.Notice(self._ui, "errorNotice")
+        self._warningNotice = widgets.Notice(self._ui, "warningNotice")
+        self._job: job.Job | None = None
+        self.hint = self._status = ""
+        self._warnings: list[str] = []
+        form.onChange(self._ui.cancelButton, "clicked()", self._cancel)
+
+    def busy(self) -> str:
+        """Why no other job can start; empty if one can."""
+        return _("Wait for the current run, or cancel it.") if self._job else ""
+
+    def start(self, begin: Callable[..., job.Job], onDone: Callable[[Any], object] | None = None) -> None:
+        """`begin` is a method of the logic that lacks only its callbacks; `onDone` receives its result."""
+        started = time.monotonic()
+
+        def onFinished(finished: job.Job) -> None:
+            self._job, self._status = None, ""
+            if finished.state == "done":
+                self._status = _("Done in {time}.").format(time=_duration(time.monotonic() - started))
+                if onDone:
+                    onDone(finished.result)
+            elif finished.error:
+                self._showError(finished.error)
+            else:
+                self._status = _("Cancelled.")
+            self._log(self._status)
+            self._form.refresh()
+
+        self._job = self.attempt(partial(begin, onProgress=self._onEvent, onFinished=onFinished))
+        self._status = _("Starting...") if self._job else ""
+        self._ui.progressBar.setRange(0, 0)
+        self._form.refresh()
+
+    def attempt(self, act: Callable[[], Any]) -> Any:
+        """Do something short, and show its error in the panel."""
+        self._errorNotice.show([])
+        if not self._job:
+            self.clear()
+        try:
+            return act()
+        except Exception as error:
+            self._showError(error)
+            return None
+
+    def announce(self, status: str) -> None:
+        """Show a line of status."""
+        self._status = status
+        self.refresh()
+
+    def clear(self) -> None:
+        """Forget the last job's messages."""
+        self._status, self._warnings = "", []
+        self._errorNotice.show([])
+
+    def stop(self) -> None:
+        """End the running job, without the event loop."""
+        job.stop([self._job] if self._job else [])
+
+    def refresh(self) -> None:
+        """Show the job's state."""
+        ui = self._ui
+        ui.cancelButton.visible = ui.progressBar.visible = self._job is not None
+        ui.cancelButton.enabled = self._job is not None and self._job.state == "running"
+        lines = [self._status] if self._job else [self.hint, self._status]
+        widgets.showText(ui.statusLabel, "\n".join(filter(None, lines)))
+        result = self._form.settings.result
+        shownWithResult = Summary.storedIn(result).warnings if result is not None and not self._job else []
+        self._warningNotice.show([message for message in self._warnings if message not in shownWithResult])
+
+    def _cancel(self) -> None:
+        if self._job:
+            self._job.cancel()
+            self._status = _("Cancelling...")
+            self.refresh()
+
+    def _onEvent(self, event: Event) -> None:
+        if event["event"] == "progress":
+            self._status = _describe(event)
+            self._ui.progressBar.setRange(0, event["total"])
+            self._ui.progressBar.value = event["done"]
+            self._log(self._status)
+        else:
+            self._log(event.get("message", ""))
+        self._warnings = self._job.warnings if self._job else []
+        self.refresh()
+
+    def _showError(self, error: Exception) -> None:
+        if error.__cause__ or not isinstance(error, ExplainedError):
+            self._log("".join(traceback.format_exception(error)))
+        self._errorNotice.show([str(explained(error))], isError=True)
+
+    def _log(self, text: str) -> None:
+        if text:
+            self._ui.log.appendPlainText(text)
+
+
+def _describe(event: Event) -> str:
+    text = f"{event['stage']}: {event['item']}" if event["item"] else event["stage"]
+    if event["total"]:
+        text += " " + _("({done} of {total} done)").format(done=event["done"], total=event["total"])
+    if event.get("seconds_left"):
+        text += ", " + _("about {time} left").format(time=_duration(event["seconds_left"]))
+    return text
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return _("{seconds} s").format(seconds=max(round(seconds), 1))
+    return _("{minutes} min").format(minutes=round(seconds / 60))
