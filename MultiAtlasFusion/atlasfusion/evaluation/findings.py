@@ -25,7 +25,7 @@ _WORTHWHILE_GAIN = 0.003
 
 
 @dataclass(frozen=True)
-class Scores:
+class CaseScores:
     """One left-out atlas. `rows` are those of `evaluate` by method, and `curves` the Dice by number of atlases.
 
     `drawn_as` gives the atlas's own label for each structure that the other atlases see in its place.
@@ -41,7 +41,7 @@ class Scores:
 class Findings:
     """`scores` and `groups` are by atlas name. In tables the label None stands for the mean of all structures."""
 
-    scores: Mapping[str, Scores]
+    scores: Mapping[str, CaseScores]
     methods: Sequence[str]
     structures: Mapping[int, Structure]
     groups: Mapping[str, str]

@@ -10,18 +10,18 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import expit
+from scipy.by_structure import expit
 
 from atlasfusion.errors import import_extra
 from atlasfusion.fusion.posteriors import Posteriors, StructurePosteriors
 from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
 from atlasfusion.training.cross_validation import count_labels
-from atlasfusion.training.features import Boundary, Evidence
+from atlasfusion.training.features import BoundaryFeatures, FeatureMaps
 
 _HIDDEN = (96, 48)
 _BATCH, _CHUNK = 256, 8192
 _RATE, _NOISE = 2e-3, 0.15
-TrainingSample = tuple[Evidence, np.ndarray]  # With the true labels in the same box.
+TrainingSample = tuple[FeatureMaps, np.ndarray]  # With the true labels in the same box.
 
 _MOST_ROWS = 500_000
 _MOST_VARIATIONS = 4
@@ -39,7 +39,7 @@ def learner() -> AbstractContextManager:
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class Perceptron:
     """Each layer is a matrix whose last row is the bias; rectifiers lie between them."""
 
     layers: Sequence[np.ndarray]
@@ -50,7 +50,7 @@ class Network:
         return expit(rows @ self.layers[-1][:-1, 0] + self.layers[-1][-1, 0])
 
     @classmethod
-    def fit(cls, rows: np.ndarray, truths: np.ndarray, seed: int, examples: int, penalty: float) -> "Network":
+    def fit(cls, rows: np.ndarray, truths: np.ndarray, seed: int, examples: int, penalty: float) -> "Perceptron":
         """Noise on the rows stands in for more atlases, and the mean of the later weights for a falling rate."""
         from sklearn.neural_network import MLPClassifier
 
@@ -78,7 +78,7 @@ class Network:
         return cls([np.stack(layer).mean(axis=0) for layer in zip(*later, strict=True)])
 
     @classmethod
-    def fit_linear(cls, rows: np.ndarray, truths: np.ndarray) -> "Network":
+    def fit_linear(cls, rows: np.ndarray, truths: np.ndarray) -> "Perceptron":
         """Logistic regression, which is a network of one layer."""
         from sklearn.linear_model import LogisticRegression
 
@@ -90,18 +90,18 @@ class Network:
 class Corrector:
     """The networks of each stage are averaged. The `second` stage sees only the answer of the `first`."""
 
-    first: Sequence[Network]
-    second: Sequence[Network]
+    first: Sequence[Perceptron]
+    second: Sequence[Perceptron]
 
     @classmethod
     def joined(cls, members: Sequence["Corrector"]) -> "Corrector":
         return cls([net for one in members for net in one.first], [net for one in members for net in one.second])
 
     def correct(
-        self, evidence: Evidence, labels: Sequence[int], like: np.ndarray, jobs: int = 1
+        self, evidence: FeatureMaps, labels: Sequence[int], like: np.ndarray, jobs: int = 1
     ) -> tuple[np.ndarray, Posteriors]:
         """The labels, shaped and typed `like` a label map of the same box, and their posteriors."""
-        first = _answer(evidence, self.first, Boundary.rows, jobs)
+        first = _answer(evidence, self.first, BoundaryFeatures.rows, jobs)
         shares = _answer(evidence, self.second, lambda boundary: [boundary.second_rows(first)], jobs)
         # Where two structures both hesitate, no background may open between them unless the atlases see some nearby.
         is_near = evidence.smooth(evidence.views[1].background, 1) > 0.01
@@ -109,11 +109,14 @@ class Corrector:
 
 
 def _answer(
-    evidence: Evidence, networks: Sequence[Network], rows_of: Callable[[Boundary], Iterable[np.ndarray]], jobs: int = 1
+    evidence: FeatureMaps,
+    networks: Sequence[Perceptron],
+    rows_of: Callable[[BoundaryFeatures], Iterable[np.ndarray]],
+    jobs: int = 1,
 ) -> StructurePosteriors:
     def structure(index: int) -> tuple[np.ndarray, np.ndarray]:
         stop_if_abandoned()
-        boundary = Boundary(evidence, index)
+        boundary = BoundaryFeatures(evidence, index)
         parts = [np.mean([network.probability(rows) for network in networks], axis=0) for rows in rows_of(boundary)]
         shares = np.concatenate([*parts, np.ones(len(boundary.certain), np.float32)])
         return np.append(boundary.voxels, boundary.certain)[shares > 1e-3], shares[shares > 1e-3]
@@ -141,15 +144,15 @@ def fit_corrector(
     examples = min(int(np.clip(_EPOCHS * distinct, *_EXAMPLES)), _MOST_EPOCHS * distinct)
     penalty = float(np.clip(_PENALTY_ROWS / distinct, *_PENALTIES))
     rows, truths = zip(*(half.arrays() for half in halves), strict=True)
-    stand_ins = [Network.fit(*half, seed, examples // 4, penalty) for half in zip(rows, truths, strict=True)]
-    first = Network.fit(np.vstack(rows), np.concatenate(truths), seed, examples, penalty)
+    stand_ins = [Perceptron.fit(*half, seed, examples // 4, penalty) for half in zip(rows, truths, strict=True)]
+    first = Perceptron.fit(np.vstack(rows), np.concatenate(truths), seed, examples, penalty)
 
     sample = _Sample(labels, quota, random)
     for number, load in enumerate(lessons):
         if lesson := load():
-            answer = _answer(lesson[0], [stand_ins[1 - number % 2]], Boundary.rows)
+            answer = _answer(lesson[0], [stand_ins[1 - number % 2]], BoundaryFeatures.rows)
             sample.rows += [boundary.second_rows(answer)[chosen] for boundary, chosen in sample.draw(*lesson)]
-    return Corrector([first], [Network.fit_linear(*sample.arrays())]) if sample.is_mixed else None
+    return Corrector([first], [Perceptron.fit_linear(*sample.arrays())]) if sample.is_mixed else None
 
 
 @dataclass
@@ -162,16 +165,16 @@ class _Sample:
     rows: list[np.ndarray] = field(default_factory=list)
     truths: list[np.ndarray] = field(default_factory=list)
 
-    def draw(self, evidence: Evidence, truth: np.ndarray) -> Iterator[tuple[Boundary, np.ndarray]]:
+    def draw(self, evidence: FeatureMaps, truth: np.ndarray) -> Iterator[tuple[BoundaryFeatures, np.ndarray]]:
         """Notes the truth of some voxels of each boundary; the caller adds their rows."""
         for index in np.flatnonzero(count_labels(truth, self.labels)).tolist():
             stop_if_abandoned()
-            boundary = Boundary(evidence, index)
+            boundary = BoundaryFeatures(evidence, index)
             chosen = self.random.permutation(len(boundary.voxels))[: self.quota]
             self.truths.append(truth.ravel()[boundary.voxels[chosen]] == self.labels[index])
             yield boundary, chosen
 
-    def add_variations(self, evidence: Evidence, truth: np.ndarray) -> int:
+    def add_variations(self, evidence: FeatureMaps, truth: np.ndarray) -> int:
         """First-stage rows of a lesson, varied as often as the quota allows. Returns the rows of one variation."""
         for variation in range(1, _MOST_VARIATIONS + 1):
             drawn = 0

@@ -27,7 +27,7 @@ _REGISTERED_VOXELS = 300e6  # Over all cases. Keeps the hours in bounds, and the
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class LeftOutCase:
     """The others on one atlas, whose own labels are `truth`, on the whole scan."""
 
     registered: RegisteredLibrary
@@ -39,7 +39,7 @@ class Case:
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class CrossValidation:
     """A library under leave-one-out. Its atlases fall into folds: what scores one fold is fitted on the others."""
 
     library: Library
@@ -72,14 +72,14 @@ class Study:
         others = [other for other in self.library.atlases if other.fingerprint != atlas.fingerprint]
         return replace(self.library, atlases=sorted(others, key=lambda other: other.fingerprint), partial=True)
 
-    def case(self, atlas: Atlas, best: int = MOST_ATLASES) -> Case:
+    def case(self, atlas: Atlas, best: int = MOST_ATLASES) -> LeftOutCase:
         """RegisteredLibrary just as a new scan would be: the atlas's labels have no part in it."""
         image, labels = atlas.load()
         target, others = Target.of(image, atlas.name), self.others(atlas).atlases
         registered = self.space.register(
             target, others, PRESETS["default"], self.cache, LocalPool(), Progress(), best=best
         )
-        return Case(registered, sitk.GetArrayFromImage(labels))
+        return LeftOutCase(registered, sitk.GetArrayFromImage(labels))
 
     def key(self, atlas: Atlas, *what: Any) -> str:
         return digest("study", PRESETS["default"], list(self.folds), atlas.fingerprint, *what)

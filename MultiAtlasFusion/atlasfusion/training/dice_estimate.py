@@ -86,7 +86,7 @@ def _cut(registered: RegisteredLibrary, found: np.ndarray, labels: Sequence[int]
 
 
 @dataclass(frozen=True, eq=False)
-class Estimator:
+class DiceEstimator:
     """A structure's lack of Dice, as a logarithm, is its usual one plus `weights` times its signs' excess.
 
     The other arrays have a row for each structure, with NaN where no left-out atlas showed it.
@@ -98,7 +98,7 @@ class Estimator:
     weights: np.ndarray
 
     @classmethod
-    def fit(cls, tables: np.ndarray, dice: np.ndarray) -> "Estimator":
+    def fit(cls, tables: np.ndarray, dice: np.ndarray) -> "DiceEstimator":
         """From the `signs` and the Dice of left-out atlases, stacked. No sign of trouble can raise the estimate."""
         from scipy.optimize import nnls
 

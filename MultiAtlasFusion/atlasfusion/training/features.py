@@ -9,7 +9,7 @@ from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.special import logit
+from scipy.by_structure import logit
 
 from atlasfusion.fusion.intensities import Intensities
 from atlasfusion.fusion.posteriors import StructurePosteriors
@@ -17,9 +17,9 @@ from atlasfusion.fusion.votes import WarpedLibrary, as_volume, cube_offsets, rea
 from atlasfusion.grid import Box
 from atlasfusion.registration.filters import convolve, gaussian_window
 from atlasfusion.training.cross_validation import Arrays
-from atlasfusion.training.recipe import UNTRAINED, Fuser, Fusion
+from atlasfusion.training.selection import UNTRAINED, FusionCache, FusionConfig
 
-VIEWS = (UNTRAINED, Fusion("majority"), Fusion("patch"))
+VIEWS = (UNTRAINED, FusionConfig("majority"), FusionConfig("patch"))
 
 _CUBE, _WIDE = cube_offsets([1] * 3), cube_offsets([2] * 3)
 _STAR, _BALL = _CUBE[np.abs(_CUBE).sum(axis=1) <= 1], _WIDE[(_WIDE**2).sum(axis=1) <= 6]
@@ -47,7 +47,7 @@ def appearance(warped: WarpedLibrary, near: np.ndarray) -> tuple[np.ndarray, np.
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class FeatureMaps:
     """One target: `image` and `expected` as from `appearance`, and the posteriors of each of `VIEWS`.
 
     `steps` takes a step along the library's axes to the target's voxels. `fineness` is the share of a step
@@ -61,10 +61,14 @@ class Evidence:
     fineness: np.ndarray
 
     @classmethod
-    def of(cls, fuser: Fuser, labels: Sequence[int], steps: np.ndarray, lengths: np.ndarray) -> "Evidence":
+    def of(
+        cls, fusion_cache: FusionCache, labels: Sequence[int], steps: np.ndarray, lengths: np.ndarray
+    ) -> "FeatureMaps":
         """`lengths` are the library's voxel sizes."""
-        views = [StructurePosteriors.of(fuser(view).posteriors, labels) for view in VIEWS]
-        image, expected = appearance(fuser.warped, convolve(views[0].background, gaussian_window([2] * 3)) < 0.98)
+        views = [StructurePosteriors.of(fusion_cache(view).posteriors, labels) for view in VIEWS]
+        image, expected = appearance(
+            fusion_cache.warped, convolve(views[0].background, gaussian_window([2] * 3)) < 0.98
+        )
         return cls(image.astype(np.float16), expected.astype(np.float16), views, steps, lengths.min() / lengths)
 
     def to_arrays(self) -> Arrays:
@@ -73,14 +77,14 @@ class Evidence:
         return plain | {"shares": table.data, "voxels": table.indices, "starts": table.indptr}
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays) -> "Evidence":
+    def from_arrays(cls, arrays: Arrays) -> "FeatureMaps":
         image, rows = arrays["image"], len(arrays["starts"]) - 1
         table = sparse.csr_array((arrays["shares"], arrays["voxels"], arrays["starts"]), (rows, image.size))
         each = rows // len(VIEWS)
         views = [StructurePosteriors(image.shape, table[start : start + each]) for start in range(0, rows, each)]
         return cls(image, arrays["expected"], views, arrays["steps"], arrays["fineness"])
 
-    def varied(self, random: np.random.Generator) -> "Evidence":
+    def varied(self, random: np.random.Generator) -> "FeatureMaps":
         """As if the scan had a slightly different contrast, size and tilt."""
         gain, bend, offset = random.normal((1, 0, 0), (0.15, 0.05, 0.15)).tolist()
         scans = (values.astype(np.float32) for values in (self.image, self.expected))
@@ -114,10 +118,10 @@ class Evidence:
         ]
 
 
-class Boundary:
+class BoundaryFeatures:
     """The voxels that are in doubt for one structure, and their rows."""
 
-    def __init__(self, evidence: Evidence, index: int) -> None:
+    def __init__(self, evidence: FeatureMaps, index: int) -> None:
         self.evidence, self.index, self.views = evidence, index, evidence.views
         self.margin = np.abs(evidence.offsets(_REACH * _SHELL)).max(axis=0)
         shape = evidence.image.shape
@@ -225,5 +229,7 @@ def row_lengths(structures: int) -> tuple[int, int]:
     """The numbers in a row of the first stage, and of the second."""
     shape = (1, 1, 2)
     view = StructurePosteriors.of_rows(shape, [(np.array([0]), np.array([0.5]))] * structures)
-    boundary = Boundary(Evidence(np.zeros(shape), np.zeros(shape), [view] * len(VIEWS), np.eye(3), np.ones(3)), 0)
+    boundary = BoundaryFeatures(
+        FeatureMaps(np.zeros(shape), np.zeros(shape), [view] * len(VIEWS), np.eye(3), np.ones(3)), 0
+    )
     return next(boundary.rows()).shape[1], boundary.second_rows(view).shape[1]

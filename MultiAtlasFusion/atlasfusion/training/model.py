@@ -25,11 +25,11 @@ from atlasfusion.registration.registered import RegisteredLibrary
 from atlasfusion.runtime.filesystem import user_models_folder
 from atlasfusion.runtime.temporary import sweep_partials
 from atlasfusion.training.common_space import CommonSpace
-from atlasfusion.training.correction import Corrector, Network
+from atlasfusion.training.correction import Corrector, Perceptron
 from atlasfusion.training.cross_validation import FOLDS
-from atlasfusion.training.dice_estimate import SIGNS, Estimator, signs
-from atlasfusion.training.features import Evidence, row_lengths
-from atlasfusion.training.recipe import CORRECTED, UNTRAINED, Fuser, Fusion, Recipe
+from atlasfusion.training.dice_estimate import SIGNS, DiceEstimator, signs
+from atlasfusion.training.features import FeatureMaps, row_lengths
+from atlasfusion.training.selection import CORRECTED, UNTRAINED, FusionCache, FusionConfig, MethodSelection
 
 AUTO = "auto"
 ESTIMATED = (AUTO, UNTRAINED.method, "majority")  # The methods that have an estimator of their own.
@@ -41,24 +41,24 @@ _TRAIN_AGAIN = "Run atlasfusion train again"
 
 
 @dataclass(frozen=True, eq=False)
-class Segmenter:
-    """A recipe, and the corrector that it may call for."""
+class TrainedFusion:
+    """A selection, and the corrector that it may call for."""
 
-    recipe: Recipe
+    selection: MethodSelection
     corrector: Corrector | None
 
-    def fuse(self, fuser: Fuser, steps: np.ndarray, lengths: np.ndarray, labels: Sequence[int]) -> Fused:
-        """`steps` and `lengths` are as in `Evidence.of`."""
+    def fuse(self, fusion_cache: FusionCache, steps: np.ndarray, lengths: np.ndarray, labels: Sequence[int]) -> Fused:
+        """`steps` and `lengths` are as in `FeatureMaps.of`."""
 
-        def fuse(fusion: Fusion) -> Fused:
-            if fusion == CORRECTED and fusion not in fuser.done:
+        def fuse(fusion: FusionConfig) -> Fused:
+            if fusion == CORRECTED and fusion not in fusion_cache.done:
                 assert self.corrector is not None
-                evidence, plain = Evidence.of(fuser, labels, steps, lengths), fuser(UNTRAINED)
-                corrected = self.corrector.correct(evidence, labels, plain.labels, fuser.jobs)
-                fuser.done[fusion] = Fused(*corrected, plain.details)
-            return fuser(fusion)
+                evidence, plain = FeatureMaps.of(fusion_cache, labels, steps, lengths), fusion_cache(UNTRAINED)
+                corrected = self.corrector.correct(evidence, labels, plain.labels, fusion_cache.jobs)
+                fusion_cache.done[fusion] = Fused(*corrected, plain.details)
+            return fusion_cache(fusion)
 
-        return self.recipe.apply(fuse, labels)
+        return self.selection.apply(fuse, labels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +71,9 @@ class TrainedModel:
     atlases: Mapping[str, str]
     labels: Sequence[int]
     space: CommonSpace
-    final: Segmenter
-    folds: Sequence[Segmenter]
-    estimators: Mapping[str, Estimator]
+    final: TrainedFusion
+    folds: Sequence[TrainedFusion]
+    estimators: Mapping[str, DiceEstimator]
     fingerprint: str = ""
 
     def assess(
@@ -162,11 +162,11 @@ def _describe(model: TrainedModel) -> dict[str, Any]:
     def plain(record: Any) -> dict[str, Any]:
         return {field.name: getattr(record, field.name) for field in fields(record)}
 
-    def segmenter(one: Segmenter) -> dict[str, Any]:
+    def segmenter(one: TrainedFusion) -> dict[str, Any]:
         return {
-            "atlases": one.recipe.atlases,
-            "general": plain(one.recipe.general),
-            "special": {label: plain(fusion) for label, fusion in one.recipe.special.items()},
+            "atlases": one.selection.atlases,
+            "general": plain(one.selection.general),
+            "special": {label: plain(fusion) for label, fusion in one.selection.by_structure.items()},
             "stages": one.corrector and [[net.layers for net in stage] for stage in plain(one.corrector).values()],
         }
 
@@ -243,33 +243,35 @@ class _Reader:
         sketches = {key: self.array(name, None, 4) for key, name in stored["sketches"].items()}
         return CommonSpace(affines, steps, float(stored["good_similarity"]), sketches, millimetres)
 
-    def segmenter(self, stored: Mapping[str, Any], labels: list[int]) -> Segmenter:
-        def fusion(one: Mapping[str, Any]) -> Fusion:
+    def segmenter(self, stored: Mapping[str, Any], labels: list[int]) -> TrainedFusion:
+        def fusion(one: Mapping[str, Any]) -> FusionConfig:
             if one["method"] == CORRECTED.method:
                 _require(stored["stages"] and all(stored["stages"]))
                 return CORRECTED
             _require(METHODS[one["method"]].has_posteriors and not METHODS[one["method"]].needs_registration)
             resolve(one["method"], dict(one["changes"]))
-            return Fusion(one["method"]).but(**dict(one["changes"]))
+            return FusionConfig(one["method"]).with_settings(**dict(one["changes"]))
 
         special = {int(label): fusion(one) for label, one in stored["special"].items()}
-        recipe = Recipe(int(stored["atlases"]), fusion(stored["general"]), special)
-        _require(recipe.atlases > 0 and set(special) <= set(labels))
+        selection = MethodSelection(int(stored["atlases"]), fusion(stored["general"]), special)
+        _require(selection.atlases > 0 and set(special) <= set(labels))
         if not stored["stages"]:
-            return Segmenter(recipe, None)
+            return TrainedFusion(selection, None)
         stages = zip(stored["stages"], row_lengths(len(labels)), strict=True)
-        return Segmenter(recipe, Corrector(*([self.network(one, inputs) for one in stage] for stage, inputs in stages)))
+        return TrainedFusion(
+            selection, Corrector(*([self.network(one, inputs) for one in stage] for stage, inputs in stages))
+        )
 
-    def network(self, names: list[str], inputs: int) -> Network:
+    def network(self, names: list[str], inputs: int) -> Perceptron:
         layers = []
         for name in names:
             layers.append(self.array(name, inputs + 1, None))
             inputs = layers[-1].shape[1]
         _require(layers and inputs)
-        return Network(layers)
+        return Perceptron(layers)
 
-    def estimator(self, stored: Mapping[str, str], count: int) -> Estimator:
+    def estimator(self, stored: Mapping[str, str], count: int) -> DiceEstimator:
         usual, worst = (self.array(stored[key], count, SIGNS, gaps=True) for key in ("usual_signs", "worst_signs"))
-        return Estimator(
+        return DiceEstimator(
             self.array(stored["usual_dice"], count, gaps=True), usual, worst, self.array(stored["weights"], SIGNS)
         )

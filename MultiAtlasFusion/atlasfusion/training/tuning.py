@@ -20,8 +20,8 @@ from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.runtime.threads import Pool, stop_if_abandoned
 from atlasfusion.training.common_space import MOST_ATLASES
-from atlasfusion.training.cross_validation import FOLDS, Arrays, Study, count_labels, dice_row
-from atlasfusion.training.recipe import UNTRAINED, Fuser, Fusion
+from atlasfusion.training.cross_validation import FOLDS, Arrays, CrossValidation, count_labels, dice_row
+from atlasfusion.training.selection import UNTRAINED, FusionCache, FusionConfig
 
 _MOST_CASES = 8
 _SAMPLE_VOXELS = 100_000
@@ -49,23 +49,23 @@ _ROUNDS = {
     "local-ncc": (_each("gain", _GAINS), _RADII),
     "local-mi": (_each("gain", (2.0,)), _RADII[:1]),
 }
-_DECONVOLVED = (UNTRAINED, Fusion("majority"))
+_DECONVOLVED = (UNTRAINED, FusionConfig("majority"))
 _BLURS = list(product((0.02, 0.1, 0.3, 1.0), (0.3, 0.5, 1.0)))
 
 
 @dataclass(frozen=True)
-class Tuned:
-    """The number of atlases to use, and the candidates for the recipe by name."""
+class TuningResult:
+    """The number of atlases to use, and the candidates for the selection by name."""
 
     atlases: int
-    candidates: dict[str, Fusion]
+    candidates: dict[str, FusionConfig]
 
 
-def tune(study: Study, atlases: Sequence[Atlas], pool: Pool, progress: Progress) -> list[Tuned]:
+def tune(study: CrossValidation, atlases: Sequence[Atlas], pool: Pool, progress: Progress) -> list[TuningResult]:
     """For each fold what the atlases outside it favour, and last what all favour."""
     atlases = atlases[:_MOST_CASES]
     spacing = _spacing(atlases[0])
-    first = {method: _varied(Fusion(method), changes) for method, (changes, _) in _ROUNDS.items()}
+    first = {method: _varied(FusionConfig(method), changes) for method, (changes, _) in _ROUNDS.items()}
     for base in _DECONVOLVED:
         blurs = [_deconvolved(base, in_millimetres(alpha, spacing), beta) for alpha, beta in _BLURS]
         first[f"{base.method}, deconvolved by search"] = blurs
@@ -74,7 +74,7 @@ def tune(study: Study, atlases: Sequence[Atlas], pool: Pool, progress: Progress)
     scores = {atlas: dict(zip(tried, found["fusions"], strict=True)) for atlas, found in rounds.items()}
     juries = [[atlas for atlas in rounds if study.fold(atlas) != fold] for fold in range(FOLDS + 1)]
 
-    def best(fusions: Sequence[Fusion], jury: Sequence[Atlas]) -> Fusion:
+    def best(fusions: Sequence[FusionConfig], jury: Sequence[Atlas]) -> FusionConfig:
         return max(fusions, key=lambda fusion: sum(scores[atlas][fusion] for atlas in jury))
 
     second = [
@@ -96,7 +96,7 @@ def tune(study: Study, atlases: Sequence[Atlas], pool: Pool, progress: Progress)
             candidates[f"{base.method}, deconvolved by registration error"] = (
                 _deconvolved(base, *blur) if jury else base
             )
-        tuned.append(Tuned(_fewest_atlases([rounds[atlas]["counts"] for atlas in jury], study), candidates))
+        tuned.append(TuningResult(_fewest_atlases([rounds[atlas]["counts"] for atlas in jury], study), candidates))
     return tuned
 
 
@@ -104,15 +104,15 @@ def _spacing(atlas: Atlas) -> list[float]:
     return [float(step) for step, size in zip(atlas.grid.spacing, atlas.grid.shape, strict=True) if size > 1]
 
 
-def _varied(fusion: Fusion, changes: Sequence[Mapping[str, Any]]) -> list[Fusion]:
-    return list(dict.fromkeys([fusion, *(fusion.but(**change) for change in changes)]))
+def _varied(fusion: FusionConfig, changes: Sequence[Mapping[str, Any]]) -> list[FusionConfig]:
+    return list(dict.fromkeys([fusion, *(fusion.with_settings(**change) for change in changes)]))
 
 
-def _deconvolved(base: Fusion, alpha: float, beta: float) -> Fusion:
-    return base.but(deconvolve_alpha=alpha, deconvolve_beta=beta)
+def _deconvolved(base: FusionConfig, alpha: float, beta: float) -> FusionConfig:
+    return base.with_settings(deconvolve_alpha=alpha, deconvolve_beta=beta)
 
 
-def _fewest_atlases(curves: Sequence[np.ndarray], study: Study) -> int:
+def _fewest_atlases(curves: Sequence[np.ndarray], study: CrossValidation) -> int:
     """A curve has the Dice with each of `_COUNTS` atlases, then with all."""
     most = min(len(study.library.atlases), MOST_ATLASES)
     if not curves:
@@ -122,14 +122,14 @@ def _fewest_atlases(curves: Sequence[np.ndarray], study: Study) -> int:
     return next((count for count in enough if count < most - 1), most)
 
 
-def labels_by(fuser: Fuser, fusion: Fusion) -> np.ndarray:
-    """As `fuser(fusion).labels`, but a deconvolution starts from the posteriors that the fuser already has."""
-    base = Fusion(fusion.method, tuple(item for item in fusion.changes if not item[0].startswith("deconvolve")))
+def labels_by(fusion_cache: FusionCache, fusion: FusionConfig) -> np.ndarray:
+    """As `fusion_cache(fusion).labels`, but a deconvolution starts from the posteriors that are cached."""
+    base = FusionConfig(fusion.method, tuple(item for item in fusion.changes if not item[0].startswith("deconvolve")))
     if base == fusion:
-        return fuser(fusion).labels
-    vote_table, fused = VoteTable(fuser.warped), fuser(base)
+        return fusion_cache(fusion).labels
+    vote_table, fused = VoteTable(fusion_cache.warped), fusion_cache(base)
     assert fused.posteriors is not None
-    task = FusionTask(fuser.warped, vote_table, resolve(fusion.method, dict(fusion.changes)))
+    task = FusionTask(fusion_cache.warped, vote_table, resolve(fusion.method, dict(fusion.changes)))
     labels = fused.labels.copy()
     labels.ravel()[vote_table.voxels] = vote_table.values[
         decide(deconvolve(task, fused.posteriors.table), vote_table)[0]
@@ -137,25 +137,25 @@ def labels_by(fuser: Fuser, fusion: Fusion) -> np.ndarray:
     return labels
 
 
-def _first_round(study: Study, atlas: Atlas, fusions: Sequence[Fusion]) -> Arrays:
+def _first_round(study: CrossValidation, atlas: Atlas, fusions: Sequence[FusionConfig]) -> Arrays:
     def compute() -> Arrays:
-        fuser, truth, ranking = _sample(study, atlas)
+        fusion_cache, truth, ranking = _sample(study, atlas)
         score = _scorer(truth, study.labels)
-        scores = [score(labels_by(fuser, fusion)) for fusion in fusions]
-        counts = [score(fuser.only(ranking[:count])(UNTRAINED).labels) for count in (*_COUNTS, MOST_ATLASES)]
-        votes = [one.labels.squeeze() for one in fuser.warped.atlases]
-        spacing = [step for step, size in zip(fuser.warped.spacing, truth.shape, strict=True) if size > 1]
+        scores = [score(labels_by(fusion_cache, fusion)) for fusion in fusions]
+        counts = [score(fusion_cache.only(ranking[:count])(UNTRAINED).labels) for count in (*_COUNTS, MOST_ATLASES)]
+        votes = [one.labels.squeeze() for one in fusion_cache.warped.atlases]
+        spacing = [step for step, size in zip(fusion_cache.warped.spacing, truth.shape, strict=True) if size > 1]
         errors = error_counts(truth.squeeze(), votes, spacing)
         return {"fusions": np.array(scores), "counts": np.array(counts), "errors": errors}
 
     return study.remembered(atlas, ("first round", fusions), compute)
 
 
-def _second_round(study: Study, atlas: Atlas, fusions: Sequence[Fusion]) -> Arrays:
+def _second_round(study: CrossValidation, atlas: Atlas, fusions: Sequence[FusionConfig]) -> Arrays:
     def compute() -> Arrays:
-        fuser, truth, _ = _sample(study, atlas)
+        fusion_cache, truth, _ = _sample(study, atlas)
         score = _scorer(truth, study.labels)
-        return {"fusions": np.array([score(fuser(fusion).labels) for fusion in fusions])}
+        return {"fusions": np.array([score(fusion_cache(fusion).labels) for fusion in fusions])}
 
     return study.remembered(atlas, ("second round", fusions), compute)
 
@@ -171,7 +171,7 @@ def _scorer(truth: np.ndarray, labels: Sequence[int]) -> Callable[[np.ndarray], 
     return score
 
 
-def _sample(study: Study, atlas: Atlas) -> tuple[Fuser, np.ndarray, list[int]]:
+def _sample(study: CrossValidation, atlas: Atlas) -> tuple[FusionCache, np.ndarray, list[int]]:
     """A box of the case, its truth, and the atlases from the best placed to the worst."""
     case = study.case(atlas)
     warped = case.registered.for_fusion()
@@ -182,7 +182,7 @@ def _sample(study: Study, atlas: Atlas) -> tuple[Fuser, np.ndarray, list[int]]:
 
     atlases = [WarpedAtlas(one.name, cut(one.labels), cut(one.image), cut(one.reach)) for one in warped.atlases]
     ranking = np.argsort([-one.affine_similarity for one in case.registered.atlases], kind="stable").tolist()
-    return Fuser(replace(warped, atlases=atlases, target=cut(warped.target))), case.truth_in_box[box], ranking
+    return FusionCache(replace(warped, atlases=atlases, target=cut(warped.target))), case.truth_in_box[box], ranking
 
 
 def _sample_box(labels: np.ndarray, seed: int) -> Box:

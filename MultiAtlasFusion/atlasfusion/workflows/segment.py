@@ -30,7 +30,7 @@ from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.structures import Structure
 from atlasfusion.training.model import AUTO, TrainedModel, find_model
-from atlasfusion.training.recipe import Fuser
+from atlasfusion.training.selection import FusionCache
 from atlasfusion.workflows.memory import fit_to_memory
 
 _BEST = Parameter("best", int, None, "how many atlases to keep", minimum=1)
@@ -183,13 +183,13 @@ def segment_target(
     model = plan.model
     trained = model.final if model and plan.method == AUTO and not plan.settings else None
     register = model.space.register if model else register_atlases
-    best = plan.best or (trained.recipe.atlases if trained else None)
+    best = plan.best or (trained.selection.atlases if trained else None)
     registered = register(target, plan.library.atlases, plan.preset, plan.cache, pool, progress, best=best)
     if model and trained:
         method, settings = AUTO, {}
         progress.report("Fusing labels", method)
-        fuser = Fuser(registered.for_fusion(), pool.jobs, progress)
-        fused = trained.fuse(fuser, model.space.steps_in(registered), model.space.lengths, model.labels)
+        fusion_cache = FusionCache(registered.for_fusion(), pool.jobs, progress)
+        fused = trained.fuse(fusion_cache, model.space.steps_in(registered), model.space.lengths, model.labels)
     else:
         registered, fused = fuse_registered(registered, plan, pool, progress)
     estimates, training = _assess(model, registered, fused, method, plan.library.structures, progress)
@@ -227,9 +227,9 @@ def _assess(
         progress.warn(f"Review {listing(names)}: {reason}.")
     training: dict[str, Any] = {"model": model.fingerprint}
     if method == AUTO:
-        recipe = model.final.recipe
-        training["method"] = str(recipe.general)
-        training["method_by_structure"] = {str(label): str(fusion) for label, fusion in recipe.special.items()}
+        selection = model.final.selection
+        training["method"] = str(selection.general)
+        training["method_by_structure"] = {str(label): str(fusion) for label, fusion in selection.by_structure.items()}
     training["estimated_dice"] = {str(label): dice for label, dice in estimates.items()}
     training["doubtful"] = {str(label): reason for label, reason in doubts.items()}
     return estimates, {"training": training}

@@ -14,10 +14,10 @@ from atlasfusion.registration.cache import Cache
 from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.training.common_space import MOST_ATLASES, build_space
 from atlasfusion.training.correction import learner
-from atlasfusion.training.cross_validation import Study
+from atlasfusion.training.cross_validation import CrossValidation
 from atlasfusion.training.fitting import BASELINE, FEWEST_ATLASES, Training, fit_model
 from atlasfusion.training.model import AUTO, save
-from atlasfusion.training.recipe import CORRECTED, UNTRAINED
+from atlasfusion.training.selection import CORRECTED, UNTRAINED
 from atlasfusion.workflows.memory import fit_to_memory
 
 
@@ -60,7 +60,9 @@ def train(
     path, store = writable_path(opened, "model"), Cache.open(cache)
     with learner(), open_pool(jobs, scheduler, reporter) as pool:
         pool = fit_to_memory(pool, opened, reporter, best=MOST_ATLASES, whole_targets=True)
-        training = fit_model(Study(opened, build_space(opened.atlases, store, pool, reporter), store), pool, reporter)
+        training = fit_model(
+            CrossValidation(opened, build_space(opened.atlases, store, pool, reporter), store), pool, reporter
+        )
     save(training.model, path)
     steps = {name: round(float(np.nanmean(dice, axis=1).mean()), 4) for name, dice in training.dice.items()}
     summary = _summary(training, steps, opened)
@@ -70,14 +72,14 @@ def train(
 
 
 def _summary(training: Training, steps: dict[str, float], library: Library) -> list[str]:
-    recipe = training.model.final.recipe
-    general = f"{UNTRAINED} with the learned correction" if recipe.general == CORRECTED else str(recipe.general)
-    atlases = "all" if recipe.atlases >= len(library.atlases) else "the best"
-    sentences = [f"From now on auto fuses {atlases} {recipe.atlases} atlases by {general}."]
-    if recipe.fusions == [UNTRAINED]:
+    selection = training.model.final.selection
+    general = f"{UNTRAINED} with the learned correction" if selection.general == CORRECTED else str(selection.general)
+    atlases = "all" if selection.atlases >= len(library.atlases) else "the best"
+    sentences = [f"From now on auto fuses {atlases} {selection.atlases} atlases by {general}."]
+    if selection.fusions == [UNTRAINED]:
         sentences.append("That is the untrained default: nothing else was clearly better.")
-    for fusion in recipe.fusions[1:]:
-        names = [library.structures[label].name for label, own in recipe.special.items() if own == fusion]
+    for fusion in selection.fusions[1:]:
+        names = [library.structures[label].name for label, own in selection.by_structure.items() if own == fusion]
         sentences.append(f"It uses {fusion} for {listing(names)}.")
     error, guess = training.estimate_errors
     return [

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from atlasfusion.errors import InputError, Problem, RunError, listing
 from atlasfusion.evaluation.figures import BiasMap, overlay_picture
-from atlasfusion.evaluation.findings import CURVE_METHODS, Findings, Scores
+from atlasfusion.evaluation.findings import CURVE_METHODS, CaseScores, Findings
 from atlasfusion.evaluation.metrics import evaluate
 from atlasfusion.evaluation.validation_report import output_files, write_report
 from atlasfusion.fusion.table import DEFAULT_METHOD, resolve
@@ -32,9 +32,9 @@ from atlasfusion.runtime.temporary import sweep_partials
 from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
 from atlasfusion.structures import Structure
 from atlasfusion.training.common_space import MOST_ATLASES, build_space
-from atlasfusion.training.cross_validation import Case, Study, count_labels, dice_row
-from atlasfusion.training.model import AUTO, Segmenter, find_model
-from atlasfusion.training.recipe import Fuser, Fusion
+from atlasfusion.training.cross_validation import CrossValidation, LeftOutCase, count_labels, dice_row
+from atlasfusion.training.model import AUTO, TrainedFusion, find_model
+from atlasfusion.training.selection import FusionCache, FusionConfig
 from atlasfusion.workflows.memory import fit_to_memory
 from atlasfusion.workflows.segment import Plan, check_method, fuse_registered
 
@@ -88,7 +88,9 @@ def validate(
     store = Cache.open(cache)
     with open_pool(jobs, scheduler, reporter) as pool:
         pool = fit_to_memory(pool, opened, reporter, best=MOST_ATLASES, whole_targets=True)
-        study = Study(opened, model.space if model else build_space(opened.atlases, store, pool, reporter), store)
+        study = CrossValidation(
+            opened, model.space if model else build_space(opened.atlases, store, pool, reporter), store
+        )
         arguments = {atlas: (chosen, model and model.folds[study.fold(atlas)]) for atlas in study.held_out()}
         trials = study.each("Segmenting each atlas from the others", run_trial, arguments, pool, reporter)
         if not trials:
@@ -138,7 +140,7 @@ def _checked_groups(path: FilePath | None, library: Library, progress: Progress)
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class CroppedLabels:
     """A result's labels in a box of its atlas's grid."""
 
     labels: np.ndarray
@@ -151,45 +153,49 @@ class Found:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    scores: Scores
-    results: dict[str, Found]
+class CaseResult:
+    scores: CaseScores
+    results: dict[str, CroppedLabels]
 
 
-def run_trial(study: Study, atlas: Atlas, methods: Sequence[str], trained: Segmenter | None) -> Trial:
+def run_trial(
+    study: CrossValidation, atlas: Atlas, methods: Sequence[str], trained: TrainedFusion | None
+) -> CaseResult:
     """`trained` was fitted without this atlas."""
     case, results = study.case(atlas), {}
-    fuser = Fuser(case.registered.for_fusion())
+    fusion_cache = FusionCache(case.registered.for_fusion())
     for method in methods:
         stop_if_abandoned()
         registered = case.registered
         if method == AUTO and trained:
-            own = fuser
-            if trained.recipe.atlases < len(registered.atlases):
-                registered = study.case(atlas, trained.recipe.atlases).registered
-                own = Fuser(registered.for_fusion())
+            own = fusion_cache
+            if trained.selection.atlases < len(registered.atlases):
+                registered = study.case(atlas, trained.selection.atlases).registered
+                own = FusionCache(registered.for_fusion())
             fused = trained.fuse(own, study.space.steps_in(registered), study.space.lengths, study.labels)
         elif method in CURVE_METHODS:
-            fused = fuser(Fusion(method))
+            fused = fusion_cache(FusionConfig(method))
         else:
             plan = Plan(study.others(atlas), method, {}, PRESETS["default"], None, False, study.cache)
             registered, fused = fuse_registered(registered, plan, LocalPool(), Progress())
-        results[method] = Found(fused.labels, registered.scan_box)
+        results[method] = CroppedLabels(fused.labels, registered.scan_box)
     truth = atlas.grid.image(case.truth)
     rows = {method: evaluate(found.image(atlas.grid), truth).structures for method, found in results.items()}
-    curves = _curves(case, fuser, study.labels, int(atlas.fingerprint[:8], 16))
-    drawn_as = _drawn_as(fuser(Fusion(CURVE_METHODS[0])).labels, case.truth_in_box, study.labels)
-    return Trial(Scores(rows, curves, drawn_as, case.registered.poor), results)
+    curves = _curves(case, fusion_cache, study.labels, int(atlas.fingerprint[:8], 16))
+    drawn_as = _drawn_as(fusion_cache(FusionConfig(CURVE_METHODS[0])).labels, case.truth_in_box, study.labels)
+    return CaseResult(CaseScores(rows, curves, drawn_as, case.registered.poor), results)
 
 
-def _curves(case: Case, fuser: Fuser, labels: Sequence[int], seed: int) -> dict[str, dict[int, float]]:
+def _curves(
+    case: LeftOutCase, fusion_cache: FusionCache, labels: Sequence[int], seed: int
+) -> dict[str, dict[int, float]]:
     """The mean Dice from ever more atlases, drawn at random (Asman and Landman 2012)."""
-    order = np.random.default_rng(seed).permutation(len(fuser.warped.atlases)).tolist()
+    order = np.random.default_rng(seed).permutation(len(fusion_cache.warped.atlases)).tolist()
     curves: dict[str, dict[int, float]] = {method: {} for method in CURVE_METHODS}
     for count in [len(order), *(count for count in _COUNTS if count < len(order))]:
-        some = fuser.only(order[:count])
+        some = fusion_cache.only(order[:count])
         for method, curve in curves.items():
-            dice = dice_row(some(Fusion(method)).labels, case.truth_in_box, labels, case.truth)
+            dice = dice_row(some(FusionConfig(method)).labels, case.truth_in_box, labels, case.truth)
             curve[count] = float(np.nanmean(dice))
     return curves
 
@@ -202,7 +208,7 @@ def _drawn_as(found: np.ndarray, truth: np.ndarray, labels: Sequence[int]) -> di
     return {own: other for (own, other), count in zip(pairs.T.tolist(), counts, strict=True) if count > sizes[own] / 2}
 
 
-def bias_map(item: tuple[Study, Mapping[Atlas, Found]]) -> BiasMap:
+def bias_map(item: tuple[CrossValidation, Mapping[Atlas, CroppedLabels]]) -> BiasMap:
     """The mean of reference less result, on the most typical atlas, for the structure nearest to each of its voxels."""
     study, results = item
     order = list(study.space.affines)
@@ -221,7 +227,7 @@ def bias_map(item: tuple[Study, Mapping[Atlas, Found]]) -> BiasMap:
     return BiasMap(home.name, len(warps), total / len(warps), registered.target.volume.values[registered.box], grid)
 
 
-def overlay(item: tuple[Atlas, Found, Mapping[int, Structure]]) -> np.ndarray:
+def overlay(item: tuple[Atlas, CroppedLabels, Mapping[int, Structure]]) -> np.ndarray:
     atlas, found, structures = item
     scan, truth = atlas.load()
     return overlay_picture(scan, found.image(atlas.grid), structures, truth)

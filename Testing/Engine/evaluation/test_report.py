@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from atlasfusion.evaluation.figures import BiasMap
-from atlasfusion.evaluation.findings import Findings, Scores
+from atlasfusion.evaluation.findings import CaseScores, Findings
 from atlasfusion.evaluation.validation_report import output_files, write_report
 from atlasfusion.grid import Grid
 from atlasfusion.structures import Structure
@@ -32,7 +32,7 @@ def scores_of(number, curve):
     large = 0.3 if number == 4 else 0.9 + 0.001 * number
     gains = {"joint": 0.02 + 0.001 * number, "majority": 0}
     rows = {method: [row(1, large + gain), row(7, 0.7 + gain)] for method, gain in gains.items()}
-    return Scores(rows, {"joint": curve, "majority": curve}, {1: 7} if number == 4 else {}, False)
+    return CaseScores(rows, {"joint": curve, "majority": curve}, {1: 7} if number == 4 else {}, False)
 
 
 def findings_of(count=12, curve=None):

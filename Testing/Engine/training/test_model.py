@@ -16,7 +16,7 @@ from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.scans import Target
 from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training import common_space as space
-from atlasfusion.training.dice_estimate import CUT, SIGNS, SMALLNESS, Estimator
+from atlasfusion.training.dice_estimate import CUT, SIGNS, SMALLNESS, DiceEstimator
 from atlasfusion.workflows.segment import Plan
 from Engine.training.libraries import TRAINED, mean_dice, subject
 
@@ -98,13 +98,13 @@ def test_the_estimator_learns_a_known_relation():
     tables = np.random.default_rng(0).normal(0, 0.2, (200, 2, SIGNS))
     dice = 1.02 - np.exp(np.log([0.1, 0.25]) + 0.8 * tables[..., 0])
     dice[::2, 1] = np.nan
-    estimator = Estimator.fit(tables, dice)
+    estimator = DiceEstimator.fit(tables, dice)
     assert estimator.weights == pytest.approx([0.8, 0, 0, 0, 0, 0, 0], abs=0.05)
     assert estimator.estimate(tables[1]) == pytest.approx(dice[1], abs=0.005)
 
 
 def test_a_small_structure_is_estimated_low_only_if_it_is_cut_off():
-    estimator, table = Estimator.fit(np.zeros((5, 2, SIGNS)), np.full((5, 2), 0.9)), np.zeros((2, SIGNS))
+    estimator, table = DiceEstimator.fit(np.zeros((5, 2, SIGNS)), np.full((5, 2), 0.9)), np.zeros((2, SIGNS))
     table[:, SMALLNESS], table[1, CUT] = np.log(2), 1
     assert estimator.estimate(table) == pytest.approx([0.9, 2 / 3])
 

@@ -15,8 +15,8 @@ from atlasfusion.registration.cache import Cache
 from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training import fitting
 from atlasfusion.training import model as storage
-from atlasfusion.training.correction import Network
-from atlasfusion.training.cross_validation import Study
+from atlasfusion.training.correction import Perceptron
+from atlasfusion.training.cross_validation import CrossValidation
 from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, subject
 
 
@@ -43,7 +43,7 @@ def test_training_finds_a_gain_that_holds_on_a_new_scan(trained):
 def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_path, monkeypatch):
     """With one atlas drawn differently, its fold's network and its result must not change; another fold's must."""
     model, library = storage.load(trained.model), open_library(TRAINED)
-    before = Study(library, model.space, Cache.open())
+    before = CrossValidation(library, model.space, Cache.open())
     atlas = before.held_out()[0]
     fold, load_labels = before.fold(atlas), type(atlas).load_labels
 
@@ -67,7 +67,7 @@ def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_p
     first = outcome(before)
     assert np.array_equal(first[0], model.folds[fold].corrector.first[0].layers[0])
     monkeypatch.setattr(type(atlas), "load_labels", redrawn)
-    second = outcome(Study(library, model.space, Cache.open(tmp_path)))
+    second = outcome(CrossValidation(library, model.space, Cache.open(tmp_path)))
     assert [np.array_equal(*pair) for pair in zip(first, second, strict=True)] == [True, True, False, False]
 
 
@@ -76,7 +76,7 @@ def test_a_folds_settings_are_chosen_without_its_own_scores(monkeypatch):
     from atlasfusion.training import tuning
 
     library = open_library(TRAINED)
-    study = Study(library, storage.load(model_of(TRAINED)).space, Cache.open())
+    study = CrossValidation(library, storage.load(model_of(TRAINED)).space, Cache.open())
     loud = study.held_out()[1]
 
     def scores(study, atlas, fusions):
@@ -94,7 +94,7 @@ def test_a_folds_settings_are_chosen_without_its_own_scores(monkeypatch):
 def test_the_network_learns_what_no_straight_line_can():
     rows = np.random.default_rng(0).normal(0, 2, (6000, 4)).astype(np.float32)
     truths = rows[:, 0] * rows[:, 1] > 0
-    network = Network.fit(rows[:5000], truths[:5000], seed=0, examples=100_000, penalty=0.01)
+    network = Perceptron.fit(rows[:5000], truths[:5000], seed=0, examples=100_000, penalty=0.01)
     assert np.mean((network.probability(rows[5000:]) > 0.5) == truths[5000:]) > 0.93
 
 

@@ -10,7 +10,7 @@ import SimpleITK as sitk
 import atlasfusion
 from atlasfusion.library.library import open_library
 from atlasfusion.registration.cache import Cache
-from atlasfusion.training.cross_validation import Study
+from atlasfusion.training.cross_validation import CrossValidation
 from atlasfusion.training.model import find_model
 from atlasfusion.workflows import validate as trials
 from Engine.training.libraries import TRAINED, copy_of_trained, subject
@@ -24,7 +24,7 @@ def table(folder, name):
 @pytest.fixture(scope="module")
 def study():
     library = open_library(TRAINED)
-    return Study(library, find_model(library)[0].space, Cache.open())
+    return CrossValidation(library, find_model(library)[0].space, Cache.open())
 
 
 def test_the_command_reports_what_segment_gives_without_the_atlas(run, tmp_path):
@@ -58,7 +58,7 @@ def test_results_that_are_too_small_give_a_positive_bias_at_the_rim_only(study):
     def shrunk(atlas):
         labels = atlas.load_labels()
         labels[(labels == 5) & (sitk.BinaryErode(labels == 5) == 0)] = 0
-        return trials.Found(sitk.GetArrayFromImage(labels), (slice(None),) * 2)
+        return trials.CroppedLabels(sitk.GetArrayFromImage(labels), (slice(None),) * 2)
 
     bias = trials.bias_map((study, {atlas: shrunk(atlas) for atlas in study.library.atlases}))
     home = next(atlas for atlas in study.library.atlases if atlas.name == bias.name)
@@ -73,7 +73,7 @@ def test_a_method_that_learns_is_given_only_the_other_atlases(study, monkeypatch
 
     def spy(registered, plan, pool, progress):
         given.append(plan.library)
-        return registered, trials.Fuser(registered.for_fusion())(trials.Fusion("majority"))
+        return registered, trials.FusionCache(registered.for_fusion())(trials.FusionConfig("majority"))
 
     monkeypatch.setattr(trials, "fuse_registered", spy)
     assert np.any(trials.run_trial(study, atlas, ["coupled"], None).results["coupled"].labels)

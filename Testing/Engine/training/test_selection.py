@@ -10,7 +10,7 @@ from atlasfusion.fusion.posteriors import Posteriors, StructurePosteriors
 from atlasfusion.fusion.run import Fused
 from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary
 from atlasfusion.training.cross_validation import dice_row
-from atlasfusion.training.recipe import Fuser, Fusion, Recipe, choose
+from atlasfusion.training.selection import FusionCache, FusionConfig, MethodSelection, choose
 from atlasfusion.training.tuning import error_counts, fit_blur, labels_by
 
 LABELS = [3, 2035]
@@ -25,7 +25,7 @@ def random_fuser(seed, shape=(4, 7, 6)):
     maps = random.choice(np.array([0, *LABELS], np.uint16), (4, *shape))
     maps[..., :2] = maps[0, ..., :2]
     atlases = [WarpedAtlas(str(number), labels, random.random(shape, np.float32)) for number, labels in enumerate(maps)]
-    return Fuser(WarpedLibrary(atlases, random.random(shape, np.float32), (1.0,) * len(shape)))
+    return FusionCache(WarpedLibrary(atlases, random.random(shape, np.float32), (1.0,) * len(shape)))
 
 
 def test_a_method_wins_only_where_it_is_clearly_better():
@@ -59,17 +59,17 @@ def test_the_higher_posterior_settles_overlaps_and_gaps():
 
     # Claimed twice; a gap between the two; background by both; background by the structure's own method alone.
     results = {
-        Fusion("joint"): fused((0, 0.6, 0.4), (0, 0.45, 0.55), (0.8, 0.2, 0), (0.1, 0, 0.9)),
-        Fusion("patch"): fused((0, 0.3, 0.7), (0, 0.8, 0.2), (0.9, 0, 0.1), (0.6, 0, 0.4)),
+        FusionConfig("joint"): fused((0, 0.6, 0.4), (0, 0.45, 0.55), (0.8, 0.2, 0), (0.1, 0, 0.9)),
+        FusionConfig("patch"): fused((0, 0.3, 0.7), (0, 0.8, 0.2), (0.9, 0, 0.1), (0.6, 0, 0.4)),
     }
-    merged = Recipe(4, Fusion("joint"), {2035: Fusion("patch")}).apply(results.get, LABELS)
+    merged = MethodSelection(4, FusionConfig("joint"), {2035: FusionConfig("patch")}).apply(results.get, LABELS)
     assert merged.labels.tolist() == [[2035, 3, 0, 0]]
     assert sum(merged.posteriors.dense(label) for label in (0, *LABELS)) == pytest.approx(np.ones((1, 4)))
 
 
 @given(st.integers(0, 1000), st.sampled_from([(4, 7, 6), (9, 8)]))
 def test_shares_keep_the_posteriors_and_the_labels(seed, shape):
-    fused = random_fuser(seed, shape)(Fusion("local-msd").but(radius=1))
+    fused = random_fuser(seed, shape)(FusionConfig("local-msd").with_settings(radius=1))
     shares = StructurePosteriors.of(fused.posteriors, LABELS)
     labels, posteriors = shares.decide(LABELS, fused.labels, shares.background)
     assert np.array_equal(labels, fused.labels)
@@ -86,9 +86,12 @@ def test_dice_by_its_formula(seed):
 
 
 def test_tuning_deconvolves_just_as_fusion_does():
-    fuser, fusion = random_fuser(0), Fusion("majority").but(deconvolve_alpha=1.0, deconvolve_beta=1.0)
-    assert np.array_equal(labels_by(fuser, fusion), fuser(fusion).labels)
-    assert not np.array_equal(fuser(fusion).labels, fuser(Fusion("majority")).labels)
+    fusion_cache, fusion = (
+        random_fuser(0),
+        FusionConfig("majority").with_settings(deconvolve_alpha=1.0, deconvolve_beta=1.0),
+    )
+    assert np.array_equal(labels_by(fusion_cache, fusion), fusion_cache(fusion).labels)
+    assert not np.array_equal(fusion_cache(fusion).labels, fusion_cache(FusionConfig("majority")).labels)
 
 
 def test_registration_error_is_the_larger_of_the_two_distances():

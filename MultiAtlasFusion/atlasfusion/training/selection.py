@@ -20,44 +20,46 @@ _MOST_EXTRA_FUSIONS = 3  # Each costs time on every target.
 
 
 @dataclass(frozen=True)
-class Fusion:
+class FusionConfig:
     """A method with those of its settings that are not the defaults."""
 
     method: str
     changes: tuple[tuple[str, Any], ...] = ()
 
-    def but(self, **changes: Any) -> "Fusion":
+    def with_settings(self, **changes: Any) -> "FusionConfig":
         defaults, settings = resolve(self.method, {}), dict(self.changes) | changes
-        return Fusion(self.method, tuple(sorted(item for item in settings.items() if item[1] != defaults[item[0]])))
+        return FusionConfig(
+            self.method, tuple(sorted(item for item in settings.items() if item[1] != defaults[item[0]]))
+        )
 
     def __str__(self) -> str:
         changes = ", ".join(f"{name}={value:g}" for name, value in self.changes)
         return f"{self.method} ({changes})" if changes else self.method
 
 
-UNTRAINED = Fusion(DEFAULT_METHOD)
-CORRECTED = Fusion("learned correction")
+UNTRAINED = FusionConfig(DEFAULT_METHOD)
+CORRECTED = FusionConfig("learned correction")
 
 
 @dataclass(frozen=True)
-class Recipe:
+class MethodSelection:
     """Refine the best `atlases`, and fuse them by `general`, except for the structures in `special`."""
 
     atlases: int
-    general: Fusion = UNTRAINED
-    special: Mapping[int, Fusion] = field(default_factory=dict)
+    general: FusionConfig = UNTRAINED
+    by_structure: Mapping[int, FusionConfig] = field(default_factory=dict)
 
     @property
-    def fusions(self) -> list[Fusion]:
-        return list(dict.fromkeys([self.general, *self.special.values()]))
+    def fusions(self) -> list[FusionConfig]:
+        return list(dict.fromkeys([self.general, *self.by_structure.values()]))
 
-    def apply(self, fuse: Callable[[Fusion], Fused], labels: Sequence[int]) -> Fused:
+    def apply(self, fuse: Callable[[FusionConfig], Fused], labels: Sequence[int]) -> Fused:
         """Each structure has its own method's posterior. The highest wins, if it beats that method's background."""
         general = fuse(self.general)
-        if not self.special:
+        if not self.by_structure:
             return general
         shares = {one: StructurePosteriors.of(fuse(one).posteriors, labels) for one in self.fusions}
-        chosen = [shares[self.special.get(label, self.general)] for label in labels]
+        chosen = [shares[self.by_structure.get(label, self.general)] for label in labels]
         highest, background = np.zeros((2, general.labels.size), np.float32)
         for index, source in enumerate(chosen):
             voxels, values = source.row(index)
@@ -69,7 +71,7 @@ class Recipe:
         return Fused(*merged.decide(labels, general.labels, background), general.details)
 
 
-class Fuser:
+class FusionCache:
     """Fuses one target's atlases in several ways, each once, and searches their patches once."""
 
     def __init__(
@@ -81,9 +83,9 @@ class Fuser:
     ) -> None:
         self.warped, self.jobs, self.progress = warped, jobs, progress
         self.searches = searches or SearchCache()
-        self.done: dict[Fusion, Fused] = {}
+        self.done: dict[FusionConfig, Fused] = {}
 
-    def __call__(self, fusion: Fusion) -> Fused:
+    def __call__(self, fusion: FusionConfig) -> Fused:
         if fusion not in self.done:
             options: dict[str, Any] = {"jobs": self.jobs, "searches": self.searches, "progress": self.progress}
             self.done[fusion] = fuse_warped(
@@ -91,13 +93,13 @@ class Fuser:
             )
         return self.done[fusion]
 
-    def only(self, indices: Sequence[int]) -> "Fuser":
+    def only(self, indices: Sequence[int]) -> "FusionCache":
         """With some of the atlases. Fuse all of them first, or their patches are searched again."""
         if len(indices) == len(self.warped.atlases):
             return self
         atlases = [self.warped.atlases[index] for index in sorted(indices)]
         subset = WarpedLibrary(atlases, self.warped.target, self.warped.spacing)
-        return Fuser(subset, self.jobs, self.progress, self.searches)
+        return FusionCache(subset, self.jobs, self.progress, self.searches)
 
 
 def choose(scores: Mapping[str, np.ndarray], baseline: str) -> tuple[str, dict[int, str]]:
