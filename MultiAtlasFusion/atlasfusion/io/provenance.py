@@ -17,8 +17,8 @@ _FORMAT, _VERSION = "atlasfusion-result", 1
 
 
 def sidecar(path: FilePath) -> Path:
-    """x.nii.gz.json, since x.json is often the scanner's own description of x.nii.gz."""
-    return Path(f"{os.fspath(path)}.json")
+    """The record's own file: x.nii.gz.json, since x.json is often the scanner's. A folder of masks has it inside."""
+    return Path(path) / "atlasfusion.json" if Path(path).is_dir() else Path(f"{os.fspath(path)}.json")
 
 
 def encode(structures: Mapping[int, Structure], record: dict[str, Any] | None, indent: int | None = None) -> str:
@@ -58,7 +58,12 @@ def stored_with(volume: ImageFile) -> tuple[dict[int, Structure], dict[str, Any]
     """The structures and the record in a file's header, or else beside it."""
     if HEADER_KEY in volume.header:
         return decode(volume.header[HEADER_KEY], volume.subject)
-    if volume.files and (beside := sidecar(volume.files[0])).is_file() and beside.stat().st_size <= MAX_TABLE_BYTES:
+    return stored_beside(volume.files[0]) if volume.files else ({}, None)
+
+
+def stored_beside(path: FilePath) -> tuple[dict[int, Structure], dict[str, Any] | None]:
+    """The structures and the record in the sidecar of a file or folder; nothing if it has none of ours."""
+    if (beside := sidecar(path)).is_file() and beside.stat().st_size <= MAX_TABLE_BYTES:
         return decode(beside.read_bytes(), beside)
     return {}, None
 

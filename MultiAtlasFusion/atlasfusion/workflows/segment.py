@@ -1,4 +1,4 @@
-"""The main job: register a library to a target, and fuse the warped labels."""
+"""The main job: segment one target from an atlas library. `segment_target` is the pipeline, stage by stage."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -38,9 +38,10 @@ _BEST = Parameter("best", int, None, "how many atlases to keep", minimum=1)
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`method` and `settings` are as the user gave them. `warnings` hold for every target.
+    """How every target of a run is to be segmented.
 
-    `model` is the library's, if it is trained and that holds for this registration.
+    `method` and `settings` are as the user gave them. `best` is the number of atlases to select, if not all.
+    `model` is the library's, if it is trained and that holds for this registration. `warnings` hold for every target.
     """
 
     library: Library
@@ -64,7 +65,7 @@ class Plan:
         posteriors: bool,
         cache: FilePath | None,
     ) -> "Plan":
-        """Refuse, before any long work, what cannot run."""
+        """The plan for these options, with the library's trained model. Refuses what cannot run, before long work."""
         plan = cls(
             library, method, settings, find_preset(registration), _BEST.parse(best), posteriors, Cache.open(cache)
         )
@@ -82,7 +83,13 @@ class Plan:
 
     @property
     def model_fingerprint(self) -> str:
+        """A hash of the trained model; empty without one."""
         return self.model.fingerprint if self.model else ""
+
+    @property
+    def uses_training(self) -> bool:
+        """Whether the model decides the fusion. With a method or parameters of the user's, it only estimates Dice."""
+        return self.model is not None and self.method == AUTO and not self.settings
 
     def untrained_fusion(self) -> tuple[str, dict[str, Any]]:
         """The method, with "auto" as the best general one, and all its parameters."""
@@ -92,7 +99,8 @@ class Plan:
 
 
 def find_preset(registration: FilePath | Sequence[FilePath]) -> Preset:
-    if isinstance(registration, str) and not registration.lower().endswith(".txt"):
+    """The preset of this name, or one made of elastix parameter files; refused if it cannot run here."""
+    if isinstance(registration, str) and not registration.lower().endswith((".txt", ".toml")):
         preset = preset_named(registration)
     else:
         preset = preset_from_files([registration] if isinstance(registration, str | os.PathLike) else registration)
@@ -101,6 +109,7 @@ def find_preset(registration: FilePath | Sequence[FilePath]) -> Preset:
 
 
 def check_method(method: str, settings: Mapping[str, Any], posteriors: bool) -> None:
+    """Refuse a method that lacks a package, or that cannot give the posteriors that are asked for."""
     if METHODS[method].needs_registration:
         from atlasfusion.coupled.method import check_coupled
 
@@ -112,7 +121,7 @@ def check_method(method: str, settings: Mapping[str, Any], posteriors: bool) -> 
 def fuse_registered(
     registered: RegisteredLibrary, plan: Plan, pool: Pool, progress: Progress
 ) -> tuple[RegisteredLibrary, Fused]:
-    """By the plan's untrained method, which may register the atlases anew."""
+    """The untrained fusion, and the atlases that it fused: `coupled` registers them anew."""
     method, settings = plan.untrained_fusion()
     progress.report("Fusing labels", method)
     if METHODS[method].needs_registration:
@@ -171,31 +180,48 @@ def segment_target(
     region: Source | None = None,
     export: FilePath | None = None,
 ) -> Result:
+    """Read, normalise, register, warp, fuse, correct, measure and write."""
     for warning in plan.warnings:
         progress.warn(warning)
     if export is not None:
         _check_export(Path(export), plan.library, source)
     pool = fit_to_memory(pool, plan.library, progress, read_grid(source, "The target"), best=plan.best)
-    scan = read_image(source, "The target")
-    target = Target.of(scan, subject_of(source, "The target"), None if region is None else _read_region(region, scan))
 
-    method, settings = plan.untrained_fusion()
-    model = plan.model
-    trained = model.final if model and plan.method == AUTO and not plan.settings else None
-    register = model.space.register if model else register_atlases
-    best = plan.best or (trained.selection.atlases if trained else None)
-    registered = register(target, plan.library.atlases, plan.preset, plan.cache, pool, progress, best=best)
-    if model and trained:
-        method, settings = AUTO, {}
-        progress.report("Fusing labels", method)
-        fusion_cache = FusionCache(registered.for_fusion(), pool.jobs, progress)
-        fused = trained.fuse(fusion_cache, model.space.steps_in(registered), model.space.lengths, model.labels)
+    scan = read_image(source, "The target")
+    mask = None if region is None else _read_region(region, scan)
+    normalised = Target.of(scan, subject_of(source, "The target"), mask)
+    registered = _register_and_warp(normalised, plan, pool, progress)
+    if plan.uses_training:
+        fused = _fuse_and_correct(registered, plan, pool, progress)
     else:
         registered, fused = fuse_registered(registered, plan, pool, progress)
-    estimates, training = _assess(model, registered, fused, method, plan.library.structures, progress)
+    result = _measure(scan, registered, fused, plan, progress)
     if export is not None:
         export_warped(registered, scan, plan.library.structures, Path(export), progress)
+    return result
 
+
+def _register_and_warp(target: Target, plan: Plan, pool: Pool, progress: Progress) -> RegisteredLibrary:
+    """A trained library starts each registration from its common space, and may have chosen to select atlases."""
+    model = plan.model
+    register = model.space.register if model else register_atlases
+    best = plan.best or (model.final.recipe.atlases if model and plan.uses_training else None)
+    return register(target, plan.library.atlases, plan.preset, plan.cache, pool, progress, best=best)
+
+
+def _fuse_and_correct(registered: RegisteredLibrary, plan: Plan, pool: Pool, progress: Progress) -> Fused:
+    """The fusion that training chose, followed by its learned correction where that helped."""
+    model = plan.model
+    assert model is not None
+    progress.report("Fusing labels", AUTO)
+    fusions = FusionCache(registered.for_fusion(), pool.jobs, progress)
+    return model.final.fuse(fusions, model.space.steps_in(registered), model.space.lengths, model.labels)
+
+
+def _measure(scan: sitk.Image, registered: RegisteredLibrary, fused: Fused, plan: Plan, progress: Progress) -> Result:
+    """The result on the scan's whole grid, with its estimated Dice and the record of how it was made."""
+    method, settings = (AUTO, {}) if plan.uses_training else plan.untrained_fusion()
+    estimates, training = _estimate_dice(plan.model, registered, fused, method, plan.library.structures, progress)
     structures = dict(plan.library.structures)
     if (undecided := settings.get("undecided")) is not None:
         structures[undecided] = Structure.undecided(undecided)
@@ -210,7 +236,7 @@ def segment_target(
     )
 
 
-def _assess(
+def _estimate_dice(
     model: TrainedModel | None,
     registered: RegisteredLibrary,
     fused: Fused,
