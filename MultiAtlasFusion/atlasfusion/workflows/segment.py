@@ -205,7 +205,7 @@ def _register_and_warp(target: Target, plan: Plan, pool: Pool, progress: Progres
     """A trained library starts each registration from its common space, and may have chosen to select atlases."""
     model = plan.model
     register = model.space.register if model else register_atlases
-    best = plan.best or (model.final.recipe.atlases if model and plan.uses_training else None)
+    best = plan.best or (model.final.selection.atlases if model and plan.uses_training else None)
     return register(target, plan.library.atlases, plan.preset, plan.cache, pool, progress, best=best)
 
 
