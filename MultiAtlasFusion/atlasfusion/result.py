@@ -46,7 +46,7 @@ class Result:
 
     def save(self, path: FilePath) -> None:
         """Write the labels, their names and the record. The extension picks the format."""
-        from atlasfusion.io.label_maps import write_labels
+        from atlasfusion.io.labels import write_labels
 
         write_labels(self.labels, Path(path), self.structures, self.record)
 

@@ -18,8 +18,8 @@ from atlasfusion.evaluation.metrics import count_regions, recognition_rate
 from atlasfusion.fusion.run import fuse_warped
 from atlasfusion.fusion.votes import NativeLabels, WarpedAtlas, WarpedLibrary
 from atlasfusion.grid import bounding_box
-from atlasfusion.io.label_maps import read_labels
-from atlasfusion.io.label_values import label_boxes
+from atlasfusion.io.label_maps import label_boxes
+from atlasfusion.io.labels import read_labels
 
 HUMAN_BRAIN_MM = 170
 CONTROL_SPACING_MM = 40

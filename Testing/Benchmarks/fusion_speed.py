@@ -24,7 +24,7 @@ import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.evaluation.metrics import dice_by_label
-from atlasfusion.io.label_maps import read_labels
+from atlasfusion.io.labels import read_labels
 
 UNDECIDED = 255
 WITH_PEERS = ("majority", "staple", "sba", "joint")

@@ -9,7 +9,7 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.io.label_maps import read_labels
+from atlasfusion.io.labels import read_labels
 from atlasfusion.io.provenance import read_record
 from atlasfusion.library.library import open_library
 

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from atlasfusion.io import provenance as records
 from atlasfusion.io import seg_nrrd as segments
 from atlasfusion.io.damage import DAMAGE, check_complete, check_intact
 from atlasfusion.io.formats import MAX_LABEL_VALUE
+from atlasfusion.io.images import open_image
 from atlasfusion.io.label_tables import read_label_table
 from atlasfusion.io.nifti import NiftiFile
 from atlasfusion.io.text_tables import read_text
@@ -19,7 +21,7 @@ from atlasfusion.library.lists import read_groups, read_pair_list
 from atlasfusion.library.matching import match_structures
 from atlasfusion.registration.parameter_files import format_parameters, parse_parameters
 from atlasfusion.structures import Structure
-from Engine.io.samples import TILTED, blocks, save, write_nifti
+from Engine.io.samples import TILTED, blocks, save, segmentation, voxels, write_nifti
 
 _GRID = Grid(blocks().shape, np.eye(4))
 _STRUCTURES = {1: Structure(1, "Liver", (1, 0, 0), "a~b^c^d~e^f^g~^^~h~^^~^^"), 2: Structure.unnamed(2)}
@@ -61,8 +63,9 @@ def segment_header(path):
     structures = {one.structure.label: one.structure for one in listed}
     _assert_sound(structures)
     segments.segmentation_grid(header, _GRID, "x")
-    labels = segments.flatten(np.stack([blocks(), blocks(2, 1)]), listed, "x")[0]
-    assert set(np.unique(labels)) <= {0, *structures}
+    file = replace(open_image(segmentation([blocks(), blocks(2, 1)])), header=header)
+    if labels := segments.read_segments(file):
+        assert set(np.unique(voxels(labels.image))) <= {0, *structures}
 
 
 def nifti(path):
@@ -86,7 +89,7 @@ def _saved(path):
 
 
 _FIELDS = {
-    **segments.segment_fields(blocks(), _GRID, _STRUCTURES),
+    **segments.segment_fields([blocks()], _GRID, _STRUCTURES),
     "Segment1_Layer": 1,
     "Segmentation_Extent": "1 " * 6,
 }

@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     from atlasfusion.evaluation.figures import overlay_picture, png_bytes
     from atlasfusion.io.atomic import atomic_path, check_output, write_text
     from atlasfusion.io.images import read_image
-    from atlasfusion.io.label_maps import read_labels
+    from atlasfusion.io.labels import read_labels
     from atlasfusion.progress import Progress
     from atlasfusion.synthetic import write_library
     from atlasfusion.workflows.segment import segment

@@ -91,7 +91,7 @@ def _run_one(
     arguments: argparse.Namespace, plan: "Plan", shared: list[Path], console: Console, progress: Progress
 ) -> None:
     from atlasfusion.io.atomic import check_output
-    from atlasfusion.io.label_maps import read_labels
+    from atlasfusion.io.labels import read_labels
     from atlasfusion.runtime.temporary import sweep_beside
     from atlasfusion.workflows.cohort import match_by_name
     from atlasfusion.workflows.segment import segment_target

@@ -14,8 +14,8 @@ from atlasfusion.errors import InputError
 from atlasfusion.grid import Box, Grid, bounding_box
 from atlasfusion.io.formats import MAX_VOXELS
 from atlasfusion.io.images import Source, subject_of
-from atlasfusion.io.label_maps import LabelMap, is_displaced, place_on, read_labels, with_ndim
-from atlasfusion.io.label_values import label_boxes, label_counts, relabel
+from atlasfusion.io.label_maps import LabelMap, is_displaced, label_boxes, label_counts, place_on, relabel, with_ndim
+from atlasfusion.io.labels import read_labels
 from atlasfusion.library.matching import is_placeholder, match_structures
 from atlasfusion.structures import Structure, describe
 

@@ -3,17 +3,21 @@
 import gzip
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.detached import detached_data
 from atlasfusion.io.formats import itk_reader
+from atlasfusion.runtime.failures import is_out_of_memory
 
 _GZIP = b"\x1f\x8b"
 _GIPL_HEADER_BYTES = 256
 _BEST_DEFLATE_RATIO = 1032
 _ZLIB_OR_GZIP = 32 + zlib.MAX_WBITS
+_NO_REASON = re.compile(r"(Reason: (Success|No error|Undefined error: 0))?")  # On Linux, Windows and macOS.
 DAMAGE = (OSError, EOFError, zlib.error)
 
 
@@ -26,6 +30,29 @@ def open_data(path: Path) -> BinaryIO:
 
 def truncated(path: object) -> InputError:
     return InputError(path, "is truncated or damaged", "Copy or export the file again")
+
+
+@contextmanager
+def explained(subject: object) -> Iterator[None]:
+    """Turn what ITK, gzip and the system raise while `subject` is read into an error for the user."""
+    try:
+        yield
+    except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise MemoryError from error
+        cause = f"is truncated, damaged or not the image that its name says ({itk_reason(error)})"
+        raise InputError(subject, cause, "Copy or export the file again") from error
+    except DAMAGE as error:
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(subject, f"cannot be read ({error.strerror})", "Check its path and permissions") from error
+        raise truncated(subject) from error
+
+
+def itk_reason(error: Exception) -> str:
+    """The last line of an ITK exception that says anything, without the addresses and source positions before it."""
+    lines = [line for line in str(error).splitlines() if not _NO_REASON.fullmatch(line.strip())]
+    last = lines[-1] if lines else type(error).__name__
+    return re.sub(r"^.*(?:ERROR: (?:\w+ ?\(\w+\): )?|\[nrrd\] \w+: )", "", last).strip().rstrip(".")[:200]
 
 
 def check_length(path: Path, expected: int) -> None:

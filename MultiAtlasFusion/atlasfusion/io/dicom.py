@@ -14,7 +14,8 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.io.damage import truncated
 from atlasfusion.io.formats import extension, is_hidden
-from atlasfusion.io.itk import plainly_named, read_file, read_header
+from atlasfusion.io.image_file import Geometry, ImageFile, check_size
+from atlasfusion.io.itk import open_with_itk, plainly_named, read_file, read_header
 
 READER = "GDCMImageIO"
 _SERIES, _DESCRIPTION, _MODALITY = "0020|000e", "0008|103e", "0008|0060"
@@ -147,3 +148,12 @@ def _stack(path: Path, slices: dict[Path, sitk.ImageFileReader]) -> Series:
         axes[:, 2] = square
     files = list(slices)
     return Series(tuple(files[index] for index in order), (len(files), size[1], size[0]), components, origins[0], axes)
+
+
+def open_dicom(path: Path) -> ImageFile:
+    series = find_series(path)
+    if series.axes is None:
+        return open_with_itk(series.files[0], READER)
+    check_size(path, series.shape)
+    geometry = Geometry.of_axes(series.axes, series.origin)
+    return ImageFile(str(path), series.shape, geometry, series.components, {}, series.files, series.voxels)

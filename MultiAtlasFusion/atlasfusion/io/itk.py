@@ -6,8 +6,8 @@ and MetaIO can deadlock. Each call names its format, or ITK would try the file o
 Names under which ITK can open files: it wants lower-case extensions and, on Windows, short ASCII paths.
 """
 
+import math
 import os
-import re
 import shutil
 import sys
 import tempfile
@@ -19,14 +19,32 @@ from pathlib import Path
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
+from atlasfusion.io.damage import check_complete, check_intact
 from atlasfusion.io.detached import detached_data, header_naming, itk_can_follow
 from atlasfusion.io.formats import extension, itk_reader
+from atlasfusion.io.image_file import ImageFile
 from atlasfusion.runtime.filesystem import may_be_too_long
 from atlasfusion.runtime.temporary import partial_name, private_folder
 
-_NO_REASON = re.compile(r"(Reason: (Success|No error|Undefined error: 0))?")  # On Linux, Windows and macOS.
-
 _turn = threading.RLock()
+
+
+def open_with_itk(path: Path, reader_name: str = "") -> ImageFile:
+    """Open a file as ITK reads it, with the ITK class `reader_name`, or else with that of its extension."""
+    reader_name = reader_name or itk_reader(path)
+
+    def read() -> sitk.Image:
+        check_intact(path)
+        with plainly_named([path]) as (name,):
+            return read_file(name, reader_name)
+
+    check_complete(path, 0)  # A cut header would otherwise pass for a strange one.
+    with plainly_named([path]) as (name,):
+        header = read_header(name, reader_name)
+    file = ImageFile.of_itk(str(path), header, tuple(filter(None, (path, detached_data(path)))), read)
+    component_bytes = sitk.Image([1, 1], header.GetPixelID()).GetSizeOfPixelComponent()
+    check_complete(path, math.prod(header.GetSize()) * header.GetNumberOfComponents() * component_bytes)
+    return file
 
 
 def read_header(name: str, reader_name: str) -> sitk.ImageFileReader:
@@ -60,16 +78,10 @@ def read_file(name: str, reader_name: str) -> sitk.Image:
         return sitk.ReadImage(name, imageIO=reader_name)
 
 
-def write_file(image: sitk.Image, path: Path, compress: bool) -> None:
+def write_with_itk(image: sitk.Image, path: Path, compress: bool, like: ImageFile | None = None) -> None:
+    """Write in the format of the extension. Nothing is taken from `like`."""
     with plainly_written(path) as name, _turn:
         sitk.WriteImage(image, name, useCompression=compress, compressionLevel=2, imageIO=itk_reader(path))
-
-
-def itk_reason(error: Exception) -> str:
-    """The last line of an ITK exception that says anything, without the addresses and source positions before it."""
-    lines = [line for line in str(error).splitlines() if not _NO_REASON.fullmatch(line.strip())]
-    last = lines[-1] if lines else type(error).__name__
-    return re.sub(r"^.*(?:ERROR: (?:\w+ ?\(\w+\): )?|\[nrrd\] \w+: )", "", last).strip().rstrip(".")[:200]
 
 
 @contextmanager

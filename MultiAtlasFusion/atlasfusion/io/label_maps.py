@@ -1,58 +1,135 @@
-"""Reading, placing and writing label maps and segmentations."""
+"""Label maps in memory: their values, their overlaps, and placing them on another grid. No format is known here."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError, Problem
-from atlasfusion.grid import Grid
-from atlasfusion.io import provenance, seg_nrrd
-from atlasfusion.io.atomic import atomic_path
-from atlasfusion.io.formats import FilePath, output_format
-from atlasfusion.io.images import ImageFile, Source, open_image, write_image
-from atlasfusion.io.label_values import SWAP_REMEDY, as_labels, label_counts, roughness
+from atlasfusion.errors import InputError, Problem, listing
+from atlasfusion.grid import Box, Grid, bounding_box
+from atlasfusion.io.formats import MAX_LABEL_VALUE, MAX_STRUCTURES, MAX_VOXELS
+from atlasfusion.io.image_file import ImageFile
 from atlasfusion.structures import Structure, describe
+
+_ROUNDING = 1e-3
+_COARSEST_STEP = 0.25  # Beyond it, rounding would pass interpolated labels too.
+SWAP_REMEDY = "If it is the scan, give the scan and its labels the other way round"
 
 
 @dataclass(frozen=True, eq=False)
 class LabelMap:
-    """`structures` holds only those that the file names; some of them may have no voxel."""
+    """Labels, with what their file says about them.
+
+    Attributes
+    ----------
+    image
+        One value a voxel. Where structures overlap, the smaller one has the voxel.
+    structures
+        Only those that the file names; some of them may have no voxel.
+    problems
+        Warnings for the user.
+    layers
+        Empty unless structures overlap. Else label maps on the grid of `image` and with its values, which together
+        hold every structure whole, each in one layer.
+    overlap
+        The one of `problems` that says how `image` settled the overlaps. It does not concern a user of `layers`.
+    files
+        Every file on disk that it was read from.
+    """
 
     image: sitk.Image
     structures: dict[int, Structure] = field(default_factory=dict)
     problems: list[Problem] = field(default_factory=list)
+    layers: list[sitk.Image] = field(default_factory=list)
+    overlap: Problem | None = None
+    files: tuple[Path, ...] = ()
+
+    @classmethod
+    def of_masks(
+        cls, masks: Iterable[tuple[Structure, np.ndarray]], grid: Grid | ImageFile, subject: str
+    ) -> "LabelMap":
+        """From one mask a structure, each of `grid`'s shape, taken one at a time.
+
+        Each goes into the first layer where its voxels are free, so masks that do not overlap cost one array.
+        """
+        layers = [np.zeros(grid.shape, np.uint8)]
+        structures: dict[int, Structure] = {}
+        for structure, mask in masks:
+            if structure.label in structures:
+                raise ValueError(f"Two masks have the label {structure.label}")
+            structures[structure.label] = structure
+            if len(structures) > MAX_STRUCTURES:
+                raise InputError(subject, f"has more than {MAX_STRUCTURES:,} structures, the limit", "Drop some")
+            if (box := bounding_box(mask)) is None:
+                continue
+            inside = mask[box].astype(bool, copy=False)
+            free = next((at for at, layer in enumerate(layers) if not layer[box][inside].any()), len(layers))
+            if free == len(layers):
+                if (free + 1) * mask.size > MAX_VOXELS:
+                    cause = f"has overlaps that need more than {free} layers, or {MAX_VOXELS:,} voxels, the limit"
+                    raise InputError(subject, cause, "Drop some of the structures that overlap")
+                layers.append(np.zeros(grid.shape, np.uint8))
+            layers[free] = layers[free].astype(np.result_type(layers[free], label_type(structure.label)), copy=False)
+            layers[free][box][inside] = structure.label
+        return cls.of_layers(layers, structures, grid, subject)
+
+    @classmethod
+    def of_layers(
+        cls, layers: Sequence[np.ndarray], structures: dict[int, Structure], grid: Grid | ImageFile, subject: str
+    ) -> "LabelMap":
+        """From label arrays of `grid`'s shape that may overlap. `structures` covers every value in them."""
+        dtype = label_type(max(structures, default=0))
+        layers = [layer.astype(dtype, copy=False) for layer in layers]
+        flat, settled = flatten(layers, structures)
+        if not settled:
+            return cls(grid.image(flat), structures)
+        cause = f"has segments that overlap, and the smaller one gets the voxels: {settled}"
+        overlap = Problem(subject, cause, "To settle it otherwise, subtract one from the other in Slicer")
+        return cls(grid.image(flat), structures, [overlap], [grid.image(one) for one in layers if one.any()], overlap)
 
     @property
     def warnings(self) -> list[str]:
+        """The problems as sentences."""
         return [str(problem) for problem in self.problems]
 
     def legend(self) -> dict[int, Structure]:
-        """A structure for each label that has voxels."""
-        return describe(label_counts(sitk.GetArrayViewFromImage(self.image)), self.structures)
+        """A structure for each label that has voxels, in any layer."""
+        arrays = map(sitk.GetArrayViewFromImage, self.layers or [self.image])
+        return describe([label for array in arrays for label in label_counts(array)], self.structures)
+
+    def masks(self) -> Iterable[tuple[Structure, np.ndarray]]:
+        """Each structure, named or present, with its whole boolean mask: one at a time, in order of value."""
+        arrays = [sitk.GetArrayViewFromImage(layer) for layer in self.layers or [self.image]]
+        holder = {label: array for array in arrays for label in label_counts(array)}
+        for label, structure in describe([*holder, *self.structures], self.structures).items():
+            yield structure, holder[label] == label if label in holder else np.zeros(arrays[0].shape, bool)
 
 
-def read_labels(source: Source, name: str = "") -> LabelMap:
-    """Labels of any format, in the smallest integer type. `name` stands in messages for an image in memory."""
-    return labels_of(open_image(source, name))
+def flatten(layers: Sequence[np.ndarray], structures: Mapping[int, Structure]) -> tuple[np.ndarray, str]:
+    """One label array from layers of one type, and a list in words of what overlapped (empty if nothing did).
 
-
-def labels_of(volume: ImageFile) -> LabelMap:
-    if seg_nrrd.has_segments(volume.header):
-        listed = seg_nrrd.parse_segments(volume.header, volume.layers, volume.subject)
-        grid = seg_nrrd.segmentation_grid(volume.header, volume.grid, volume.subject)
-        if listed:
-            labels, problems = seg_nrrd.flatten(volume.voxels(), listed, volume.subject)
-            image = volume.image(labels) if grid is volume.grid else grid.image(labels)
-            return LabelMap(image, {one.structure.label: one.structure for one in listed}, problems)
-    labels = as_labels(volume.require_one_layer().voxels()[0], volume.subject, volume.step)
-    structures = provenance.stored_with(volume)[0]
-    if not structures and roughness(labels) > 0.6 and len(label_counts(labels)) > 40:
-        warning = Problem(volume.subject, "looks like a scan, not like labels", SWAP_REMEDY)
-        return LabelMap(volume.image(labels), {}, [warning])
-    return LabelMap(volume.image(labels), structures)
+    The smaller structure gets a shared voxel, so that a part survives inside its whole. Between equal sizes the name
+    decides, so that the order of the layers does not matter.
+    """
+    if len(layers) == 1:
+        return layers[0], ""
+    sizes = {label: count for layer in layers for label, count in label_counts(layer).items()}
+    names = {label: structure.name for label, structure in structures.items()}
+    ranked = sorted(sizes, key=lambda label: (sizes[label], names[label], label))
+    rank = {label: position for position, label in enumerate(ranked, 1)}
+    flat, losses = layers[0], dict[tuple[int, int], int]()
+    for layer in layers[1:]:
+        both = (flat != 0) & (layer != 0)
+        ranks = np.sort([relabel(side[both], rank, np.dtype(np.int64)) - 1 for side in (flat, layer)], axis=0)
+        flat = np.maximum(flat, layer)
+        flat[both] = np.array(ranked, flat.dtype)[ranks[0]]
+        for code, count in zip(*np.unique(ranks[0] * len(ranked) + ranks[1], return_counts=True), strict=True):
+            pair = ranked[code // len(ranked)], ranked[code % len(ranked)]
+            losses[pair] = losses.get(pair, 0) + int(count)
+    worst = sorted(losses, key=losses.__getitem__, reverse=True)
+    return flat, listing([f'"{names[won]}" takes {losses[won, lost]} of "{names[lost]}"' for won, lost in worst])
 
 
 def place_on(labels: sitk.Image, grid: Grid) -> sitk.Image:
@@ -94,26 +171,73 @@ def is_displaced(own: Grid, other: Grid) -> bool:
     return bool(np.abs([corners.min(axis=0), corners.max(axis=0) - np.array(other.shape) + 1]).max() >= 0.5)
 
 
-def write_labels(
-    labels: sitk.Image, path: FilePath, structures: Mapping[int, Structure], record: dict[str, Any] | None
-) -> None:
-    """Write atomically. NRRD holds the names and the record in its header; other formats get `<path>.json`."""
-    kind, grid = output_format(path), Grid.of(labels)
-    array = as_labels(sitk.GetArrayViewFromImage(labels), str(path))
-    described = describe([*label_counts(array), *structures], structures)
-    image = sitk.GetImageFromArray(array)
-    image.CopyInformation(labels)
-    if kind == ".seg.nrrd":
-        for key, value in seg_nrrd.segment_fields(array, grid, described).items():
-            image.SetMetaData(key, value)
-        described = {}  # The segments' own fields say it, and follow the user's edits in Slicer.
-    if kind.endswith(".nrrd"):
-        image.SetMetaData(provenance.HEADER_KEY, provenance.encode(described, record))
-        write_image(image, path)
-    elif record is None and not structures and not provenance.sidecar(path).exists():
-        write_image(image, path)
-    else:
-        # The record lands last, so that it never vouches for voxels that are not there.
-        with atomic_path(provenance.sidecar(path)) as temporary:
-            temporary.write_text(provenance.encode(described, record, indent=1), encoding="ascii")
-            write_image(image, path)
+def count_values(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct values and how often each occurs. Sorts runs, not voxels, since labels come in runs."""
+    flat = array.ravel()
+    starts = np.flatnonzero(np.concatenate([[True], flat[1:] != flat[:-1]])[: flat.size])
+    values, index = np.unique(flat[starts], return_inverse=True)
+    return values, np.bincount(index, np.diff(starts, append=flat.size), len(values)).astype(np.int64)
+
+
+def label_counts(labels: np.ndarray) -> dict[int, int]:
+    """The voxels of each label but the background."""
+    values, counts = count_values(labels)
+    return {value: count for value, count in zip(values.tolist(), counts.tolist(), strict=True) if value}
+
+
+def label_type(largest: int) -> np.dtype:
+    """The smallest type that holds labels up to `largest`."""
+    return np.dtype(np.uint8 if largest < 2**8 else np.uint16 if largest < 2**16 else np.int32)
+
+
+def as_labels(array: np.ndarray, subject: str, step: float = 0.0) -> np.ndarray:
+    """`array` in the smallest integer type that holds it; refused unless its values can be labels. NaN counts as 0.
+
+    `step` is that of scaled integers. nibabel spreads floats over the type's whole range, so 1 may become 1.004.
+    """
+    if array.dtype.kind in "iu" and array.min() >= 0 and (largest := int(array.max())) <= MAX_STRUCTURES:
+        return array.astype(label_type(largest), copy=False)
+    if array.dtype.kind == "f" and np.isnan(array).any():
+        array = np.where(np.isnan(array), 0, array)
+    values = count_values(array)[0].astype(np.float64)
+    whole = np.rint(values)
+    if whole[0] < 0 or whole[-1] > MAX_LABEL_VALUE:
+        cause = f"holds the value {values[0 if whole[0] < 0 else -1]:.10g}, and labels run from 0 to {MAX_LABEL_VALUE}"
+        raise InputError(subject, cause, f"Renumber that label. {SWAP_REMEDY}")
+    fractions = values[np.abs(values - whole) > _ROUNDING + (step / 2 if step < _COARSEST_STEP else 0)]
+    if fractions.size:
+        cause = f"holds values such as {fractions[fractions.size // 2]:.6g}, and labels are whole numbers"
+        raise InputError(subject, cause, f"Resample labels with nearest-neighbour interpolation. {SWAP_REMEDY}")
+    if (count := np.count_nonzero(np.diff(whole, prepend=0))) > MAX_STRUCTURES:
+        cause = f"holds {count:,} different values, and the limit is {MAX_STRUCTURES:,} structures"
+        raise InputError(subject, cause, f"Merge or drop some. {SWAP_REMEDY}")
+    return (np.rint(array) if array.dtype.kind == "f" else array).astype(label_type(int(whole[-1])), copy=False)
+
+
+def roughness(labels: np.ndarray) -> float:
+    """The share of labelled voxels that differ from the one before: low for labels, near 1 for intensities."""
+    flat = labels.ravel()
+    labelled = flat != 0
+    return int(np.count_nonzero((flat[1:] != flat[:-1]) & labelled[1:])) / max(int(np.count_nonzero(labelled)), 1)
+
+
+def label_boxes(labels: np.ndarray) -> dict[int, Box]:
+    """The bounding box of each label, from one pass whatever the values."""
+    shapes = sitk.LabelShapeStatisticsImageFilter()  # scipy's find_objects takes longer to import than this to run.
+    shapes.ComputePerimeterOff()
+    shapes.Execute(sitk.GetImageFromArray(labels, isVector=False))
+    boxes = {label: np.reshape(shapes.GetBoundingBox(label), (2, -1)).T[::-1].tolist() for label in shapes.GetLabels()}
+    return {label: tuple(slice(start, start + size) for start, size in box) for label, box in boxes.items()}
+
+
+def relabel(labels: np.ndarray, mapping: Mapping[int, int], dtype: np.dtype | None = None) -> np.ndarray:
+    """Replace each value by its entry in `mapping`; values without one become 0."""
+    dtype = dtype or label_type(max(mapping.values(), default=0))
+    old = np.array([0, *sorted(set(mapping) - {0})])
+    new = np.array([mapping.get(value, 0) for value in old.tolist()], dtype)
+    if labels.dtype in (np.uint8, np.uint16):
+        table = np.zeros(2**16, dtype)
+        table[old[old < 2**16]] = new[old < 2**16]
+        return table.take(labels)
+    position = np.searchsorted(old, labels).clip(max=len(old) - 1)
+    return np.where(old[position] == labels, new[position], 0).astype(dtype, copy=False)

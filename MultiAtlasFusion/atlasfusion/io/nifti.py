@@ -4,13 +4,17 @@ import gzip
 import math
 import struct
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
+import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.damage import check_length, open_data, truncated
 from atlasfusion.io.formats import extension, sibling, stem
+from atlasfusion.io.image_file import Geometry, ImageFile, check_size
+from atlasfusion.io.itk import read_header_bytes, write_with_itk
 
 HEADER_BYTES = 348
 _TYPES = {2: "u1", 4: "i2", 8: "i4", 16: "f4", 64: "f8", 256: "i1", 512: "u2", 768: "u4", 1024: "i8", 1280: "u8"}
@@ -150,3 +154,45 @@ def set_sform(path: Path, matrix: np.ndarray) -> None:
     struct.pack_into("=h", content, _SFORM_CODE, 1)
     struct.pack_into("=12f", content, _SFORM, *(matrix * _RAS_TO_LPS).ravel())
     path.write_bytes(gzip.compress(content, 2, mtime=0) if path.suffix == ".gz" else content)
+
+
+def open_nifti(path: Path) -> ImageFile:
+    file = NiftiFile.open(path)
+    check_size(path, file.size)
+    shape = file.size[:3][::-1]
+    if (sform := file.sheared_sform()) is not None:
+        geometry = Geometry.of_axes(sform[: len(shape), : len(shape)], sform[: len(shape), 3])
+    else:
+        geometry = _nifti_geometry(file.geometry_header(shape))
+        if len(shape) == 2 and not geometry.is_possible:
+            shape = (1, *shape)  # A coronal or sagittal slice, which two axes cannot place.
+            geometry = _nifti_geometry(file.geometry_header(shape))
+    if file.components == 1:
+        file.check_complete()
+    files = tuple(dict.fromkeys((file.header_path, file.data_path)))
+    layers = math.prod(file.size[3:]) * file.components
+    return ImageFile(str(path), shape, geometry, layers, {}, files, file.voxels, file.step)
+
+
+@lru_cache(maxsize=1024)
+def _nifti_geometry(header: bytes) -> Geometry:
+    """ITK chooses between the qform and the sform, so that the scan lies where Slicer shows it.
+
+    Asking it takes longer than reading small labels, and a scan and its labels mostly share the answer.
+    """
+    return Geometry.of_itk(read_header_bytes(header, ".nii" if header[344:347] == b"n+1" else ".hdr", "NiftiImageIO"))
+
+
+def write_nifti(image: sitk.Image, path: Path, compress: bool, like: ImageFile | None) -> None:
+    ndim = image.GetDimension()
+    direction = np.reshape(image.GetDirection(), (ndim, ndim))
+    sform = None
+    if is_sheared(direction):
+        sform = np.eye(3, 4)
+        sform[:ndim, :ndim], sform[:ndim, 3] = direction * image.GetSpacing(), image.GetOrigin()
+        left, _, right = np.linalg.svd(direction)
+        image = sitk.Image(image)
+        image.SetDirection((left @ right).ravel().tolist())
+    write_with_itk(image, path, compress)
+    if sform is not None:
+        set_sform(path, sform)

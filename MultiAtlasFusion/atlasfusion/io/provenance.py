@@ -9,7 +9,8 @@ from typing import Any
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.formats import MAX_LABEL_VALUE, MAX_TABLE_BYTES, FilePath
-from atlasfusion.io.images import ImageFile, open_image
+from atlasfusion.io.image_file import ImageFile
+from atlasfusion.io.images import open_image
 from atlasfusion.structures import Structure
 
 HEADER_KEY = "AtlasFusion_Record"

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from atlasfusion.errors import InputError, Problem, listing
 from atlasfusion.grid import Grid
 from atlasfusion.io.formats import MAX_LABEL_VALUE, MAX_STRUCTURES
-from atlasfusion.io.label_values import as_labels, label_boxes, label_counts, label_type, relabel
+from atlasfusion.io.image_file import ImageFile
+from atlasfusion.io.label_maps import LabelMap, as_labels, label_boxes, label_counts, label_type, relabel
 from atlasfusion.structures import Structure
 
 _REMEDY = "Open it in Slicer and save it again"
@@ -91,12 +92,16 @@ def segmentation_grid(header: Mapping[str, str], grid: Grid, subject: str) -> Gr
     return Grid(grid.shape, matrix)
 
 
-def flatten(layers: np.ndarray, segments: list[Segment], subject: str) -> tuple[np.ndarray, list[Problem]]:
-    """One label map, and a warning if segments overlap. The smaller one wins, so that a part survives in its whole."""
-    dtype = label_type(max((segment.structure.label for segment in segments), default=0))
-    planes, sizes, warnings = [], dict[int, int](), []
-    for number, layer in enumerate(layers):
-        layer = as_labels(layer, subject)
+def read_segments(file: ImageFile) -> LabelMap | None:
+    """The segments of a file that `has_segments`, with their overlaps; None if it lists none."""
+    segments = parse_segments(file.header, file.layers, file.subject)
+    grid = segmentation_grid(file.header, file.grid, file.subject)
+    if not segments:
+        return None
+    structures = {segment.structure.label: segment.structure for segment in segments}
+    layers, problems = [], []
+    for number, layer in enumerate(file.voxels()):
+        layer = as_labels(layer, file.subject)
         present = label_counts(layer)
         mapping: dict[int, int] = {}
         for segment in segments:
@@ -104,33 +109,14 @@ def flatten(layers: np.ndarray, segments: list[Segment], subject: str) -> tuple[
                 mapping |= dict.fromkeys([segment.value] if segment.value else present, segment.structure.label)
         if stray := sorted(present.keys() - mapping.keys()):
             cause = f"has voxels of no segment (values {listing(stray)}), which are left out as in Slicer"
-            warnings.append(Problem(subject, cause, _REMEDY))
-        for value, label in mapping.items():
-            sizes[label] = sizes.get(label, 0) + present.get(value, 0)
-        planes.append(relabel(layer, mapping, dtype))
-    # Ranks decide between equal sizes by name, so that the order of the segments does not matter.
-    names = {segment.structure.label: segment.structure.name for segment in segments}
-    ranked = sorted(names, key=lambda label: (sizes.get(label, 0), names[label]))
-    rank = {label: position for position, label in enumerate(ranked, 1)}
-    flat, losses = planes[0], dict[tuple[int, int], int]()
-    for plane in planes[1:]:
-        both = (flat != 0) & (plane != 0)
-        ranks = np.sort([relabel(side[both], rank, np.dtype(np.int64)) - 1 for side in (flat, plane)], axis=0)
-        flat = np.maximum(flat, plane)
-        flat[both] = np.array(ranked, dtype)[ranks[0]]
-        for code, count in zip(*np.unique(ranks[0] * len(ranked) + ranks[1], return_counts=True), strict=True):
-            pair = ranked[code // len(ranked)], ranked[code % len(ranked)]
-            losses[pair] = losses.get(pair, 0) + int(count)
-    if losses:
-        worst = sorted(losses, key=losses.__getitem__, reverse=True)
-        listed = [f'"{names[winner]}" takes {losses[winner, loser]} of "{names[loser]}"' for winner, loser in worst]
-        cause = f"has segments that overlap, and the smaller one gets the voxels: {listing(listed)}"
-        warnings.append(Problem(subject, cause, "To settle it otherwise, subtract one from the other in Slicer"))
-    return flat, warnings
+            problems.append(Problem(file.subject, cause, _REMEDY))
+        layers.append(relabel(layer, mapping, label_type(max(structures))))
+    labels = LabelMap.of_layers(layers, structures, file if grid is file.grid else grid, file.subject)
+    return replace(labels, problems=problems + labels.problems)
 
 
-def segment_fields(labels: np.ndarray, grid: Grid, structures: Mapping[int, Structure]) -> dict[str, str]:
-    """The header that makes a label map a segmentation. `structures` covers every label in `labels`."""
+def segment_fields(layers: Sequence[np.ndarray], grid: Grid, structures: Mapping[int, Structure]) -> dict[str, str]:
+    """The header that makes label arrays the layers of a segmentation. `structures` covers every label in them."""
     ras = np.eye(4)
     ras[: grid.ndim, : grid.ndim], ras[: grid.ndim, 3] = grid.matrix[:-1, -2::-1], grid.matrix[:-1, -1]
     ras[:2] *= -1
@@ -142,9 +128,9 @@ def segment_fields(labels: np.ndarray, grid: Grid, structures: Mapping[int, Stru
         "Segmentation_ConversionParameters": f"Reference image geometry|{geometry}|The grid of the segmented scan.&",
         "Segmentation_ReferenceImageExtentOffset": "0 0 0",
     }
-    boxes = label_boxes(labels)
+    found = {label: (at, box) for at, layer in enumerate(layers) for label, box in label_boxes(layer).items()}
     for index, structure in enumerate(structures.values()):
-        box = boxes.get(structure.label)
+        layer, box = found.get(structure.label, (0, None))
         axes = (*box[::-1], slice(0, 1))[:3] if box else (slice(0, 0),) * 3
         terminology = _one_field(structure.terminology).replace("|", "/")
         segment = {
@@ -154,7 +140,7 @@ def segment_fields(labels: np.ndarray, grid: Grid, structures: Mapping[int, Stru
             "Color": " ".join(f"{channel:.6g}" for channel in structure.color),
             "ColorAutoGenerated": "0",
             "LabelValue": str(structure.label),
-            "Layer": "0",
+            "Layer": str(layer),
             "Extent": " ".join(f"{axis.start} {axis.stop - 1}" for axis in axes),
             "Tags": f"TerminologyEntry:{terminology}|" if terminology else "|",
         }

@@ -10,8 +10,8 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io.images import Source, read_image, subject_of
-from atlasfusion.io.label_maps import place_on, read_labels
-from atlasfusion.io.label_values import label_type, relabel
+from atlasfusion.io.label_maps import label_type, place_on, relabel
+from atlasfusion.io.labels import read_labels
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,10 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError, Problem, fatal_problem
 from atlasfusion.grid import Grid, bounding_box, transform_points
-from atlasfusion.io.images import ImageFile, open_image
-from atlasfusion.io.label_maps import LabelMap, is_displaced, labels_of, with_ndim
-from atlasfusion.io.label_values import as_labels, label_counts, roughness
+from atlasfusion.io.image_file import ImageFile
+from atlasfusion.io.images import open_image
+from atlasfusion.io.label_maps import LabelMap, as_labels, is_displaced, label_counts, roughness, with_ndim
+from atlasfusion.io.labels import labels_of
 from atlasfusion.io.seg_nrrd import has_segments
 from atlasfusion.library.lists import AtlasSource
 from atlasfusion.runtime.filesystem import is_same_file

@@ -11,8 +11,7 @@ from functools import lru_cache
 import SimpleITK as sitk
 
 from atlasfusion.grid import Grid
-from atlasfusion.io.label_maps import LabelMap
-from atlasfusion.io.label_values import label_type, relabel
+from atlasfusion.io.label_maps import LabelMap, label_type, relabel
 from atlasfusion.structures import Structure
 
 Legend = Mapping[int, Structure]

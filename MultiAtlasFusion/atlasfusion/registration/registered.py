@@ -15,7 +15,7 @@ import SimpleITK as sitk
 from atlasfusion.fusion.votes import NativeLabels, WarpedAtlas, WarpedLibrary
 from atlasfusion.grid import Box, Grid, transform_points
 from atlasfusion.io.images import write_image
-from atlasfusion.io.label_maps import write_labels
+from atlasfusion.io.labels import write_labels
 from atlasfusion.io.text_tables import write_csv
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress

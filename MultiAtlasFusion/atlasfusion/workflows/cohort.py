@@ -24,7 +24,8 @@ from atlasfusion.io.atomic import atomic_path, check_output, write_text
 from atlasfusion.io.dicom import is_dicom_folder
 from atlasfusion.io.formats import extension, is_hidden, stem
 from atlasfusion.io.images import read_image
-from atlasfusion.io.label_maps import place_on, read_labels
+from atlasfusion.io.label_maps import place_on
+from atlasfusion.io.labels import read_labels
 from atlasfusion.library.layouts import list_scans
 from atlasfusion.progress import Event, Listener, Progress
 from atlasfusion.registration.cache import digest

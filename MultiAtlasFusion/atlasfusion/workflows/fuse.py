@@ -18,8 +18,10 @@ from atlasfusion.fusion.table import DEFAULT_METHOD, GREY_LEVELS, GREY_WINDOW, J
 from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary, distinct
 from atlasfusion.grid import Grid
 from atlasfusion.io.formats import is_image_file, stem
-from atlasfusion.io.images import ImageFile, Source, open_image, read_image
-from atlasfusion.io.label_maps import place_on, read_labels, with_ndim
+from atlasfusion.io.image_file import ImageFile
+from atlasfusion.io.images import Source, open_image, read_image
+from atlasfusion.io.label_maps import place_on, with_ndim
+from atlasfusion.io.labels import read_labels
 from atlasfusion.io.seg_nrrd import has_segments
 from atlasfusion.library.matching import unify
 from atlasfusion.progress import Listener, Progress

@@ -11,9 +11,9 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
+from atlasfusion.io.damage import itk_reason
 from atlasfusion.io.formats import FORMATS, is_image_file, stem
 from atlasfusion.io.images import open_image, read_grid, read_image, write_image
-from atlasfusion.io.itk import itk_reason
 from Engine.io.samples import TILTED, image_of, read_sform, save, scan, voxels, write_nifti
 
 SQUARE = np.diag([-1.0, -1.2, 2.0, 1.0])[:3]

@@ -13,8 +13,8 @@ from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid, bounding_box
 from atlasfusion.io.formats import FORMATS
 from atlasfusion.io.images import read_grid
-from atlasfusion.io.label_maps import place_on, read_labels, write_labels
-from atlasfusion.io.label_values import label_boxes, label_counts, relabel
+from atlasfusion.io.label_maps import label_boxes, label_counts, place_on, relabel
+from atlasfusion.io.labels import read_labels, write_labels
 from atlasfusion.io.provenance import read_record
 from atlasfusion.library.matching import unify
 from atlasfusion.structures import Structure
@@ -170,7 +170,7 @@ def test_counting_boxing_and_relabelling_agree_with_a_loop(labels, mapping):
 
 def test_reading_and_writing_labels_wait_for_no_slow_import(tmp_path):
     code = """import sys
-from atlasfusion.io.label_maps import read_labels, write_labels
+from atlasfusion.io.labels import read_labels, write_labels
 write_labels(read_labels(sys.argv[1]).image, sys.argv[1] + ".seg.nrrd", {}, None)
 print(*sys.modules)"""
     path = save(blocks(dtype=np.float32), tmp_path / "x.nii.gz")

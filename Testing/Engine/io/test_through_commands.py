@@ -10,7 +10,7 @@ import SimpleITK as sitk
 from atlasfusion.cli.main import main
 from atlasfusion.evaluation.metrics import dice_by_label
 from atlasfusion.grid import Grid
-from atlasfusion.io.label_maps import read_labels
+from atlasfusion.io.labels import read_labels
 from atlasfusion.synthetic import make_subject
 from Engine.io.samples import (
     TILTED,
