@@ -135,7 +135,7 @@ def sampleFolder() -> Path:
 def loadSample(settings: Settings) -> Sample:
     """Draw the synthetic cohort, load its first target, and choose both in `settings`."""
     from atlasfusion import synthetic
-    from atlasfusion.io.label_maps import write_labels
+    from atlasfusion.io.labels import write_labels
 
     check_output(sampleFolder(), folder=True)
     library = synthetic.write_library(sampleFolder() / "atlases", _ATLAS_SEEDS)

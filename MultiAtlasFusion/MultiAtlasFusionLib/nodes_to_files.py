@@ -39,7 +39,7 @@ def writeLabels(labels: Node, path: Path) -> None:
     if labels.IsA("vtkMRMLSegmentationNode"):
         _writeSegmentation(labels, path)
         return
-    from atlasfusion.io.label_maps import read_labels, write_labels
+    from atlasfusion.io.labels import read_labels, write_labels
 
     labelMap = read_labels(_worldImage(labels, areLabels=True), labels.GetName())
     write_labels(labelMap.image, path, _structuresOfColorTable(labels, list(labelMap.legend())), None)

@@ -147,7 +147,7 @@ def _posterior(workspace: Workspace, result: Node, structure: Any) -> Steps:
 
 
 def _warpedAtlas(workspace: Workspace, result: Node, atlas: Any) -> Steps:
-    from atlasfusion.io.label_maps import read_labels, write_labels
+    from atlasfusion.io.labels import read_labels, write_labels
     from atlasfusion.io.text_tables import read_rows
 
     folder = workspace.folder / "warped"
@@ -173,7 +173,8 @@ def _disagreement(workspace: Workspace, result: Node, _item: Any) -> Steps:
     import SimpleITK as sitk
 
     from atlasfusion.grid import Grid
-    from atlasfusion.io.label_maps import place_on, read_labels, write_labels
+    from atlasfusion.io.label_maps import place_on
+    from atlasfusion.io.labels import read_labels, write_labels
     from atlasfusion.library.matching import unify
 
     reference = result.GetNodeReference(REFERENCE)

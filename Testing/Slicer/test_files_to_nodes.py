@@ -8,8 +8,8 @@ from vtk.util.numpy_support import vtk_to_numpy
 
 from atlasfusion.grid import Grid
 from atlasfusion.io.images import read_image
-from atlasfusion.io.label_maps import read_labels, write_labels
 from atlasfusion.io.label_tables import read_label_table
+from atlasfusion.io.labels import read_labels, write_labels
 from atlasfusion.structures import Structure
 from Engine.io.samples import TILTED, blocks, image_of, save, scan, terminology, voxels, write_nifti
 from Slicer.scenes import as_segmentation, ijk_to_ras, load, paint, segments

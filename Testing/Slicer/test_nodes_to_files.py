@@ -10,7 +10,7 @@ import vtk
 from scipy.spatial.transform import Rotation
 
 import atlasfusion
-from atlasfusion.io.label_maps import read_labels
+from atlasfusion.io.labels import read_labels
 from MultiAtlasFusionLib import nodes_to_files
 from Slicer import scenes
 
