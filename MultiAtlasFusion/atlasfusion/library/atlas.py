@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
@@ -29,6 +30,13 @@ class Atlas:
     values: dict[int, int]
     largest_value: int
     takes_image_geometry: bool = False
+    subject: str = ""
+    untraced: frozenset[int] = frozenset()
+    out_of_view: frozenset[int] = frozenset()
+
+    def load_unlabelled(self) -> np.ndarray | None:
+        """True on `grid` where nobody labelled; None if the labels are complete."""
+        return None
 
     def load(self) -> tuple[sitk.Image, sitk.Image]:
         """The scan as floats, and the labels on its grid with the library's values."""

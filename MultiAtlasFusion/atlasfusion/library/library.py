@@ -8,7 +8,7 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,13 @@ class Library:
     root: Path | None
     warnings: list[str]
     partial: bool = False
+    overlaps: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    channels: tuple[str, ...] = ("image",)
+
+    @property
+    def named_structures(self) -> dict[int, Structure]:
+        """The user's structures, without the internal labels that stand for overlaps."""
+        return {label: one for label, one in self.structures.items() if label not in self.overlaps}
 
 
 LibrarySource = str | os.PathLike | Iterable[Sequence[Source]] | Library
@@ -90,6 +97,7 @@ def survey(
     problems += _odd_dimensions(usable)
     known = _label_table(names, root, path, usable, problems) or known
     atlases, structures = _share_values(usable, known, subject, problems)
+    atlases = [replace(one, untraced=frozenset(structures.keys() - one.values.values())) for one in atlases]
     problems += _missing_structures(atlases, structures, subject)
     warnings = [str(problem) for problem in problems if not problem.fatal]
     partial = bool(exclude) or (isinstance(source, Library) and source.partial)
