@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.by_structure import expit
+from scipy.special import expit
 
 from atlasfusion.errors import import_extra
 from atlasfusion.fusion.posteriors import Posteriors, StructurePosteriors

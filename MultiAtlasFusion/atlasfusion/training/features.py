@@ -9,7 +9,7 @@ from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.by_structure import logit
+from scipy.special import logit
 
 from atlasfusion.fusion.intensities import Intensities
 from atlasfusion.fusion.posteriors import StructurePosteriors
