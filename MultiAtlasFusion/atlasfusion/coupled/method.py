@@ -17,7 +17,7 @@ from atlasfusion.coupled.optimization import ROUNDS, SHRINKS, Coupling, Descent,
 from atlasfusion.errors import InputError, RunError, import_extra
 from atlasfusion.fusion.posteriors import decide
 from atlasfusion.fusion.run import Fused, assemble, check_against_labels, check_needs, fuse_warped
-from atlasfusion.fusion.table import resolve
+from atlasfusion.fusion.table import METHODS, UNDECIDED, Method, Parameter, resolve
 from atlasfusion.fusion.votes import VoteTable
 from atlasfusion.grid import Box
 from atlasfusion.library.library import Library
@@ -30,6 +30,28 @@ from atlasfusion.registration.registered import RegisteredAtlas, RegisteredLibra
 from atlasfusion.registration.scans import PreparedAtlas, prepare
 from atlasfusion.registration.warp import Warp, inside, interpolate
 from atlasfusion.runtime.threads import LocalPool, Pool
+
+_FUSION_METHODS = [name for name, method in METHODS.items() if not method.needs_registration]
+DECLARATIONS = (
+    Method(
+        "coupled",
+        "registration and segmentation solved together, with a random forest as the prior",
+        "When the warped atlases must agree with each other too. It trains on first use, and needs the extras.",
+        (
+            Parameter("keep", int, 10, "how many atlases to keep, by harmonic energy and matching cost", 1, 30),
+            # The three weights are relative to the matching term's, which is 1.
+            Parameter("smoothness", float, 0.03, "weight of the smoothness of each atlas's warp", 0, 100),
+            Parameter("appearance", float, 0.5, "weight of the random forest; at 0 none is trained", 0, 100),
+            Parameter("coupling", float, 0.5, "weight of the atlases' agreement with the segmentation", 0, 100),
+            Parameter(
+                "then", str, "none", "method that fuses the refined warps instead", choices=("none", *_FUSION_METHODS)
+            ),
+            UNDECIDED,
+        ),
+        needs_images=True,
+        needs_registration=True,
+    ),
+)
 
 Settings = Mapping[str, Any]
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from atlasfusion.coupled.energy import Appearance, Level, MarkovField, View, changeable_voxels, measure, voxel_nodes
 from atlasfusion.coupled.solver import solve
-from atlasfusion.fusion.table import SMOOTHNESS
-from atlasfusion.fusion.votes import distinct
+from atlasfusion.fusion.table import resolve
+from atlasfusion.fusion.votes import unique_labels
 from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.deformable import unfold
 from atlasfusion.registration.registered import RegisteredAtlas
@@ -57,7 +57,7 @@ class Descent:
         self.displacements = [start.displacement_on(region.grid) for start in starts]
         self.threads = LocalPool(jobs)
         if coupling:
-            self.values = np.unique(np.concatenate([distinct(labels) for labels in coupling.labels]))
+            self.values = np.unique(np.concatenate([unique_labels(labels) for labels in coupling.labels]))
             code_type = np.min_scalar_type(len(self.values))
             self.codes = [np.searchsorted(self.values, labels).astype(code_type) for labels in coupling.labels]
 
@@ -136,6 +136,6 @@ def harmonic_energy(displacement: np.ndarray, spacing: np.ndarray) -> np.ndarray
 
 def register_decoupled(region: Scan, atlas: Scan, start: Warp) -> Warp:
     """Deform `atlas` onto `region`, the part of the target that matters."""
-    descent = Descent(region, [atlas], [start], SMOOTHNESS.default)
+    descent = Descent(region, [atlas], [start], resolve("coupled", {})["smoothness"])
     list(descent.rounds())
     return descent.warps()[0]

@@ -19,7 +19,7 @@ def blur_kernel(radii: np.ndarray, spacing: np.ndarray, alpha: float, beta: floa
 
 
 def wiener_filter(kernel: np.ndarray) -> np.ndarray:
-    """The filter conj(H) / (|H|² + 0.2) in space, centred, with odd sides."""
+    """The Wiener filter conj(H) / (|H|² + 0.2), H being `kernel` transformed: in space, centred, with odd sides."""
     radii = np.array(kernel.shape) // 2
     halves = 7 * radii + 6 * (radii > 0)
     spectrum = fft.rfftn(fft.ifftshift(np.pad(kernel, np.column_stack([halves - radii] * 2)))).real
@@ -33,27 +33,30 @@ def wiener_filter(kernel: np.ndarray) -> np.ndarray:
 
 
 def deconvolve(task: FusionTask, table: sparse.csr_array) -> sparse.csr_array:
-    """New posteriors for the disputed voxels. Beyond the grid its edge repeats, so nothing wraps around."""
-    vote_table, settings, row_map = task.vote_table, task.settings, task.vote_table.row_map()
+    """Each label's posterior, the background's included, convolved with the Wiener filter of the blur kernel.
+
+    `table` and the result have shape (disputed voxels, codes). Beyond the grid its edge repeats: nothing wraps around.
+    """
+    vote_table, settings, disputed_index = task.vote_table, task.settings, task.vote_table.disputed_index()
     radii, spacing = task.radii("deconvolve_radius"), spacing_of_volume(task.library.spacing)
     response = wiener_filter(blur_kernel(radii, spacing, settings["deconvolve_alpha"], settings["deconvolve_beta"]))
     margin = np.array(response.shape) // 2
 
     def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
         box = block.box(margin)
-        rows, settled = read_box(row_map, box), vote_table.encode(read_box(vote_table.settled, box))
-        disputed = np.flatnonzero(rows >= 0)
-        near = table[rows.take(disputed)].tocsc()
-        codes = np.flatnonzero(np.bincount(settled[rows < 0], minlength=table.shape[1]) + np.diff(near.indptr))
-        shape = [fft.next_fast_len(size, real=True) for size in rows.shape]
+        index, consensus = read_box(disputed_index, box), vote_table.encode(read_box(vote_table.consensus, box))
+        disputed = np.flatnonzero(index >= 0)
+        near = table[index.take(disputed)].tocsc()
+        codes = np.flatnonzero(np.bincount(consensus[index < 0], minlength=table.shape[1]) + np.diff(near.indptr))
+        shape = [fft.next_fast_len(size, real=True) for size in index.shape]
         spectrum = fft.rfftn(response, shape)
         points = tuple((block.points - [axis.start for axis in box] + margin).T)
         scores = np.empty((len(block.points), len(codes)))
         for column, code in enumerate(codes):
-            posterior = ((settled == code) & (rows < 0)).astype(float, order="C")
+            posterior = ((consensus == code) & (index < 0)).astype(float, order="C")
             entries = slice(near.indptr[code], near.indptr[code + 1])
             posterior.ravel()[disputed[near.indices[entries]]] = near.data[entries]
             scores[:, column] = fft.irfftn(fft.rfftn(posterior, shape) * spectrum, shape)[points]
         return codes, np.where(scores > _NEGLIGIBLE, scores, 0)
 
-    return task.tally(score, "Deconvolving")
+    return task.posteriors_from(score, "Deconvolving")

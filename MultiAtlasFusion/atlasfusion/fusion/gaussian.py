@@ -2,8 +2,31 @@
 
 import numpy as np
 
+from atlasfusion.fusion.table import IMAGE_PARAMETERS, Method, Parameter
 from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes
 from atlasfusion.fusion.votes import Block, slabs
+
+_PARAMETERS = (
+    Parameter("sigma", float, 0.3, "width of the weight, on intensities normalised to 0..1", 0.001, 100),
+    Parameter("threshold", float, None, "for one structure: posterior above which a voxel is foreground", 0.01, 0.99),
+    *IMAGE_PARAMETERS,
+)
+DECLARATIONS = (
+    Method(
+        "gaussian",
+        "votes weighted by the intensity difference at the voxel",
+        "For clean scans with sharp edges, when time is short.",
+        _PARAMETERS,
+        needs_images=True,
+    ),
+    Method(
+        "gaussian-ic",
+        "gaussian, times how well the voxel's intensity suits each label",
+        "For structures that each have their own brightness. It over-segments where contrast is weak.",
+        _PARAMETERS,
+        needs_images=True,
+    ),
+)
 
 # The density is binned this finely, and its kernel is cut this many bandwidths out.
 _BINS_A_BANDWIDTH = 16
@@ -15,14 +38,16 @@ _DENSITY_FLOOR = 1e-9
 
 
 def gaussian(task: FusionTask) -> FusionOutput:
-    return FusionOutput(task.tally(lambda block: _score(task, block)))
+    """Vote with w_k(x) = exp(−(T(x) − I_k(x))² / 2σ²), on normalised intensities."""
+    return FusionOutput(task.posteriors_from(lambda block: _weighted_votes(task, block)))
 
 
 def gaussian_ic(task: FusionTask) -> FusionOutput:
-    densities = _Densities(task)
+    """`gaussian` with intensity correction: the score of label l at x is multiplied by p(T(x) | l)."""
+    densities = _KernelDensities(task)
 
     def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
-        codes, scores = _score(task, block)
+        codes, scores = _weighted_votes(task, block)
         box = block.box()
         rows, columns = np.nonzero(scores)
         scores[rows, columns] *= densities.at(
@@ -30,19 +55,20 @@ def gaussian_ic(task: FusionTask) -> FusionOutput:
         )
         return codes, scores
 
-    return FusionOutput(task.tally(score))
+    return FusionOutput(task.posteriors_from(score))
 
 
-def _score(task: FusionTask, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    box, votes = block.box(), task.vote_table.votes[:, block.rows]
+def _weighted_votes(task: FusionTask, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """A block's candidates and scores. Weights are relative to the best atlas's, so that they cannot all underflow."""
+    box, votes = block.box(), task.vote_table.votes[:, block.span]
     positions = block.positions(box)
-    theirs = np.array([task.intensities.atlas(atlas, box).take(positions) for atlas in range(len(votes))], float)
-    squares = np.square(theirs - task.intensities.target(box).take(positions))
+    intensities = np.array([task.intensities.atlas(atlas, box).take(positions) for atlas in range(len(votes))], float)
+    squares = np.square(intensities - task.intensities.target(box).take(positions))
     squares[votes == task.vote_table.abstention] = np.inf
     return add_votes(votes, np.exp((squares.min(axis=0) - squares) / (2 * task.settings["sigma"] ** 2)))
 
 
-class _Densities:
+class _KernelDensities:
     """p(intensity | label): a Gaussian kernel density over the label's N voxels in all atlases, of bandwidth N^(-1/3).
 
     Each label has bins of its own width; they lie end to end in one array.
@@ -55,31 +81,32 @@ class _Densities:
             for box in boxes:
                 counts += np.bincount(vote_table.codes(atlas, box).ravel(), minlength=len(counts))
         counts = counts.clip(min=1)
-        self._bins_a_unit, reach = _BINS_A_BANDWIDTH * np.cbrt(counts), _BINS_A_BANDWIDTH * _KERNEL_BANDWIDTHS
-        sizes = np.ceil((_RANGE[1] - _RANGE[0]) * self._bins_a_unit).astype(int) + 2 * reach
-        self._origins = np.cumsum(sizes) - sizes + reach - _RANGE[0] * self._bins_a_unit
+        self._bins_a_unit, radius = _BINS_A_BANDWIDTH * np.cbrt(counts), _BINS_A_BANDWIDTH * _KERNEL_BANDWIDTHS
+        sizes = np.ceil((_RANGE[1] - _RANGE[0]) * self._bins_a_unit).astype(int) + 2 * radius
+        self._origins = np.cumsum(sizes) - sizes + radius - _RANGE[0] * self._bins_a_unit
 
         def histogram_of(atlas: int) -> np.ndarray:
             histogram = np.zeros(sizes.sum())
             for box in boxes:
-                below, share = self._locate(
+                below, fraction = self._locate(
                     vote_table.codes(atlas, box).ravel(), task.intensities.atlas(atlas, box).ravel()
                 )
-                upper = np.bincount(below, share, len(histogram))
+                upper = np.bincount(below, fraction, len(histogram))
                 histogram += np.bincount(below, minlength=len(histogram)) - upper
                 histogram[1:] += upper[:-1]
             return histogram
 
         histogram = sum(task.each_atlas("Learning intensities", histogram_of), np.zeros(sizes.sum()))
-        kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / _BINS_A_BANDWIDTH) ** 2) / np.sqrt(2 * np.pi)
+        kernel = np.exp(-0.5 * (np.arange(-radius, radius + 1) / _BINS_A_BANDWIDTH) ** 2) / np.sqrt(2 * np.pi)
         self._table = np.convolve(histogram, kernel, "same") * np.repeat(np.cbrt(counts) / counts, sizes)
 
     def _locate(self, codes: np.ndarray, intensities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bin below each intensity, and the share that belongs to the next."""
+        """The bin below each intensity, and the fraction that belongs to the next."""
         places = self._bins_a_unit.take(codes) * intensities.clip(*_RANGE) + self._origins.take(codes)
         below = places.astype(np.intp)
         return below, places - below
 
     def at(self, codes: np.ndarray, intensities: np.ndarray) -> np.ndarray:
-        below, share = self._locate(codes, intensities)
-        return self._table[below] * (1 - share) + self._table[below + 1] * share + _DENSITY_FLOOR
+        """p(intensity | label) for each pair of a code and a normalised intensity, interpolated between the bins."""
+        below, fraction = self._locate(codes, intensities)
+        return self._table[below] * (1 - fraction) + self._table[below + 1] * fraction + _DENSITY_FLOOR

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from atlasfusion.fusion.distances import signed_distance
 from atlasfusion.fusion.intensities import onto_one_scale
 from atlasfusion.fusion.native import spacing_of_volume
-from atlasfusion.fusion.shapes import diagonal
 from atlasfusion.fusion.votes import as_volume
-from atlasfusion.grid import bounding_box
-from atlasfusion.kernels import compiled
 from atlasfusion.progress import Progress
 from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
 
@@ -42,7 +40,7 @@ def average_greys(
             stop_if_abandoned()
             inside = np.abs(volume - np.int16(level)) <= window // 2
             if inside.any():
-                total, count = total + _signed_distance(inside, sampling), count + 1
+                total, count = total + signed_distance(inside, sampling), count + 1
         return total / count
 
     numeric_mean = sum(volume.astype(float) for volume in volumes) / len(volumes)
@@ -64,17 +62,3 @@ def quantise(images: Sequence[np.ndarray], levels: int) -> tuple[np.ndarray, lis
         step = float(np.ceil(step))
     greys = (low + step * np.arange(levels)).clip(max=high).astype(np.float32)
     return greys, [np.rint((image - low) / step).astype(np.int16) for image in images]
-
-
-def distance_to(goal: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """Each voxel's distance to the nearest true voxel of the 3-D mask `goal`, which has some."""
-    kernel = compiled("fusion")
-    return kernel.distance_to(goal, spacing) if kernel else ndimage.distance_transform_edt(~goal, spacing)
-
-
-def _signed_distance(inside: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    if inside.all():
-        return np.full(inside.shape, -diagonal(inside.shape, spacing))
-    distances, box = distance_to(inside, spacing), bounding_box(inside, 1)
-    distances[box] -= distance_to(~inside[box], spacing)
-    return distances

@@ -10,49 +10,59 @@ import numpy as np
 from atlasfusion.fusion.votes import as_volume, read_box
 from atlasfusion.grid import Box
 
-Scale = Callable[[np.ndarray], np.ndarray]
+IntensityMap = Callable[[np.ndarray], np.ndarray]
 
 # One value in more than this share of the voxels is padding or stripped background, and says nothing of the scale.
-_PADDING_SHARE = 0.02
+_PADDING_FRACTION = 0.02
 _SAMPLED_SIDE = 100
 _HISTOGRAM_LANDMARKS = np.linspace(0, 1, 101)
 
 
 class Intensities:
+    """Normalised intensities of the target and of each atlas's image, all of one shape.
+
+    `normalise` maps each atlas onto the target: "percentile" linearly, by the 5th and 95th percentiles; "histogram"
+    piecewise linearly, by every percentile; "none" not at all, as for CT. Each is measured within its field of view,
+    `reaches`.
+    """
+
     def __init__(
         self, target: np.ndarray, images: list[np.ndarray], reaches: list[np.ndarray | None], normalise: str
     ) -> None:
         self._target, self._images = as_volume(target), [as_volume(image) for image in images]
         self._sample = _sample(self._target)
-        content = _content(self._sample)
-        self._target_scale = _linear(_range(self._sample[content], self._sample), (0.0, 1.0))
+        foreground = _foreground(self._sample)
+        self._target_scale = _linear(_range(self._sample[foreground], self._sample), (0.0, 1.0))
         self._scales = [
-            self._target_scale if normalise == "none" else self._match(image, reach, content, normalise)
+            self._target_scale if normalise == "none" else self._match(image, reach, foreground, normalise)
             for image, reach in zip(self._images, reaches, strict=True)
         ]
 
-    def _match(self, image: np.ndarray, reach: np.ndarray | None, content: np.ndarray, normalise: str) -> Scale:
+    def _match(
+        self, image: np.ndarray, reach: np.ndarray | None, foreground: np.ndarray, normalise: str
+    ) -> IntensityMap:
         """Both images are measured on the same voxels, so that a small field of view does not skew the scale."""
         image = _sample(image)
         reached = np.ones(image.shape, bool) if reach is None else _sample(reach)
         if not reached.any():
             return self._target_scale
-        shared = content & reached & _content(image)
-        own, targets = image[shared], self._sample[shared]
-        if not (_spread(own) and _spread(targets)):
-            own = targets = np.empty(0)
+        shared = foreground & reached & _foreground(image)
+        atlas_values, target_values = image[shared], self._sample[shared]
+        if not (_varies(atlas_values) and _varies(target_values)):
+            atlas_values = target_values = np.empty(0)
         elif normalise == "histogram":
-            landmarks = _quantiles(own, _HISTOGRAM_LANDMARKS)
-            goals = self._target_scale(_quantiles(targets, _HISTOGRAM_LANDMARKS))
-            return _piecewise(landmarks, goals, image[reached].min(), self._target_scale(self._sample.min()))
-        goals = self._target_scale(np.array(_range(targets, self._sample[reached])))
-        return _linear(_range(own, image[reached]), (goals[0], goals[1]))
+            landmarks = _quantiles(atlas_values, _HISTOGRAM_LANDMARKS)
+            references = self._target_scale(_quantiles(target_values, _HISTOGRAM_LANDMARKS))
+            return _piecewise(landmarks, references, image[reached].min(), self._target_scale(self._sample.min()))
+        references = self._target_scale(np.array(_range(target_values, self._sample[reached])))
+        return _linear(_range(atlas_values, image[reached]), (references[0], references[1]))
 
     def target(self, box: Box | None = None) -> np.ndarray:
-        """Float32; beyond the grid the edge repeats."""
+        """The target in `box`, or all of it, as 3-D float32. Beyond the grid the edge repeats."""
         return self._target_scale(self._target if box is None else read_box(self._target, box))
 
     def atlas(self, atlas: int, box: Box | None = None) -> np.ndarray:
+        """The image of atlas number `atlas`, as `target` gives the target's."""
         image = self._images[atlas]
         return self._scales[atlas](image if box is None else read_box(image, box))
 
@@ -60,12 +70,12 @@ class Intensities:
 def onto_one_scale(images: Sequence[np.ndarray]) -> list[np.ndarray] | None:
     """The images with their percentiles mapped onto the median ones; None if they span alike, within a factor of 2."""
     samples = [_sample(as_volume(image)) for image in images]
-    ranges = [_range(sample[_content(sample)], sample) for sample in samples]
+    ranges = [_range(sample[_foreground(sample)], sample) for sample in samples]
     spans = [high - low for low, high in ranges if high > low]
     if not spans or max(spans) <= 2 * min(spans):
         return None
     low, high = np.median(ranges, axis=0)
-    return [_linear(own, (low, high))(image) for own, image in zip(ranges, images, strict=True)]
+    return [_linear(source, (low, high))(image) for source, image in zip(ranges, images, strict=True)]
 
 
 def _sample(volume: np.ndarray) -> np.ndarray:
@@ -79,42 +89,46 @@ def _sample(volume: np.ndarray) -> np.ndarray:
     return volume
 
 
-def _content(image: np.ndarray) -> np.ndarray:
+def _foreground(image: np.ndarray) -> np.ndarray:
     """False at the commonest value, if it is padding."""
     ordered = np.sort(image, axis=None)
-    candidates = np.unique(ordered[:: max(int(_PADDING_SHARE * ordered.size), 1)])
+    candidates = np.unique(ordered[:: max(int(_PADDING_FRACTION * ordered.size), 1)])
     counts = np.searchsorted(ordered, candidates, "right") - np.searchsorted(ordered, candidates, "left")
-    if counts.max() <= max(_PADDING_SHARE * ordered.size, 1):
+    if counts.max() <= max(_PADDING_FRACTION * ordered.size, 1):
         return np.ones(image.shape, bool)
     return image != candidates[counts.argmax()]
 
 
-def _spread(values: np.ndarray) -> bool:
+def _varies(values: np.ndarray) -> bool:
     return bool(values.size and values.min() < values.max())
 
 
-def _quantiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def _quantiles(values: np.ndarray, fractions: np.ndarray) -> np.ndarray:
     """`np.quantile`, which is several times slower than a sort."""
-    ordered, places = np.sort(values), shares * (values.size - 1)
+    ordered, places = np.sort(values), fractions * (values.size - 1)
     below, above = (ordered[rounded(places).astype(int)].astype(float) for rounded in (np.floor, np.ceil))
     return below + (above - below) * (places % 1)
 
 
-def _range(content: np.ndarray, everything: np.ndarray) -> tuple[float, float]:
+def _range(foreground: np.ndarray, everything: np.ndarray) -> tuple[float, float]:
     """The 5th and 95th percentiles of `content`; where they are equal, the extremes of `everything`."""
-    low, high = _quantiles(content, np.array([0.05, 0.95])) if content.size else (0, 0)
+    low, high = _quantiles(foreground, np.array([0.05, 0.95])) if foreground.size else (0, 0)
     return (float(low), float(high)) if low < high else (float(everything.min()), float(everything.max()))
 
 
-def _linear(source: tuple[float, float], goal: tuple[float, float]) -> Scale:
-    slope = float(goal[1] - goal[0]) / (source[1] - source[0]) if source[1] > source[0] else 1.0
-    shift = float(goal[0]) - slope * source[0]
+def _linear(source: tuple[float, float], reference: tuple[float, float]) -> IntensityMap:
+    """The linear map that takes the `source` range to the `reference` range."""
+    slope = float(reference[1] - reference[0]) / (source[1] - source[0]) if source[1] > source[0] else 1.0
+    shift = float(reference[0]) - slope * source[0]
     return lambda values: (np.multiply(values, slope, dtype=np.float64) + shift).astype(np.float32)
 
 
-def _piecewise(landmarks: np.ndarray, goals: np.ndarray, darkest: float, darkest_goal: np.ndarray) -> Scale:
+def _piecewise(
+    landmarks: np.ndarray, references: np.ndarray, darkest: float, darkest_reference: np.ndarray
+) -> IntensityMap:
+    """Histogram matching: the piecewise linear map that takes `landmarks` to `references`."""
     knots, groups = np.unique(landmarks, return_inverse=True)
-    levels = np.bincount(groups, goals) / np.bincount(groups)
+    levels = np.bincount(groups, references) / np.bincount(groups)
     if darkest < knots[0]:  # Padding stays as dark as the target's.
-        knots, levels = np.append(darkest, knots), np.append(darkest_goal, levels)
+        knots, levels = np.append(darkest, knots), np.append(darkest_reference, levels)
     return lambda values: np.interp(values, knots, levels).astype(np.float32)

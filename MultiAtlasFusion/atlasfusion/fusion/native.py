@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from atlasfusion.fusion.task import FusionTask, parts
-from atlasfusion.fusion.votes import as_volume, distinct, strides_of
+from atlasfusion.fusion.task import FusionTask, chunks
+from atlasfusion.fusion.votes import as_volume, strides_of, unique_labels
 
 
 @dataclass(frozen=True, eq=False)
 class LabelSource:
-    """`codes` are the vote_table's; a label that no warped atlas holds has the code after `abstention`.
+    """One atlas's labels as a 3-D array of `codes` with `spacing` in millimetres, and the way to them from the target.
 
-    `coordinates` (axes × target voxels) leads from the target's grid into `codes`; None means that they are one grid.
+    The codes are the vote table's; a label that no warped atlas holds has the code after `abstention`.
+    `coordinates` (axes, target voxels) leads from the target's grid into `codes`; None means that they are one grid.
     """
 
     codes: np.ndarray
@@ -22,17 +23,19 @@ class LabelSource:
 
     @classmethod
     def warped(cls, task: FusionTask, atlas: int) -> "LabelSource":
+        """The atlas's labels on the target's grid."""
         whole = tuple(slice(0, size) for size in task.vote_table.shape)
         return cls(task.vote_table.codes(atlas, whole), spacing_of_volume(task.library.spacing), None)
 
     @classmethod
     def native(cls, task: FusionTask, atlas: int) -> "LabelSource":
+        """The atlas's labels on its own grid."""
         build, vote_table = task.library.atlases[atlas].native, task.vote_table
         assert build is not None
         native = build()
         codes = vote_table.encode(native.labels).astype(np.min_scalar_type(vote_table.abstention + 1))
-        for lost in np.setdiff1d(distinct(native.labels), vote_table.values):
-            codes[native.labels == lost] = vote_table.abstention + 1
+        for unused in np.setdiff1d(unique_labels(native.labels), vote_table.values):
+            codes[native.labels == unused] = vote_table.abstention + 1
         coordinates = native.coordinates.reshape(native.labels.ndim, -1)
         return cls(as_volume(codes), spacing_of_volume(native.spacing), coordinates)
 
@@ -57,24 +60,28 @@ class LabelSource:
 
 
 def spacing_of_volume(spacing: tuple[float, ...]) -> np.ndarray:
+    """The (z, y, x) spacing in millimetres. The one slice of a 2-D image is as thick as its coarser axis."""
     return np.array([max(spacing)] * (3 - len(spacing)) + list(spacing), float)
 
 
 def partial_votes(task: FusionTask) -> sparse.csr_array:
-    """Each atlas's vote, split by trilinear weights and summed (rows of the vote_table × codes)."""
+    """Partial-volume voting: each atlas splits its vote among the 8 voxels around its point, by trilinear weights.
+
+    Returns the sums over the atlases, with shape (disputed voxels, codes).
+    """
     vote_table, count = task.vote_table, len(task.vote_table.values)
-    pieces = parts(len(vote_table.voxels), 1)
+    spans = chunks(len(vote_table.voxels), 1)
 
     def votes_of(atlas: int) -> list[sparse.csr_array]:
         source, tables = LabelSource.native(task, atlas), []
-        for piece in pieces:
-            said = vote_table.votes[atlas, piece]
-            indices, weights = source.corners(vote_table.voxels[piece])
+        for span in spans:
+            nearest = vote_table.votes[atlas, span]
+            indices, weights = source.corners(vote_table.voxels[span])
             codes = source.codes.take(indices)
-            codes = np.where(codes < count, codes, said)
-            kept = (weights > 0) & (said != vote_table.abstention)
+            codes = np.where(codes < count, codes, nearest)
+            kept = (weights > 0) & (nearest != vote_table.abstention)
             cells = np.nonzero(kept)[1].astype(np.int32), codes[kept].astype(np.int32)
-            tables.append(sparse.csr_array((weights[kept], cells), (len(said), count)))
+            tables.append(sparse.csr_array((weights[kept], cells), (len(nearest), count)))
         return tables
 
     totals: list[sparse.csr_array] = []

@@ -1,142 +1,109 @@
-"""The patch search: for each disputed voxel, where in each atlas the target's patch is best matched.
-
-The distance of two normalised patches falls as their correlation rises. For one shift of the atlas, the correlation
-at all voxels is a box sum of one product image, so the cost does not grow with the volume of the patch.
-
-Fusion after a patch search: `patch` (Wang and Yushkevich, CVPR 2012) and `joint` (Front. Neuroinform. 2013).
-"""
+"""Patch-based fusion: `patch` and joint label fusion, `joint`. Both vote from the matches of `patch_search`."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes, parts, renumber
+from atlasfusion.fusion.patch_search import FLAT_VARIANCE, PatchMatches, find_matches
+from atlasfusion.fusion.table import IMAGE_PARAMETERS, Method, Parameter
+from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes, chunks, renumber
 from atlasfusion.fusion.votes import Block, cube_offsets, read_box, strides_of
 from atlasfusion.grid import Box
 from atlasfusion.kernels import compiled
 
-# On normalised intensities, a patch with a variance below this is flat, and correlates with nothing.
-FLAT_VARIANCE = 1e-7
+_SEARCH = (
+    Parameter("patch_radius", int, 2, "radius of a patch, in voxels", 0, 6, per_axis=True),
+    Parameter("search_radius", int, 3, "how far a patch is sought, in voxels", 0, 10, per_axis=True),
+)
+DECLARATIONS = (
+    Method(
+        "joint",
+        "joint label fusion: patch search, with weights that discount atlases which err alike",
+        "The first choice whenever the atlases have scans.",
+        (
+            *_SEARCH,
+            Parameter("alpha", float, 0.1, "added to the diagonal; more gives more equal weights", 0.0001, 1000),
+            Parameter("beta", float, 2.0, "power of the shared error; more favours the best atlases", 0.1, 10),
+            *IMAGE_PARAMETERS,
+        ),
+        needs_images=True,
+    ),
+    Method(
+        "patch",
+        "each atlas votes from its best-matching patch nearby",
+        "Like joint, but each voxel is decided alone, so the result is less smooth.",
+        (*_SEARCH, Parameter("sigma", float, 0.1, "scale of the patch distance", 0.0001, 100), *IMAGE_PARAMETERS),
+        needs_images=True,
+    ),
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Matches:
-    """`found` has shape (atlases, rows) and indexes `shifts`, whose rows are (z, y, x) steps."""
+def patch(task: FusionTask) -> FusionOutput:
+    """Each atlas votes for the label at its best match, with w_k(x) = exp(−SSD / σ) (Wang and Yushkevich, CVPR 2012).
 
-    patch_radii: np.ndarray
-    search_radii: np.ndarray
-    shifts: np.ndarray
-    found: np.ndarray
-
-
-def find_matches(task: FusionTask) -> Matches:
-    """Among equal matches the nearest wins. A match lies within the grid and the atlas's reach."""
-    patch_radii, search_radii = task.radii("patch_radius"), task.radii("search_radius")
-    shifts = cube_offsets(search_radii)
-    shifts = shifts[np.argsort((shifts**2).sum(axis=1), kind="stable")]
-    found = np.zeros(task.vote_table.votes.shape, np.int16)
-    matches = Matches(patch_radii, search_radii, shifts, found)
-
-    key = (*patch_radii.tolist(), *search_radii.tolist(), task.settings["normalise"])
-    cache, target, voxels = task.searches, task.library.target, task.vote_table.voxels
-    missing = []
-    for index, atlas in enumerate(task.library.atlases):
-        known = cache.get(atlas, key, target, voxels) if cache else None
-        if known is None:
-            missing.append(index)
-        else:
-            found[index] = known
-    if missing and len(shifts) > 1:
-        # A small organ is a single block, so its atlases are shared out instead.
-        blocks = task.vote_table.block_rows()
-        shares = min(-(-task.jobs // max(len(blocks), 1)), len(missing))
-        items = [(rows, missing[start::shares]) for rows in blocks for start in range(shares)]
-        list(task.map("Searching patches", lambda item: _search_block(task, item[0], item[1], matches), items))
-    if cache:
-        for index in missing:
-            cache.put(task.library.atlases[index], key, target, voxels, found[index])
-    return matches
-
-
-def _search_block(task: FusionTask, rows: slice, atlases: list[int], matches: Matches) -> None:
-    block, kernel = task.vote_table.block(rows), compiled("fusion")
-    box = block.box(matches.patch_radii + matches.search_radii)
-    positions = block.positions(box)
-    # Centred, since float32 sums of products lose the less the smaller they are.
-    target = task.intensities.target(box) - np.float32(0.5)
-    strides, sides = strides_of(target.shape), 2 * matches.patch_radii + 1
-    steps, corners = matches.shifts @ strides, positions - matches.patch_radii @ strides
-    means, scales = _patch_statistics(target, sides)
-    sums, textured = means[corners] * np.float32(sides.prod()), scales[corners] > 0
-    if not textured.any():
-        return
-    corners, sums = corners[textured], sums[textured]
-    for atlas in atlases:
-        image = task.intensities.atlas(atlas, box) - np.float32(0.5)
-        means, scales = _patch_statistics(image, sides)
-        reach = task.vote_table.reach(atlas, box).ravel()[matches.patch_radii @ strides :]
-        scales[~reach[: len(scales)]] = np.nan  # No comparison with NaN holds, so no match is found there.
-        best = (kernel.best_shifts if kernel else best_shifts)(
-            target.ravel(), image.ravel(), sums, means, scales, corners, steps, *_taps(sides, strides)
-        )
-        matches.found[atlas, block.rows][textured] = best
-
-
-def _taps(sides: np.ndarray, strides: np.ndarray) -> list[tuple[int, ...]]:
-    """For each axis, the flat steps across a patch. As tuples, so that the kernel is compiled for their length."""
-    return [tuple(range(0, side * stride, stride)) for side, stride in zip(sides, strides, strict=True)]
-
-
-def _sum_taps(values: np.ndarray, taps: tuple[int, ...]) -> np.ndarray:
-    length = len(values) - taps[-1]
-    total = values[:length] + values[taps[1] : taps[1] + length] if len(taps) > 1 else values
-    for tap in taps[2:]:
-        total += values[tap : tap + length]
-    return total
-
-
-def _patch_statistics(image: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and 1 / standard deviation (0 if flat) of the patch that has its first corner at each flat index."""
-    sums = image.ravel().astype(np.float64)
-    squares = sums * sums
-    for taps in _taps(sides, strides_of(image.shape)):
-        sums, squares = _sum_taps(sums, taps), _sum_taps(squares, taps)
-    means = sums / sides.prod()
-    variances = (squares / sides.prod() - means * means).astype(np.float32)
-    return means.astype(np.float32), (variances > FLAT_VARIANCE) / np.sqrt(variances.clip(min=FLAT_VARIANCE))
-
-
-def best_shifts(
-    target: np.ndarray,
-    image: np.ndarray,
-    target_sums: np.ndarray,
-    means: np.ndarray,
-    scales: np.ndarray,
-    corners: np.ndarray,
-    steps: np.ndarray,
-    z_taps: tuple[int, ...],
-    y_taps: tuple[int, ...],
-    x_taps: tuple[int, ...],
-) -> np.ndarray:
-    """For the patches at `corners` (ascending flat indices), the index of the step that correlates best.
-
-    The compiled twin adds the same float32 numbers in the same order, so the two agree to the bit.
+    SSD is the summed squared difference of the target's patch and the matched one, each with mean 0 and norm 1.
     """
-    start, stop = corners[0], corners[-1] + z_taps[-1] + y_taps[-1] + x_taps[-1] + 1
-    places = corners - start
-    best, found = np.full(len(corners), -np.inf, np.float32), np.zeros(len(corners), np.int16)
-    for index, step in enumerate(steps):
-        products = target[start:stop] * image[start + step : stop + step]
-        sums = _sum_taps(_sum_taps(_sum_taps(products, z_taps), y_taps), x_taps).take(places)
-        score = (sums - target_sums * means[start + step :].take(places)) * scales[start + step :].take(places)
-        better = np.flatnonzero(score > best)
-        best[better], found[better] = score[better], index
-    return found
+    matches, kernel = find_matches(task), compiled("fusion")
+
+    def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        box = block.box(matches.patch_radii + matches.search_radii)
+        local, centres = _BlockImages.read(task, box, matches), block.positions(box)
+        found = centres + local.shifts[matches.found[:, block.span]]
+        measure = kernel.patch_distances if kernel else patch_distances
+        distances = measure(
+            local.target, local.images, centres, np.ascontiguousarray(found.T), local.steps, FLAT_VARIANCE
+        ).T
+        distances[task.vote_table.votes[:, block.span] == task.vote_table.abstention] = np.inf
+        weights = np.exp((distances.min(axis=0) - distances) / task.settings["sigma"])
+        return add_votes(np.take_along_axis(local.codes, found, axis=1), weights)
+
+    return FusionOutput(task.posteriors_from(score))
+
+
+def joint(task: FusionTask) -> FusionOutput:
+    """Joint label fusion (Wang and Yushkevich, Front. Neuroinform. 7:27, 2013).
+
+    At each disputed voxel the atlases get the weights of `joint_weights`, so that those which err alike share one vote.
+    Each then votes with its whole matched patch of labels, for every voxel under the patch.
+    """
+    matches, disputed_index, kernel = find_matches(task), task.vote_table.disputed_index(), compiled("fusion")
+    vote_table, alpha, beta = task.vote_table, task.settings["alpha"], task.settings["beta"]
+
+    def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        # Disputed voxels just outside the block vote into it too, so their weights are found here as well.
+        neighbours_box = block.box(matches.patch_radii)
+        index = read_box(disputed_index, neighbours_box, fill=-1)
+        neighbours = Block(block.span, np.argwhere(index >= 0) + [axis.start for axis in neighbours_box])
+        index = index[index >= 0]
+        box = neighbours.box(matches.patch_radii + matches.search_radii)
+        local, centres = _BlockImages.read(task, box, matches), neighbours.positions(box)
+        found = np.ascontiguousarray((centres + local.shifts[matches.found[:, index]]).T)
+        voting = np.ascontiguousarray(vote_table.abstention != vote_table.votes[:, index].T)
+        find_weights, spread = (kernel.joint_weights, kernel.spread_votes) if kernel else (joint_weights, spread_votes)
+        weights = find_weights(
+            local.target, local.images, centres, found, voting, local.steps, alpha, beta, FLAT_VARIANCE
+        )
+
+        candidates, label_columns = renumber(local.codes)
+        score_rows = np.full(len(local.target), -1, np.int32)
+        score_rows[block.positions(box)] = np.arange(len(block.points))
+        scores = np.zeros((len(block.points), len(candidates)))
+        spread(label_columns.astype(np.int32), centres, found, weights, local.steps, score_rows, scores)
+        # At the rim of a field of view, negative weights can leave no label a positive score: then plain votes count.
+        unscored = np.flatnonzero(scores.max(axis=1, where=candidates != vote_table.abstention, initial=0) <= 0)
+        scores[unscored] = 0
+        np.add.at(scores, (unscored, label_columns[:, block.positions(box)[unscored]]), 1)
+        return candidates, scores
+
+    return FusionOutput(task.posteriors_from(score))
 
 
 @dataclass(frozen=True, eq=False)
-class _Surroundings:
-    """A box, flattened: the target, and each atlas's image and codes. `steps` lead from a patch's centre across it."""
+class _BlockImages:
+    """A box, flattened: the `target` (voxels,), and the atlases' `images` and `codes` (atlases, voxels).
+
+    `steps` lead from a patch's centre across it, and `shifts` from a voxel to each possible match; both are flat steps.
+    """
 
     target: np.ndarray
     images: np.ndarray
@@ -145,7 +112,7 @@ class _Surroundings:
     shifts: np.ndarray
 
     @classmethod
-    def read(cls, task: FusionTask, box: Box, matches: Matches) -> "_Surroundings":
+    def read(cls, task: FusionTask, box: Box, matches: PatchMatches) -> "_BlockImages":
         target, atlases = task.intensities.target(box), range(len(task.vote_table.labels))
         strides = strides_of(target.shape)
         return cls(
@@ -155,55 +122,6 @@ class _Surroundings:
             cube_offsets(matches.patch_radii) @ strides,
             matches.shifts @ strides,
         )
-
-
-def patch(task: FusionTask) -> FusionOutput:
-    matches, kernel = find_matches(task), compiled("fusion")
-
-    def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
-        box = block.box(matches.patch_radii + matches.search_radii)
-        near, centres = _Surroundings.read(task, box, matches), block.positions(box)
-        found = centres + near.shifts[matches.found[:, block.rows]]
-        measure = kernel.patch_distances if kernel else patch_distances
-        distances = measure(
-            near.target, near.images, centres, np.ascontiguousarray(found.T), near.steps, FLAT_VARIANCE
-        ).T
-        distances[task.vote_table.votes[:, block.rows] == task.vote_table.abstention] = np.inf
-        weights = np.exp((distances.min(axis=0) - distances) / task.settings["sigma"])
-        return add_votes(np.take_along_axis(near.codes, found, axis=1), weights)
-
-    return FusionOutput(task.tally(score))
-
-
-def joint(task: FusionTask) -> FusionOutput:
-    matches, row_map, kernel = find_matches(task), task.vote_table.row_map(), compiled("fusion")
-    vote_table, alpha, beta = task.vote_table, task.settings["alpha"], task.settings["beta"]
-
-    def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
-        # Disputed voxels just outside the block vote into it too, so their weights are found here as well.
-        voters_box = block.box(matches.patch_radii)
-        rows = read_box(row_map, voters_box, fill=-1)
-        voters = Block(block.rows, np.argwhere(rows >= 0) + [axis.start for axis in voters_box])
-        rows = rows[rows >= 0]
-        box = voters.box(matches.patch_radii + matches.search_radii)
-        near, centres = _Surroundings.read(task, box, matches), voters.positions(box)
-        found = np.ascontiguousarray((centres + near.shifts[matches.found[:, rows]]).T)
-        voting = np.ascontiguousarray(vote_table.abstention != vote_table.votes[:, rows].T)
-        weigh, spread = (kernel.joint_weights, kernel.spread_votes) if kernel else (joint_weights, spread_votes)
-        weights = weigh(near.target, near.images, centres, found, voting, near.steps, alpha, beta, FLAT_VARIANCE)
-
-        candidates, columns = renumber(near.codes)
-        receivers = np.full(len(near.target), -1, np.int32)
-        receivers[block.positions(box)] = np.arange(len(block.points))
-        scores = np.zeros((len(block.points), len(candidates)))
-        spread(columns.astype(np.int32), centres, found, weights, near.steps, receivers, scores)
-        # At the rim of a field of view, negative weights can leave no label a positive score: then plain votes count.
-        void = np.flatnonzero(scores.max(axis=1, where=candidates != vote_table.abstention, initial=0) <= 0)
-        scores[void] = 0
-        np.add.at(scores, (void, columns[:, block.positions(box)[void]]), 1)
-        return candidates, scores
-
-    return FusionOutput(task.tally(score))
 
 
 def patch_distances(
@@ -216,10 +134,10 @@ def patch_distances(
 ) -> np.ndarray:
     """The SSD of patches with mean 0 and norm 1: 2 - 2 × their correlation. Shapes are as in `joint_weights`."""
     distances = np.empty(found.shape)
-    for part in parts(len(centres), found.shape[1] * len(steps)):
-        own = _z_scores(target[centres[part, None] + steps], flat_variance)
-        theirs = _z_scores(_gather(images, found[part], steps), flat_variance)
-        distances[part] = 2 - 2 * np.einsum("vp,vkp->vk", own, theirs) / len(steps)
+    for chunk in chunks(len(centres), found.shape[1] * len(steps)):
+        target_patches = _z_scores(target[centres[chunk, None] + steps], flat_variance)
+        atlas_patches = _z_scores(_gather(images, found[chunk], steps), flat_variance)
+        distances[chunk] = 2 - 2 * np.einsum("vp,vkp->vk", target_patches, atlas_patches) / len(steps)
     return distances
 
 
@@ -234,34 +152,55 @@ def joint_weights(
     beta: float,
     flat_variance: float,
 ) -> np.ndarray:
-    """M⁻¹1, scaled to sum 1. `found`, `voting` and the result have shape (voxels, atlases)."""
+    """The weights of joint label fusion, w = M⁻¹1 / (1ᵀM⁻¹1), with shape (voxels, atlases). They may be negative.
+
+    M_ij = mean(e_i e_j)^β + α [i = j] is the dependency matrix, where e_k = |T's patch − atlas k's patch|
+    and both patches are z-scored.
+
+    Parameters
+    ----------
+    target : (box voxels,)
+    images : (atlases, box voxels)
+    centres : (voxels,)
+        The centre of each of the target's patches, as a flat index of the box.
+    found, voting : (voxels, atlases)
+        The centre of each matched patch, and whether the atlas votes at all; its weight is 0 if not.
+    steps : (patch voxels,)
+        The flat steps from a patch's centre across it.
+    flat_variance
+        A patch with no more variance than this has z-scores of 0.
+    """
     weights = np.empty(found.shape)
-    for part in parts(len(centres), found.shape[1] * len(steps)):
-        errors = _z_scores(_gather(images, found[part], steps), flat_variance)
-        errors -= _z_scores(target[centres[part, None] + steps], flat_variance)[:, None]
+    for chunk in chunks(len(centres), found.shape[1] * len(steps)):
+        errors = _z_scores(_gather(images, found[chunk], steps), flat_variance)
+        errors -= _z_scores(target[centres[chunk, None] + steps], flat_variance)[:, None]
         np.abs(errors, out=errors)
-        errors[~voting[part]] = 0
-        shared = (errors @ errors.transpose(0, 2, 1) / len(steps)) ** beta + alpha * np.eye(found.shape[1])
-        weights[part] = np.linalg.solve(shared, voting[part, :, None].astype(float))[..., 0]
+        errors[~voting[chunk]] = 0
+        dependency = (errors @ errors.transpose(0, 2, 1) / len(steps)) ** beta + alpha * np.eye(found.shape[1])
+        weights[chunk] = np.linalg.solve(dependency, voting[chunk, :, None].astype(float))[..., 0]
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def spread_votes(
-    columns: np.ndarray,
+    label_columns: np.ndarray,
     centres: np.ndarray,
     found: np.ndarray,
     weights: np.ndarray,
     steps: np.ndarray,
-    receivers: np.ndarray,
+    score_rows: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    """Add each atlas's matched label patch to the `scores` of the voxels under it; `receivers` gives their rows."""
-    found = found + np.arange(len(columns)) * columns.shape[1]
+    """Add each atlas's matched patch of labels, times its weight, to the `scores` of the voxels under the patch.
+
+    For each voxel of the box, `score_rows` gives its row in `scores` or -1, and `label_columns` (atlases, box voxels)
+    the column of each atlas's label. The other shapes are as in `joint_weights`.
+    """
+    found = found + np.arange(len(label_columns)) * label_columns.shape[1]
     for step in steps:
-        rows = receivers[centres + step]
-        heard = np.flatnonzero(rows >= 0)
-        cells = columns.take(found[heard] + step) + rows[heard, None].astype(np.intp) * scores.shape[1]
-        np.add.at(scores.ravel(), cells.ravel(), weights[heard].ravel())
+        rows = score_rows[centres + step]
+        inside = np.flatnonzero(rows >= 0)
+        cells = label_columns.take(found[inside] + step) + rows[inside, None].astype(np.intp) * scores.shape[1]
+        np.add.at(scores.ravel(), cells.ravel(), weights[inside].ravel())
 
 
 def _gather(images: np.ndarray, found: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -270,6 +209,7 @@ def _gather(images: np.ndarray, found: np.ndarray, steps: np.ndarray) -> np.ndar
 
 
 def _z_scores(patches: np.ndarray, flat_variance: float) -> np.ndarray:
+    """Each patch (the last axis) with mean 0 and variance 1, or all 0 if it is flat."""
     patches = patches.astype(np.float64)
     patches -= patches.mean(axis=-1, keepdims=True)
     variances = np.einsum("...p,...p->...", patches, patches)[..., None] / patches.shape[-1]

@@ -1,6 +1,7 @@
-"""Posteriors, stored for the disputed voxels only, and the decision that follows from them.
+"""Posteriors, and the labels that follow from them.
 
-Posteriors label by label, which is how the learned correction reads and writes them.
+`Posteriors` stores them voxel by voxel, for the disputed voxels only, as fusion gives them. `StructurePosteriors`
+stores them structure by structure, as the learned correction reads and writes them.
 """
 
 from collections.abc import Sequence
@@ -14,37 +15,38 @@ from atlasfusion.fusion.votes import VoteTable, as_volume
 from atlasfusion.grid import Box
 
 # Scores closer than this, relative to the best, differ by rounding alone.
-TIE_TOLERANCE = 1e-6
-_ROWS_AT_ONCE = 100_000
+_TIE_TOLERANCE = 1e-6
+_VOXELS_AT_ONCE = 100_000
 _NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Posteriors:
-    """`table` has a row for each of `voxels` (flat indices) and a column for each of `labels`.
+    """The probability of each label at each voxel of the target's 2-D or 3-D grid.
 
-    At every other voxel the label in `settled` has posterior 1.
+    `table` has a row for each of `voxels` (flat indices) and a column for each of `labels`; its rows sum to 1.
+    At every other voxel the label in `consensus` has posterior 1.
     """
 
     labels: list[int]
-    settled: np.ndarray
+    consensus: np.ndarray
     voxels: np.ndarray
     table: sparse.csr_array
 
     def dense(self, label: int) -> np.ndarray:
         """The posterior of `label` at every voxel, as float32."""
         if label not in self.labels:
-            return np.zeros(self.settled.shape, np.float32)
-        posterior = (self.settled == label).astype(np.float32, order="C")
+            return np.zeros(self.consensus.shape, np.float32)
+        posterior = (self.consensus == label).astype(np.float32, order="C")
         posterior.ravel()[self.voxels] = self.table[:, [self.labels.index(label)]].toarray().ravel()
         return posterior
 
     def uncertainty(self) -> np.ndarray:
         """The second highest posterior over the highest: 0 where one label has it all, 1 at a tie."""
-        uncertainty = np.zeros(self.settled.shape, np.float32)
+        uncertainty = np.zeros(self.consensus.shape, np.float32)
         if len(self.voxels):
-            shares, starts = self.table.data, self.table.indptr[:-1]
-            ratios = shares / np.repeat(np.maximum.reduceat(shares, starts), np.diff(self.table.indptr))
+            probabilities, starts = self.table.data, self.table.indptr[:-1]
+            ratios = probabilities / np.repeat(np.maximum.reduceat(probabilities, starts), np.diff(self.table.indptr))
             is_best = ratios == 1
             ratios[is_best] = 0
             tied = np.add.reduceat(is_best, starts, dtype=np.int32) > 1
@@ -53,53 +55,56 @@ class Posteriors:
 
 
 def decide(table: sparse.csr_array, vote_table: VoteTable) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's winning code, and whether it tied.
+    """The code of highest posterior at each disputed voxel, and whether it tied; both have shape (disputed voxels,).
 
     A tie goes to the higher score summed over the 3×3×3 neighbourhood, then to the lower value.
     """
     winners, tied = np.empty(table.shape[0], vote_table.votes.dtype), np.zeros(table.shape[0], bool)
-    row_map = vote_table.row_map()
-    for start in range(0, table.shape[0], _ROWS_AT_ONCE):
-        part = table[start : start + _ROWS_AT_ONCE]
-        rows = np.repeat(np.arange(start, start + part.shape[0]), np.diff(part.indptr))
-        rows, codes = keep_best(rows, part.indices, part.data)
+    disputed_index = vote_table.disputed_index()
+    for start in range(0, table.shape[0], _VOXELS_AT_ONCE):
+        chunk = table[start : start + _VOXELS_AT_ONCE]
+        rows = np.repeat(np.arange(start, start + chunk.shape[0]), np.diff(chunk.indptr))
+        rows, codes = _highest_scoring(rows, chunk.indices, chunk.data)
         tied[rows[1:][rows[1:] == rows[:-1]]] = True
         support = np.ones(len(rows))
-        contested = tied[rows]
-        if contested.any():
-            support[contested] = _sum_around(table, vote_table, row_map, rows[contested], codes[contested])
-        rows, codes = keep_best(rows, codes, support)
-        winners[start : start + part.shape[0]] = np.minimum.reduceat(codes, run_starts(rows))
+        in_tie = tied[rows]
+        if in_tie.any():
+            support[in_tie] = _sum_around(table, vote_table, disputed_index, rows[in_tie], codes[in_tie])
+        rows, codes = _highest_scoring(rows, codes, support)
+        winners[start : start + chunk.shape[0]] = np.minimum.reduceat(codes, run_starts(rows))
     return winners, tied
 
 
 def run_starts(rows: np.ndarray) -> np.ndarray:
+    """Where each run of equal values begins in a sorted array of indices, for `ufunc.reduceat`."""
     return np.flatnonzero(np.diff(rows, prepend=-1))
 
 
-def keep_best(rows: np.ndarray, codes: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _highest_scoring(rows: np.ndarray, codes: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of entries sorted by row, those that have their row's highest score."""
     starts = run_starts(rows)
     best = np.repeat(np.maximum.reduceat(scores, starts), np.diff(starts, append=len(rows)))
-    kept = scores >= best - TIE_TOLERANCE * np.abs(best)
+    kept = scores >= best - _TIE_TOLERANCE * np.abs(best)
     return rows[kept], codes[kept]
 
 
 def _sum_around(
-    table: sparse.csr_array, vote_table: VoteTable, row_map: np.ndarray, rows: np.ndarray, codes: np.ndarray
+    table: sparse.csr_array, vote_table: VoteTable, disputed_index: np.ndarray, rows: np.ndarray, codes: np.ndarray
 ) -> np.ndarray:
-    voxels, owners = vote_table.neighbours(vote_table.voxels[rows])
-    neighbours, codes = row_map.take(voxels), codes[owners]
-    scores = (vote_table.settled.take(voxels) == vote_table.values[codes]).astype(float)
+    """For each (row, code) of `table`, that code's posterior summed over the voxel's 3×3×3 neighbourhood."""
+    voxels, centres = vote_table.neighbours(vote_table.voxels[rows])
+    neighbours, codes = disputed_index.take(voxels), codes[centres]
+    scores = (vote_table.consensus.take(voxels) == vote_table.values[codes]).astype(float)
     disputed = np.flatnonzero(neighbours >= 0)
     scores[disputed] = np.asarray(table[neighbours[disputed], codes[disputed]]).ravel()
-    return np.bincount(owners, scores, len(rows))
+    return np.bincount(centres, scores, len(rows))
 
 
 @dataclass(frozen=True, eq=False)
 class StructurePosteriors:
-    """`table` has a row for each structure of the library, and a column for each voxel of the 3-D `shape`.
+    """The probability of each structure at each voxel of the 3-D `shape`.
 
+    `table` has a row for each structure of the library, and a column for each voxel.
     What the structures leave of a voxel is the background's.
     """
 
@@ -108,41 +113,46 @@ class StructurePosteriors:
 
     @classmethod
     def of(cls, posteriors: Posteriors | None, labels: Sequence[int]) -> "StructurePosteriors":
+        """From a fusion's `posteriors`, for the structures `labels` (ascending, without 0). Tiny ones are dropped."""
         assert posteriors is not None  # Only methods that have them take part in training.
-        settled = posteriors.settled.flatten()
-        settled[posteriors.voxels] = 0
-        sure, entries = np.flatnonzero(settled), posteriors.table.tocoo()
+        consensus = posteriors.consensus.flatten()
+        consensus[posteriors.voxels] = 0
+        certain, entries = np.flatnonzero(consensus), posteriors.table.tocoo()
         values = np.array(posteriors.labels)[entries.col]
         kept = (values != 0) & (entries.data > _NEGLIGIBLE)
-        rows = np.searchsorted(labels, np.append(settled[sure], values[kept]))
-        voxels = np.append(sure, posteriors.voxels[entries.row[kept]])
-        shares = np.append(np.ones(len(sure), np.float32), entries.data[kept].astype(np.float32))
-        table = sparse.csr_array((shares, (rows, voxels)), (len(labels), settled.size))
-        return cls(as_volume(posteriors.settled).shape, table)
+        rows = np.searchsorted(labels, np.append(consensus[certain], values[kept]))
+        voxels = np.append(certain, posteriors.voxels[entries.row[kept]])
+        probabilities = np.append(np.ones(len(certain), np.float32), entries.data[kept].astype(np.float32))
+        table = sparse.csr_array((probabilities, (rows, voxels)), (len(labels), consensus.size))
+        return cls(as_volume(posteriors.consensus).shape, table)
 
     @classmethod
     def of_rows(cls, shape: tuple[int, ...], rows: Sequence[tuple[np.ndarray, np.ndarray]]) -> "StructurePosteriors":
-        """From each structure's voxels and its shares of them."""
-        voxels, shares = (np.concatenate(column) for column in zip(*rows, strict=True))
+        """From each structure's voxels (flat indices) and its posteriors there."""
+        voxels, probabilities = (np.concatenate(column) for column in zip(*rows, strict=True))
         starts = np.cumsum([0, *(len(row[0]) for row in rows)])
-        return cls(shape, sparse.csr_array((shares.astype(np.float32), voxels, starts), (len(rows), np.prod(shape))))
+        return cls(
+            shape, sparse.csr_array((probabilities.astype(np.float32), voxels, starts), (len(rows), np.prod(shape)))
+        )
 
     def row(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The voxels (flat indices) at which structure number `index` has a posterior, and those posteriors."""
         entries = slice(*self.table.indptr[index : index + 2])
         return self.table.indices[entries], self.table.data[entries]
 
     def dense(self, index: int, box: Box) -> np.ndarray:
-        """One structure's shares in a box of the grid."""
-        voxels, shares = self.row(index)
+        """One structure's posterior in a box of the grid, as float32."""
+        voxels, probabilities = self.row(index)
         sides = np.array([axis.stop - axis.start for axis in box])
         points = np.array(np.unravel_index(voxels, self.shape)).T - [axis.start for axis in box]
         within = ((points >= 0) & (points < sides)).all(axis=1)
         dense = np.zeros(sides, np.float32)
-        dense[tuple(points[within].T)] = shares[within]
+        dense[tuple(points[within].T)] = probabilities[within]
         return dense
 
     @cached_property
     def background(self) -> np.ndarray:
+        """The background's posterior, 1 − Σ structures, as float32 of `shape`."""
         rest = 1 - np.bincount(self.table.indices, self.table.data, self.table.shape[1])
         return np.where(rest > _NEGLIGIBLE, rest, 0).astype(np.float32).reshape(self.shape)
 

@@ -1,8 +1,8 @@
-"""Fuse warped atlases by any method of the table."""
+"""Run any method of the table on warped atlases: check its input, score, deconvolve, and decide the labels."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,10 @@ from atlasfusion.progress import Progress
 
 @dataclass(frozen=True, eq=False)
 class Fused:
-    """`details` is JSON-ready: the counts of disputed and tied voxels, and whatever the method reports."""
+    """The result of a fusion: `labels` in the atlases' shape and values, and the `posteriors` if they were asked for.
+
+    `details` is JSON-ready: the counts of disputed and tied voxels, and whatever the method reports.
+    """
 
     labels: np.ndarray
     posteriors: Posteriors | None
@@ -35,7 +38,23 @@ def fuse_warped(
     searches: SearchCache | None = None,
     progress: Progress | None = None,
 ) -> Fused:
-    """The same voxels for any number of `jobs` (threads) and any order of the atlases."""
+    """Fuse the atlases of `library` into one label map.
+
+    The result is the same for any number of `jobs` and any order of the atlases.
+
+    Parameters
+    ----------
+    library
+        The atlases, on the target's 2-D or 3-D grid.
+    method, settings
+        A name in `table.METHODS`, and those of its parameters that differ from their defaults.
+    posteriors
+        Whether to keep each label's posterior.
+    jobs
+        The number of threads.
+    searches
+        Shares the patch search between several calls on one target.
+    """
     settings = resolve(method, settings)
     if not library.atlases:
         raise InputError(method, "there is no atlas to fuse", "Give at least one")
@@ -48,11 +67,10 @@ def fuse_warped(
     )
     vote_table = VoteTable(library)
     check_against_labels(settings, vote_table.values.tolist())
-    module, function = METHODS[method].implementation.split(":")
     task = FusionTask(library, vote_table, settings, jobs, searches, progress or Progress())
-    outcome: FusionOutput = getattr(import_module(f"atlasfusion.fusion.{module}"), function)(task)
+    output: FusionOutput = resolve_name(METHODS[method].implementation)(task)
 
-    table, winners, tied = outcome.posteriors, outcome.winners, outcome.tied
+    table, winners, tied = output.posteriors, output.winners, output.tied
     if table is not None:
         if settings.get("deconvolve_alpha") is not None:
             from atlasfusion.fusion.deconvolution import deconvolve
@@ -62,7 +80,7 @@ def fuse_warped(
     assert winners is not None and tied is not None
 
     shape, undecided = library.atlases[0].labels.shape, settings["undecided"]
-    return assemble(vote_table, shape, table, winners, tied, undecided, posteriors, outcome.details)
+    return assemble(vote_table, shape, table, winners, tied, undecided, posteriors, output.details)
 
 
 def assemble(
@@ -75,17 +93,21 @@ def assemble(
     posteriors: bool,
     details: dict[str, Any],
 ) -> Fused:
-    """The settled labels with the winners' written into them. With `posteriors`, `table` is kept."""
-    dtype = vote_table.settled.dtype
+    """The label map of `shape`: the consensus, with the `winners` at the disputed voxels.
+
+    `winners` (codes) and `tied` have one entry, and `table` one row of posteriors, for each disputed voxel.
+    Ties get the label `undecided`, if there is one. With `posteriors`, `table` is kept in the result.
+    """
+    dtype = vote_table.consensus.dtype
     if undecided is not None and undecided > np.iinfo(dtype).max:
         dtype = np.promote_types(dtype, np.min_scalar_type(undecided))
-    labels = vote_table.settled.astype(dtype)
+    labels = vote_table.consensus.astype(dtype)
     labels.ravel()[vote_table.voxels] = vote_table.values[winners]
     if undecided is not None:
         labels.ravel()[vote_table.voxels[tied]] = undecided
     kept = None
     if posteriors and table is not None:
-        kept = Posteriors(vote_table.values.tolist(), vote_table.settled.reshape(shape), vote_table.voxels, table)
+        kept = Posteriors(vote_table.values.tolist(), vote_table.consensus.reshape(shape), vote_table.voxels, table)
     counts = {"disputed_voxels": len(vote_table.voxels), "tied_voxels": int(np.count_nonzero(tied))}
     return Fused(labels.reshape(shape), kept, counts | details)
 
@@ -115,6 +137,7 @@ def check_needs(
 
 
 def check_against_labels(settings: Mapping[str, Any], values: list[int]) -> None:
+    """Refuse settings that do not suit the atlases' label `values`: `undecided` in use, or `threshold` with several."""
     if settings["undecided"] in values:
         subject = f"undecided={settings['undecided']}"
         raise InputError(subject, "the atlases use this label", f"Give an unused value, such as {max(values) + 1}")

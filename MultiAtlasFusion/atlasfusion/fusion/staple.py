@@ -1,4 +1,4 @@
-"""Multi-label STAPLE: expectation-maximisation over one confusion matrix an atlas.
+"""Multi-label STAPLE (Warfield, Zou and Wells, IEEE TMI 23(7), 2004), as Artaechevarria et al. (2009) use it.
 
 Voxels with the same votes have the same posteriors, so the work is done once for each distinct pattern of votes.
 A zero of a confusion matrix stays zero, so each pattern keeps only the true labels that the start leaves possible.
@@ -7,8 +7,18 @@ A zero of a confusion matrix stays zero, so each pattern keeps only the true lab
 import numpy as np
 from scipy import sparse
 
-from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes, parts, to_posteriors
+from atlasfusion.fusion.table import LABEL_PARAMETERS, Method, Parameter
+from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes, chunks, to_posteriors
 from atlasfusion.fusion.votes import VoteTable
+
+DECLARATIONS = (
+    Method(
+        "staple",
+        "STAPLE: estimates each atlas's confusion matrix together with the labels",
+        "For three or more label maps of uneven quality, or to measure that quality.",
+        (Parameter("disputed_only", bool, False, "estimate from the disputed voxels alone"), *LABEL_PARAMETERS),
+    ),
+)
 
 _CONVERGED = 1e-5
 _MOST_ITERATIONS = 5000
@@ -16,67 +26,86 @@ _ATLASES_A_GROUP = 5
 
 
 def staple(task: FusionTask) -> FusionOutput:
-    vote_table, count = task.vote_table, len(task.vote_table.values)
-    first, pattern_of_row = _distinct_columns(vote_table.votes, count + 1)
-    patterns, voxels = vote_table.votes[:, first], np.bincount(pattern_of_row).astype(float)
-    if not (task.settings["disputed_only"] and len(first)):
-        agreed, agreed_voxels = _agreed_patterns(vote_table)
-        patterns, voxels = np.hstack([patterns, agreed]), np.append(voxels, agreed_voxels)
+    """Estimate the true labels together with each atlas's confusion matrix θ_k[observed | true].
 
-    model = _Model(patterns, voxels, count)
+    Expectation-maximisation starts from the majority vote, takes the labels' frequencies as the prior, and stops when
+    no entry moves by 1e-5::
+
+        E step:  W_s(x)     ∝ prior(s) Π_k θ_k[L_k(x) | s]
+        M step:  θ_k[d | s] ∝ Σ_x W_s(x) [L_k(x) = d]
+
+    The posteriors are W. The details hold each atlas's matrix, with a row for each true label.
+    """
+    vote_table, count = task.vote_table, len(task.vote_table.values)
+    first, pattern_of_voxel = _distinct_columns(vote_table.votes, count + 1)
+    patterns, frequencies = vote_table.votes[:, first], np.bincount(pattern_of_voxel).astype(float)
+    if not (task.settings["disputed_only"] and len(first)):
+        consensus, consensus_frequencies = _consensus_patterns(vote_table)
+        patterns, frequencies = np.hstack([patterns, consensus]), np.append(frequencies, consensus_frequencies)
+
+    estimate = _ExpectationMaximisation(patterns, frequencies, count)
     iterations, change = 0, np.inf
     task.progress.report("Estimating the atlases' performance")
     while change >= _CONVERGED and iterations < _MOST_ITERATIONS:
-        change, iterations = model.improve(), iterations + 1
+        change, iterations = estimate.iterate(), iterations + 1
     if change >= _CONVERGED:
         task.progress.warn(f"STAPLE stopped after {iterations} iterations, with entries still moving by {change:.1g}")
 
-    table = sparse.csr_array((model.expect().astype(np.float32), model.truths, model.starts), (len(voxels), count))
+    table = sparse.csr_array(
+        (estimate.e_step().astype(np.float32), estimate.true_labels, estimate.starts), (len(frequencies), count)
+    )
     table.data[table.data < 1e-7] = 0
     table.eliminate_zeros()
     # Where the start leaves no label possible, as at any dispute of two atlases, the plain votes stand.
-    stuck = np.flatnonzero(np.diff(model.starts) == 0)
-    if stuck.size:
-        votes = [to_posteriors(*add_votes(patterns[:, stuck[part]]), count) for part in parts(len(stuck), count, 2**22)]
+    impossible = np.flatnonzero(np.diff(estimate.starts) == 0)
+    if impossible.size:
+        votes = [
+            to_posteriors(*add_votes(patterns[:, impossible[chunk]]), count)
+            for chunk in chunks(len(impossible), count, 2**22)
+        ]
         table = task.stack([table, *votes])
-        rows = np.arange(len(voxels))
-        rows[stuck] = len(voxels) + np.arange(len(stuck))
-        pattern_of_row = rows[pattern_of_row]
-    matrices = [matrix.T.round(6).tolist() for matrix in model.confusion[:, :count]]
+        rows = np.arange(len(frequencies))
+        rows[impossible] = len(frequencies) + np.arange(len(impossible))
+        pattern_of_voxel = rows[pattern_of_voxel]
+    matrices = [matrix.T.round(6).tolist() for matrix in estimate.confusion[:, :count]]
     names = [atlas.name for atlas in task.library.atlases]
     details = {
         "iterations": iterations,
         "labels": vote_table.values.tolist(),
         "confusion": [{"atlas": name, "matrix": matrix} for name, matrix in zip(names, matrices, strict=True)],
     }
-    return FusionOutput(table[pattern_of_row], details)
+    return FusionOutput(table[pattern_of_voxel], details)
 
 
-class _Model:
-    """`confusion` is θ[atlas, said, true]; its last row, for abstention, is 1 and so says nothing.
+class _ExpectationMaximisation:
+    """STAPLE's iteration on `patterns` of votes (atlases, patterns), each seen at `frequencies` voxels.
 
-    Each pattern's possible true labels are `truths[starts[pattern] : starts[pattern + 1]]`: its *pairs*.
-    A few atlases together make far fewer distinct patterns than all do, so products over atlases are taken by groups.
+    `confusion` is θ[atlas, observed, true] for `count` labels; its last row, for abstention, is 1 and so has no effect.
+    A pattern's possible true labels are `true_labels[starts[pattern] : starts[pattern + 1]]`, and W is kept for those
+    (pattern, true label) pairs only. A few atlases make far fewer distinct patterns than all do, so the products over
+    atlases are taken by groups.
     """
 
-    def __init__(self, patterns: np.ndarray, voxels: np.ndarray, count: int) -> None:
-        prior = sum(np.bincount(votes, voxels, count + 1)[:count] for votes in patterns)
+    def __init__(self, patterns: np.ndarray, frequencies: np.ndarray, count: int) -> None:
+        prior = sum(np.bincount(votes, frequencies, count + 1)[:count] for votes in patterns)
         # ITK scales its start over the true labels; doing the same leads to the same local optimum.
-        self.confusion = _normalised(_count_against_majority(patterns, voxels, count), axis=2)
-        owners, self.truths = _possible_truths(patterns, self.confusion > 0)
-        sizes = np.bincount(owners, minlength=len(voxels))
+        self.confusion = _normalised(_count_against_majority(patterns, frequencies, count), axis=2)
+        pattern_of_pair, self.true_labels = _possible_true_labels(patterns, self.confusion > 0)
+        sizes = np.bincount(pattern_of_pair, minlength=len(frequencies))
         self.starts = np.append(0, np.cumsum(sizes)).astype(np.int32)
         self._firsts, self._sizes = self.starts[:-1][sizes > 0], sizes[sizes > 0]
-        self._log_prior, self._voxels = np.log(np.maximum(prior, 1e-300))[self.truths], voxels[owners]
+        self._log_prior = np.log(np.maximum(prior, 1e-300))[self.true_labels]
+        self._frequencies = frequencies[pattern_of_pair]
         self._groups = []
-        for part in parts(len(patterns), 1, _ATLASES_A_GROUP):
-            columns = np.vstack([patterns[part][:, owners], self.truths.astype(patterns.dtype)])
+        for chunk in chunks(len(patterns), 1, _ATLASES_A_GROUP):
+            columns = np.vstack([patterns[chunk][:, pattern_of_pair], self.true_labels.astype(patterns.dtype)])
             first, inverse = _distinct_columns(columns, count + 1)
-            atlases = np.arange(len(patterns))[part, None]
-            self._groups.append((((atlases * (count + 1)) + columns[:-1, first]) * count + self.truths[first], inverse))
+            atlases = np.arange(len(patterns))[chunk, None]
+            cells = (atlases * (count + 1) + columns[:-1, first]) * count + self.true_labels[first]
+            self._groups.append((cells, inverse))
 
-    def expect(self) -> np.ndarray:
-        """The posterior W of each pair."""
+    def e_step(self) -> np.ndarray:
+        """The posterior W of each (pattern, true label) pair."""
         logs, weights = np.log(self.confusion.clip(min=1e-300)), self._log_prior.copy()
         for cells, inverse in self._groups:
             weights += logs.take(cells).sum(axis=0).take(inverse)
@@ -85,9 +114,9 @@ class _Model:
         weights /= np.repeat(np.add.reduceat(weights, self._firsts), self._sizes)
         return weights
 
-    def improve(self) -> float:
+    def iterate(self) -> float:
         """One E and one M step. Returns the largest change of an entry."""
-        weights, sums = self.expect() * self._voxels, np.zeros(self.confusion.size)
+        weights, sums = self.e_step() * self._frequencies, np.zeros(self.confusion.size)
         for cells, inverse in self._groups:
             sums += np.bincount(cells.ravel(), np.tile(np.bincount(inverse, weights), len(cells)), sums.size)
         before, self.confusion = self.confusion, _normalised(sums.reshape(self.confusion.shape))
@@ -95,38 +124,39 @@ class _Model:
 
 
 def _normalised(sums: np.ndarray, axis: int = 1) -> np.ndarray:
-    confusion, said = np.ones(sums.shape), sums[:, :-1]
-    confusion[:, :-1] = said / said.sum(axis=axis, keepdims=True).clip(min=1e-300)
+    """Confusion matrices from counts (atlases, observed, true), scaled to sum 1 along `axis`."""
+    confusion, observed = np.ones(sums.shape), sums[:, :-1]
+    confusion[:, :-1] = observed / observed.sum(axis=axis, keepdims=True).clip(min=1e-300)
     return confusion
 
 
-def _count_against_majority(patterns: np.ndarray, voxels: np.ndarray, count: int) -> np.ndarray:
-    """How often each atlas says what, by the majority's label. Tied voxels do not count."""
+def _count_against_majority(patterns: np.ndarray, frequencies: np.ndarray, count: int) -> np.ndarray:
+    """Counts (atlases, observed, true), with the majority's label as the true one. Tied voxels do not count."""
     sums = np.zeros((len(patterns), (count + 1) * count))
-    for part in parts(len(voxels), count, 2**22):
-        codes, scores = add_votes(patterns[:, part])
+    for chunk in chunks(len(frequencies), count, 2**22):
+        codes, scores = add_votes(patterns[:, chunk])
         scores[:, codes == count] = 0
         rows, columns = np.nonzero(scores == scores.max(axis=1, keepdims=True))
-        shares = (voxels[part] * (np.bincount(rows) == 1))[rows]
-        for total, votes in zip(sums, patterns[:, part], strict=True):
-            total += np.bincount(votes[rows].astype(np.intp) * count + codes[columns], shares, total.size)
+        weights = (frequencies[chunk] * (np.bincount(rows) == 1))[rows]
+        for total, votes in zip(sums, patterns[:, chunk], strict=True):
+            total += np.bincount(votes[rows].astype(np.intp) * count + codes[columns], weights, total.size)
     return sums.reshape(len(patterns), count + 1, count)
 
 
-def _possible_truths(patterns: np.ndarray, possible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs, as patterns and true labels."""
+def _possible_true_labels(patterns: np.ndarray, possible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The patterns and true labels of the pairs that every atlas's `possible` (atlases, observed, true) allows."""
     bits, count, pairs = np.packbits(possible, axis=2), possible.shape[2], [np.empty(0, np.intp)]
-    for part in parts(patterns.shape[1], count, 2**22):
-        rows = [table.take(votes, axis=0) for table, votes in zip(bits, patterns[:, part], strict=True)]
+    for chunk in chunks(patterns.shape[1], count, 2**22):
+        rows = [table.take(votes, axis=0) for table, votes in zip(bits, patterns[:, chunk], strict=True)]
         allowed = np.unpackbits(np.bitwise_and.reduce(rows), axis=1, count=count)
-        pairs.append(np.flatnonzero(allowed.view(bool)) + part.start * count)
-    owners, truths = np.divmod(np.concatenate(pairs), count)
-    return owners.astype(np.int32), truths.astype(np.int32)
+        pairs.append(np.flatnonzero(allowed.view(bool)) + chunk.start * count)
+    pattern_of_pair, true_labels = np.divmod(np.concatenate(pairs), count)
+    return pattern_of_pair.astype(np.int32), true_labels.astype(np.int32)
 
 
-def _agreed_patterns(vote_table: VoteTable) -> tuple[np.ndarray, np.ndarray]:
-    """The patterns of the voxels that are not disputed, which differ in their label and in who abstains."""
-    codes = vote_table.encode(vote_table.settled).ravel()
+def _consensus_patterns(vote_table: VoteTable) -> tuple[np.ndarray, np.ndarray]:
+    """The patterns of the consensus voxels, which differ in their label and in who abstains, and their frequencies."""
+    codes = vote_table.encode(vote_table.consensus).ravel()
     codes[vote_table.voxels] = vote_table.abstention
     begins = np.ones(codes.size, bool)
     begins[1:] = codes[1:] != codes[:-1]
@@ -139,9 +169,9 @@ def _agreed_patterns(vote_table: VoteTable) -> tuple[np.ndarray, np.ndarray]:
         if reach is not None:
             row[~reach.take(starts)] = vote_table.abstention
     first, inverse = _distinct_columns(votes, vote_table.abstention + 1)
-    voxels = np.bincount(inverse, np.diff(starts, append=codes.size))
-    spoken = (votes[:, first] != vote_table.abstention).any(axis=0)
-    return votes[:, first[spoken]], voxels[spoken]
+    frequencies = np.bincount(inverse, np.diff(starts, append=codes.size))
+    has_vote = (votes[:, first] != vote_table.abstention).any(axis=0)
+    return votes[:, first[has_vote]], frequencies[has_vote]
 
 
 def _distinct_columns(matrix: np.ndarray, base: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""What a fusion method is given, and what it gives back."""
+"""What a fusion method is given and what it gives back, and the steps from weighted votes to posteriors."""
 
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -22,41 +22,11 @@ _NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
-    target: np.ndarray | None
-    voxels: np.ndarray
-    matches: np.ndarray
-
-
-class SearchCache:
-    """Give one to each `fuse_warped` call on a target: `patch` and `joint` then search each atlas once.
-
-    Atlases and target are recognised by identity. A search serves any call whose disputed voxels it covers,
-    so fuse all the atlases first and subsets later.
-    """
-
-    def __init__(self) -> None:
-        self._searches: dict[tuple[WarpedAtlas, Hashable], _Search] = {}
-
-    def get(
-        self, atlas: WarpedAtlas, settings: Hashable, target: np.ndarray | None, voxels: np.ndarray
-    ) -> np.ndarray | None:
-        search = self._searches.get((atlas, settings))
-        if search is None or search.target is not target or len(search.voxels) < len(voxels):
-            return None
-        places = np.searchsorted(search.voxels, voxels).clip(max=len(search.voxels) - 1)
-        return search.matches[places] if np.array_equal(search.voxels[places], voxels) else None
-
-    def put(
-        self, atlas: WarpedAtlas, settings: Hashable, target: np.ndarray | None, voxels: np.ndarray, matches: np.ndarray
-    ) -> None:
-        order = np.argsort(voxels, kind="stable")
-        self._searches[atlas, settings] = _Search(target, voxels[order], matches[order])
-
-
-@dataclass(frozen=True, eq=False)
 class FusionOutput:
-    """A method gives `posteriors` (disputed voxels × codes), or the `winners`' codes and where they `tied`."""
+    """What a method returns: `posteriors`, or else the `winners`' codes and where they `tied`.
+
+    `posteriors` has shape (disputed voxels, codes), and the other two (disputed voxels,). `details` is JSON-ready.
+    """
 
     posteriors: sparse.csr_array | None = None
     details: dict[str, Any] = field(default_factory=dict)
@@ -66,18 +36,19 @@ class FusionOutput:
 
 @dataclass(frozen=True, eq=False)
 class FusionTask:
-    """A method is a function from this to a `FusionOutput`. `settings` has a checked value for each parameter."""
+    """What a method is given: the atlases, their votes, a checked value for each parameter, and `jobs` threads."""
 
     library: WarpedLibrary
     vote_table: VoteTable
     settings: Mapping[str, Any]
     jobs: int = 1
-    searches: SearchCache | None = None
+    searches: "SearchCache | None" = None
     progress: Progress = field(default_factory=Progress)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     @property
     def intensities(self) -> Intensities:
+        """The target's and the atlases' images on one scale, by the setting `normalise`."""
         with self._lock:  # Or each thread would measure the scales for itself.
             return self._intensities
 
@@ -111,39 +82,50 @@ class FusionTask:
         return self.progress.track(stage, LocalPool(self.jobs).map(work_unless_abandoned, items), [""] * len(items))
 
     def each_block(self, stage: str, work: Callable[[Block], R]) -> Iterator[R]:
-        return self.map(stage, lambda rows: work(self.vote_table.block(rows)), self.vote_table.block_rows())
+        """`work` on each block of disputed voxels, in their order; `stage` names it in the progress."""
+        return self.map(stage, lambda span: work(self.vote_table.block(span)), self.vote_table.block_spans())
 
     def each_atlas(self, stage: str, work: Callable[[int], R]) -> Iterator[R]:
+        """`work` on the index of each atlas, in their order; `stage` names it in the progress."""
         return self.map(stage, work, list(range(len(self.library.atlases))))
 
-    def tally(
+    def posteriors_from(
         self, score: Callable[[Block], tuple[np.ndarray, np.ndarray]], stage: str = "Counting votes"
     ) -> sparse.csr_array:
-        """Posteriors from `score`, which gives a block's candidate codes and its scores (voxels × candidates)."""
+        """Posteriors of shape (disputed voxels, codes), from a function that scores one block.
+
+        `score` gives the block's candidate codes and their scores (voxels, candidates), as `add_votes` does.
+        """
         count = len(self.vote_table.values)
         return self.stack(list(self.each_block(stage, lambda block: to_posteriors(*score(block), count))))
 
     def stack(self, tables: list[sparse.csr_array]) -> sparse.csr_array:
+        """The rows of `tables`, one after another, as one table with a column for each code."""
         return sparse.vstack(tables, format="csr") if tables else sparse.csr_array((0, len(self.vote_table.values)))
 
 
-def parts(count: int, values_each: int, values_at_once: int = 2**17) -> list[slice]:
+def chunks(count: int, values_each: int, values_at_once: int = 2**17) -> list[slice]:
     """`range(count)` in pieces, to bound the temporary arrays; by default they fit the processor's cache."""
     size = max(values_at_once // values_each, 1)
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def to_posteriors(codes: np.ndarray, scores: np.ndarray, count: int) -> sparse.csr_array:
-    """Rows that sum to one, out of `count` columns. Negative scores count as 0, and so do those of abstention."""
+    """`scores` (voxels, candidates) scaled to sum 1 at each voxel, as a float32 table (voxels, `count`).
+
+    `codes` names the candidates. Negative scores count as 0, and so do those of abstention.
+    """
     scores[:, codes >= count] = 0
     cells = np.flatnonzero(scores > 0)
     rows, values = cells // len(codes), scores.take(cells)
     kept = np.flatnonzero(values > _NEGLIGIBLE * np.bincount(rows, values)[rows])
     rows, values = rows[kept], values[kept]
     columns = cells[kept] - rows * len(codes)
-    shares = values / np.bincount(rows, values, len(scores))[rows]
+    probabilities = values / np.bincount(rows, values, len(scores))[rows]
     starts = np.append(0, np.cumsum(np.bincount(rows, minlength=len(scores)))).astype(np.int32)
-    return sparse.csr_array((shares.astype(np.float32), codes[columns].astype(np.int32), starts), (len(scores), count))
+    return sparse.csr_array(
+        (probabilities.astype(np.float32), codes[columns].astype(np.int32), starts), (len(scores), count)
+    )
 
 
 def renumber(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -153,8 +135,47 @@ def renumber(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def add_votes(votes: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Candidates and scores for `FusionTask.tally`, from `votes` and `weights` of shape (atlases, voxels)."""
+    """Weighted voting: score(x, l) = Σ_k w_k(x) [L_k(x) = l].
+
+    `votes` (codes) and `weights` (1 by default) have shape (atlases, voxels). Returns the codes that occur, and their
+    scores with shape (voxels, those codes).
+    """
     codes, columns = renumber(votes)
     cells = columns + np.arange(votes.shape[1]) * len(codes)
     flat_weights = None if weights is None else np.broadcast_to(weights, votes.shape).ravel()
     return codes, np.bincount(cells.ravel(), flat_weights, votes.shape[1] * len(codes)).reshape(-1, len(codes))
+
+
+@dataclass(frozen=True, eq=False)
+class _CachedSearch:
+    target: np.ndarray | None
+    voxels: np.ndarray
+    matches: np.ndarray
+
+
+class SearchCache:
+    """Give one to each `fuse_warped` call on a target: `patch` and `joint` then search each atlas once.
+
+    Atlases and target are recognised by identity. A search serves any call whose disputed voxels it covers,
+    so fuse all the atlases first and subsets later.
+    """
+
+    def __init__(self) -> None:
+        self._searches: dict[tuple[WarpedAtlas, Hashable], _CachedSearch] = {}
+
+    def get(
+        self, atlas: WarpedAtlas, settings: Hashable, target: np.ndarray | None, voxels: np.ndarray
+    ) -> np.ndarray | None:
+        """The atlas's matches at `voxels` (flat indices), or None if no stored search covers them all."""
+        search = self._searches.get((atlas, settings))
+        if search is None or search.target is not target or len(search.voxels) < len(voxels):
+            return None
+        places = np.searchsorted(search.voxels, voxels).clip(max=len(search.voxels) - 1)
+        return search.matches[places] if np.array_equal(search.voxels[places], voxels) else None
+
+    def put(
+        self, atlas: WarpedAtlas, settings: Hashable, target: np.ndarray | None, voxels: np.ndarray, matches: np.ndarray
+    ) -> None:
+        """Store the atlas's `matches`, one for each of `voxels`, in place of any earlier search with these settings."""
+        order = np.argsort(voxels, kind="stable")
+        self._searches[atlas, settings] = _CachedSearch(target, voxels[order], matches[order])

@@ -1,10 +1,6 @@
-"""Twin of `fusion.search.best_shifts`. Indices are unsigned, which spares numba the test for negative ones.
+"""Compiled twins of the hot loops of `fusion`. Each has the arguments, and the description, of its NumPy twin.
 
-Twins of `patch_distances`, `joint_weights` and `spread_votes` in `fusion.patches`.
-
-Twin of `fusion.similarity.entropy_terms`. It slides the histograms along x instead of filling them anew.
-
-Twin of scipy's Euclidean distance transform, by lower envelopes of parabolas (Felzenszwalb and Huttenlocher).
+Indices are unsigned where it matters, which spares numba the test for negative ones.
 """
 
 import numpy as np
@@ -31,6 +27,7 @@ def best_shifts(
     y_taps: tuple[int, ...],
     x_taps: tuple[int, ...],
 ) -> np.ndarray:
+    """Twin of `fusion.patch_search.best_shifts`. It tries every shift on one stretch of voxels before the next."""
     best, found = np.full(len(corners), -np.inf, np.float32), np.zeros(len(corners), np.int16)
     overhang = y_taps[-1] + x_taps[-1] + 1
     columns = np.empty(_LONGEST_STRETCH + overhang + 64, np.float32)
@@ -71,6 +68,7 @@ def best_shifts(
 
 @kernel(fastmath=_REORDER)
 def _read_z_scores(image: np.ndarray, centre: int, steps: np.ndarray, flat_variance: float, patch: np.ndarray) -> None:
+    """Fill `patch` with the z-scores of the flat `image` around `centre`, or with 0 if it is flat there."""
     count = len(steps)
     for i in range(count):
         patch[i] = image[uint64(centre + steps[i])]
@@ -95,14 +93,15 @@ def patch_distances(
     steps: np.ndarray,
     flat_variance: float,
 ) -> np.ndarray:
-    distances, own, theirs = np.empty(found.shape), np.empty(len(steps)), np.empty(len(steps))
+    """Twin of `fusion.patches.patch_distances`."""
+    distances, target_patch, atlas_patch = np.empty(found.shape), np.empty(len(steps)), np.empty(len(steps))
     for voxel in range(len(centres)):
-        _read_z_scores(target, centres[voxel], steps, flat_variance, own)
+        _read_z_scores(target, centres[voxel], steps, flat_variance, target_patch)
         for k in range(found.shape[1]):
-            _read_z_scores(images[k], found[voxel, k], steps, flat_variance, theirs)
+            _read_z_scores(images[k], found[voxel, k], steps, flat_variance, atlas_patch)
             product = 0.0
             for i in range(len(steps)):
-                product += own[i] * theirs[i]
+                product += target_patch[i] * atlas_patch[i]
             distances[voxel, k] = 2 - 2 * product / len(steps)
     return distances
 
@@ -141,23 +140,24 @@ def joint_weights(
     beta: float,
     flat_variance: float,
 ) -> np.ndarray:
+    """Twin of `fusion.patches.joint_weights`."""
     atlases, count = found.shape[1], len(steps)
     padded = (count + 15) // 16 * 16  # Zeros up to a whole number of vectors.
     weights, system = np.empty(found.shape), np.empty((atlases, atlases + 1))
-    own, errors = np.zeros(padded), np.zeros((atlases, padded))
+    target_patch, errors = np.zeros(padded), np.zeros((atlases, padded))
     for voxel in range(len(centres)):
-        _read_z_scores(target, centres[voxel], steps, flat_variance, own)
+        _read_z_scores(target, centres[voxel], steps, flat_variance, target_patch)
         for k in range(atlases):
             _read_z_scores(images[k], found[voxel, k], steps, flat_variance, errors[k])
             votes = 1.0 if voting[voxel, k] else 0.0
             for i in range(padded):
-                errors[k, i] = abs(errors[k, i] - own[i]) * votes
+                errors[k, i] = abs(errors[k, i] - target_patch[i]) * votes
             for j in range(k + 1):
-                shared = 0.0
+                dependency = 0.0
                 for i in range(padded):
-                    shared += errors[k, i] * errors[j, i]
-                shared /= count
-                system[k, j] = system[j, k] = shared * shared if beta == 2 else shared**beta
+                    dependency += errors[k, i] * errors[j, i]
+                dependency /= count
+                system[k, j] = system[j, k] = dependency * dependency if beta == 2 else dependency**beta
             system[k, k] += alpha
             system[k, atlases] = votes
         _solve(system, weights[voxel])
@@ -171,25 +171,26 @@ def joint_weights(
 
 @kernel()
 def spread_votes(
-    columns: np.ndarray,
+    label_columns: np.ndarray,
     centres: np.ndarray,
     found: np.ndarray,
     weights: np.ndarray,
     steps: np.ndarray,
-    receivers: np.ndarray,
+    score_rows: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    rows, heard_steps = np.empty(len(steps), np.uint64), np.empty(len(steps), np.int64)
+    """Twin of `fusion.patches.spread_votes`."""
+    rows, inside_steps = np.empty(len(steps), np.uint64), np.empty(len(steps), np.int64)
     for voxel in range(len(centres)):
-        heard = 0
+        inside = 0
         for step in steps:
-            row = receivers[uint64(centres[voxel] + step)]
-            rows[heard], heard_steps[heard] = row, step
-            heard += row >= 0
+            row = score_rows[uint64(centres[voxel] + step)]
+            rows[inside], inside_steps[inside] = row, step
+            inside += row >= 0
         for k in range(found.shape[1]):
             weight, centre = weights[voxel, k], found[voxel, k]
-            for i in range(heard):
-                scores[rows[i], uint64(columns[k, uint64(centre + heard_steps[i])])] += weight
+            for i in range(inside):
+                scores[rows[i], uint64(label_columns[k, uint64(centre + inside_steps[i])])] += weight
 
 
 @kernel()
@@ -205,12 +206,13 @@ def _count(counts: np.ndarray, cells: np.ndarray, position: int, steps: np.ndarr
 def entropy_terms(
     cells: np.ndarray, positions: np.ndarray, steps: np.ndarray, bins: int, x_log_x: np.ndarray
 ) -> np.ndarray:
+    """Twin of `fusion.voting.entropy_terms`. It slides the histograms along x instead of filling them anew."""
     ends = np.ones(len(steps) + 1, np.bool_)
     for i in range(1, len(steps)):
         ends[i] = steps[i] != steps[i - 1] + 1
     trailing, leading = steps[ends[:-1]], steps[ends[1:]]
     terms = np.empty((len(positions), cells.shape[1], 3))
-    counts, theirs = np.zeros((cells.shape[1], bins * bins + 1), np.int32), np.zeros(bins, np.int32)
+    counts, atlas_counts = np.zeros((cells.shape[1], bins * bins + 1), np.int32), np.zeros(bins, np.int32)
     for voxel in range(len(positions)):
         if voxel and (positions[voxel] - positions[voxel - 1]) * 2 * len(leading) < len(steps):
             for position in range(positions[voxel - 1], positions[voxel]):
@@ -220,33 +222,35 @@ def entropy_terms(
             counts[:] = 0
             _count(counts, cells, positions[voxel], steps, 1)
         for atlas in range(cells.shape[1]):
-            own_term = their_term = joint_term = x_log_x[len(steps) - counts[atlas, bins * bins]]
+            target_term = atlas_term = joint_term = x_log_x[len(steps) - counts[atlas, bins * bins]]
             for row in range(bins):
-                own, row_term = 0, 0.0
+                target_count, row_term = 0, 0.0
                 for column in range(bins):
                     count = counts[atlas, uint64(row * bins + column)]
-                    own += count
-                    theirs[column] += count
+                    target_count += count
+                    atlas_counts[column] += count
                     row_term += x_log_x[uint64(count)]
-                own_term -= x_log_x[own]
+                target_term -= x_log_x[target_count]
                 joint_term -= row_term
             for column in range(bins):
-                their_term -= x_log_x[theirs[column]]
-                theirs[column] = 0
-            terms[voxel, atlas, 0], terms[voxel, atlas, 1], terms[voxel, atlas, 2] = own_term, their_term, joint_term
+                atlas_term -= x_log_x[atlas_counts[column]]
+                atlas_counts[column] = 0
+            terms[voxel, atlas, 0], terms[voxel, atlas, 1], terms[voxel, atlas, 2] = target_term, atlas_term, joint_term
     return terms
 
 
-def distance_to(goal: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    squares = _squares_along_z(np.ascontiguousarray(goal), float(spacing[0]))
+def distance_to(mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Twin of `fusion.distances.distance_to`, by lower envelopes of parabolas (Felzenszwalb and Huttenlocher)."""
+    squares = _squares_along_z(np.ascontiguousarray(mask), float(spacing[0]))
     for axis in (1, 2):
         _spread_along(squares, axis, float(spacing[axis]))
     return np.sqrt(squares, out=squares)
 
 
 @kernel()
-def _squares_along_z(goal: np.ndarray, step: float) -> np.ndarray:
-    planes = goal.reshape(len(goal), -1)
+def _squares_along_z(mask: np.ndarray, step: float) -> np.ndarray:
+    """The squared distance to the nearest true voxel in the same column, in mm²; infinite if there is none."""
+    planes = mask.reshape(len(mask), -1)
     distances, below = np.empty(planes.shape), np.full(planes.shape[1], np.inf)
     for z in range(len(planes)):
         for i in range(planes.shape[1]):
@@ -255,11 +259,12 @@ def _squares_along_z(goal: np.ndarray, step: float) -> np.ndarray:
         for i in range(planes.shape[1]):
             below[i] = min(distances[z, i], below[i] + 1)
             distances[z, i] = (below[i] * step) ** 2
-    return distances.reshape(goal.shape)
+    return distances.reshape(mask.shape)
 
 
 @kernel()
 def _spread_along(squares: np.ndarray, axis: int, step: float) -> None:
+    """In place along axis 1 or 2: squares[i] = min_j (squares[j] + (step (i − j))²)."""
     count, others = squares.shape[axis], squares.shape[3 - axis]
     places, heights, begins = np.empty(count), np.empty(count), np.empty(count + 1)
     for z in range(len(squares)):

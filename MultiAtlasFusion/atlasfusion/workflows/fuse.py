@@ -15,7 +15,7 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.fusion.run import check_needs, fuse_warped
 from atlasfusion.fusion.table import DEFAULT_METHOD, GREY_LEVELS, GREY_WINDOW, JOBS, METHODS, resolve
-from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary, distinct
+from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary, unique_labels
 from atlasfusion.grid import Grid
 from atlasfusion.io.formats import is_image_file, stem
 from atlasfusion.io.image_file import ImageFile
@@ -145,7 +145,7 @@ def _check_contents(
     arrays: list[np.ndarray], names: list[str], structures: dict[int, Structure], reporter: Progress
 ) -> list[int]:
     """The indices of the label maps to fuse. Adds their labels to `structures`, and warns of what some lack."""
-    contents = [set(distinct(array).tolist()) - {0} for array in arrays]
+    contents = [set(unique_labels(array).tolist()) - {0} for array in arrays]
     structures.update(describe(set().union(*contents), structures))
     kept = [index for index, content in enumerate(contents) if content]
     if not kept:

@@ -14,7 +14,7 @@ def without_kernels(request, monkeypatch):
 def small_pieces(monkeypatch):
     """Divide even a tiny grid into many blocks and batches, so that the seams are tested."""
     monkeypatch.setattr(votes, "BLOCK_VOXELS", 20)
-    monkeypatch.setattr(posteriors, "_ROWS_AT_ONCE", 17)
-    monkeypatch.setattr(shapes, "_ROWS_AT_ONCE", 70)
+    monkeypatch.setattr(posteriors, "_VOXELS_AT_ONCE", 17)
+    monkeypatch.setattr(shapes, "_VOXELS_AT_ONCE", 70)
     monkeypatch.setattr(shapes, "_PAIRS_AT_ONCE", 50)
     monkeypatch.setattr(shapes, "_BOUNDS_AT_ONCE", 30)

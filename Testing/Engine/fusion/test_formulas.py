@@ -131,8 +131,8 @@ def test_sbia(library):
 @pytest.mark.parametrize("partial", [False, True])
 def test_sba_far_from_any_boundary(monkeypatch, voxels_a_query, partial):
     """Beyond the look around, by a k-d tree and by a distance transform."""
-    monkeypatch.setattr("atlasfusion.fusion.shapes._NEAREST_VOXELS", 3)
-    monkeypatch.setattr("atlasfusion.fusion.shapes._VOXELS_A_QUERY", voxels_a_query)
+    monkeypatch.setattr("atlasfusion.fusion.distances._NEAREST_VOXELS", 3)
+    monkeypatch.setattr("atlasfusion.fusion.distances._VOXELS_A_QUERY", voxels_a_query)
     library = random_library(9, (5, 8, 9), 3, noise=2, spacing=(1.3, 1.0, 0.8), partial=partial)
     expected = loops.decide(library, loops.shape_average(library))
     np.testing.assert_array_equal(fuse_warped(library, "sba", {}).labels, expected)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from atlasfusion.errors import InputError
-from atlasfusion.fusion import patches as search
+from atlasfusion.fusion import patch_search
 from atlasfusion.fusion.intensities import Intensities
 from atlasfusion.fusion.run import fuse_warped
 from atlasfusion.fusion.table import METHODS
@@ -152,8 +152,8 @@ def test_one_search_serves_other_settings_and_subsets_but_no_other_target(monkey
     runs = [(subset, "joint", {"beta": 1}), (library, "patch", {}), (other, "joint", {})]
     expected = [fuse_warped(*run).labels for run in runs]
     fuse_warped(library, "joint", {}, searches=cache)
-    best_shifts = search.best_shifts
-    monkeypatch.setattr(search, "best_shifts", lambda *arguments: searched.append(1) or best_shifts(*arguments))
+    best_shifts = patch_search.best_shifts
+    monkeypatch.setattr(patch_search, "best_shifts", lambda *arguments: searched.append(1) or best_shifts(*arguments))
     for run, labels in zip(runs, expected, strict=True):
         np.testing.assert_array_equal(fuse_warped(*run, searches=cache).labels, labels)
         assert bool(searched) == (run[0] is other)

@@ -5,12 +5,12 @@ import pytest
 import SimpleITK as sitk
 from scipy import ndimage
 
-from atlasfusion.fusion.grey_average import distance_to
+from atlasfusion.fusion.distances import distance_to
 from atlasfusion.fusion.run import fuse_warped
 from Engine.fusion.cases import random_library
 
 TWINS = (
-    "patches.best_shifts",
+    "patch_search.best_shifts",
     "patches.patch_distances",
     "patches.joint_weights",
     "patches.spread_votes",
