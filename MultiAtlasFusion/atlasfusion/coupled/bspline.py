@@ -1,4 +1,4 @@
-"""A lattice of cubic B-spline control points over an array, and the displacements that they may take."""
+"""A grid of cubic B-spline control points over an array, and the displacements that they may take."""
 
 from itertools import product
 
@@ -7,8 +7,12 @@ import numpy as np
 STEPS_EACH_WAY = 6
 
 
-class Lattice:
-    """Points `spacing` voxels apart, from one before the array to two beyond it; one along an axis of one slice."""
+class ControlGrid:
+    """Control points over an array of `shape`, `spacing` voxels apart along (z, y, x).
+
+    They run from one before the array to two beyond it; an axis of one slice has one. The grid's own `shape` counts
+    them, and `bases` holds for each axis the weight of each point at each voxel, with shape (points, voxels).
+    """
 
     def __init__(self, shape: tuple[int, ...], spacing: np.ndarray) -> None:
         self.spacing = spacing
@@ -16,19 +20,19 @@ class Lattice:
         self.bases = [_basis(size, step) for size, step in zip(shape, spacing, strict=True)]
         self.shape = tuple(len(basis) for basis in self.bases)
 
-    def states(self, reach: float) -> np.ndarray:
-        """The displacements, one a row in voxels: zero, then 12 along each axis, up to `reach` lattice spacings."""
-        lengths = np.arange(1, STEPS_EACH_WAY + 1) * reach / STEPS_EACH_WAY
+    def states(self, largest: float) -> np.ndarray:
+        """The displacements (states, 3) in voxels: zero, then 12 along each axis, up to `largest` point spacings."""
+        lengths = np.arange(1, STEPS_EACH_WAY + 1) * largest / STEPS_EACH_WAY
         steps = np.outer(lengths, [1, -1]).ravel()
         return np.vstack([np.zeros(3), *(np.outer(steps, np.diag(self.spacing)[axis]) for axis in self.axes)])
 
-    def spread(self, displacements: np.ndarray) -> np.ndarray:
-        """The field (3, ...) at the voxels, from the points' displacements (z, y, x, 3)."""
+    def displacement_field(self, displacements: np.ndarray) -> np.ndarray:
+        """The field u(x) = Σ_p B_p(x) d_p with shape (3, z, y, x), from the points' displacements d (z, y, x, 3)."""
         bases = [basis.T for basis in self.bases]
         return np.stack([_apply(bases, displacements[..., axis].astype(np.float32)) for axis in range(3)])
 
-    def gatherer(self, strides: np.ndarray) -> list[np.ndarray]:
-        """For `gather`, on an array that holds only every `strides`-th voxel."""
+    def support_weights(self, strides: np.ndarray) -> list[np.ndarray]:
+        """The `bases` at every `strides`-th voxel, for `sum_over_support` on an array that holds only those."""
         return [np.ascontiguousarray(basis[:, ::stride]) for basis, stride in zip(self.bases, strides, strict=True)]
 
     def nearest_points(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,9 +49,9 @@ class Lattice:
         return np.stack(points, axis=1), np.stack(weights, axis=1) / np.sum(weights, axis=0)[:, None]
 
 
-def gather(gatherer: list[np.ndarray], values: np.ndarray) -> np.ndarray:
-    """The weighted sum of `values` over each point's support."""
-    return _apply(gatherer, values)
+def sum_over_support(support_weights: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Σ_x B_p(x) values(x) for each control point p, with the control grid's shape."""
+    return _apply(support_weights, values)
 
 
 def _apply(matrices: list[np.ndarray], values: np.ndarray) -> np.ndarray:

@@ -1,8 +1,14 @@
-"""The Markov random field of one round. All costs already carry their term's weight.
+"""The coupled model's energy in one round, as a Markov random field.
 
-The last axis of an array over states is `padded`.
+With d_p the displacement of control point p of an atlas, and l_x the label of voxel x, it is the weighted sum of::
 
-The four terms of the energy, measured for one round.
+    matching     Σ_p   Σ_x B_p(x) ρ(x, d_p)            ρ = 1 − max(local correlation with the target, 0)
+    smoothness   Σ_pq  ‖d_p − d_q‖                     over neighbouring points of one atlas
+    appearance   Σ_x   −log π_x(l_x)                   π from the random forest
+    coupling     Σ_px  B_p(x) ρ̂(x, d_p) [L(x + d_p) ≠ l_x]
+
+B_p is the point's B-spline weight, L the atlas's labels, and ρ̂ = (1 − ρ)² the *confidence* of its vote. The arrays
+here already carry their term's weight, and their last axis, over states, is `padded`.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +19,7 @@ import numpy as np
 from scipy import ndimage
 
 from atlasfusion.coupled import kernels
-from atlasfusion.coupled.bspline import Lattice, gather
+from atlasfusion.coupled.bspline import ControlGrid, sum_over_support
 from atlasfusion.coupled.vectors import WIDTH
 from atlasfusion.grid import Grid
 from atlasfusion.registration.correlation import LocalCorrelation
@@ -25,7 +31,7 @@ from atlasfusion.runtime.threads import stop_if_abandoned
 # −log π for pairs of a voxel of the region, as indices (3, pairs), and a label value.
 Appearance = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-FULL_TRUST = 255
+MAX_CONFIDENCE = 255
 _POINT_SPACING_VOXELS = 5
 _LEAST_POINT_SPACING_VOXELS = 2
 _FEWEST_VOXELS_AN_AXIS = 4
@@ -34,25 +40,31 @@ _FEWEST_VOXELS_AN_AXIS = 4
 class VoxelNodes(NamedTuple):
     """The voxels' nodes, and their edges to the control points. A tuple, so that the kernels take it whole.
 
-    The candidate labels of voxel x have the costs `appearance[starts[x] : starts[x + 1]]`. With control point
-    `points[x, c]` of atlas k in state d, the atlas says candidate `said[x, k, d]`, and any other costs
-    `coupling * support[x, c] * trust[x, k, d]`. Every atlas has the same lattice, so `points` holds for all.
+    Attributes
+    ----------
+    starts, appearance
+        The candidate labels of voxel x have the costs `appearance[starts[x] : starts[x + 1]]`.
+    points, support : (voxels, corners)
+        The control points around each voxel, as flat indices, and their weights. They hold for every atlas.
+    votes, confidence : (voxels, atlases, states)
+        With point `points[x, c]` of atlas k in state d, the atlas votes for candidate `votes[x, k, d]`, and any other
+        costs `coupling * support[x, c] * confidence[x, k, d]`.
     """
 
     starts: np.ndarray
     appearance: np.ndarray
     points: np.ndarray
     support: np.ndarray
-    said: np.ndarray
-    trust: np.ndarray
+    votes: np.ndarray
+    confidence: np.ndarray
     coupling: float
 
 
 @dataclass(frozen=True, eq=False)
-class MarkovField:
-    """`matching` is (atlases, z, y, x, states), `smoothness` (states, states) and symmetric; both are float32.
+class MarkovRandomField:
+    """One round's costs. Without `voxels` this is the decoupled baseline.
 
-    Without `voxels` this is the decoupled baseline.
+    `matching` is (atlases, z, y, x, states), and `smoothness` (states, states) and symmetric; both are float32.
     """
 
     matching: np.ndarray
@@ -61,7 +73,7 @@ class MarkovField:
 
 
 def padded(array: np.ndarray) -> np.ndarray:
-    """Widened to the kernels' rows by repeating state 0, which changes no minimum."""
+    """The last axis, over states, widened to the kernels' `WIDTH` by repeating state 0, which changes no minimum."""
     states = np.arange(WIDTH)
     return np.ascontiguousarray(array.take(states * (states < array.shape[-1]), axis=-1))
 
@@ -76,7 +88,7 @@ def grid_energy(costs: np.ndarray, smoothness: np.ndarray, states: np.ndarray) -
 
 
 class Level:
-    """The region at every `shrink`-th voxel, and a lattice whose points are 5 of those apart.
+    """One resolution: the region at every `shrink`-th voxel, and a control grid whose points are 5 of those apart.
 
     Both are round in millimetres, so thick slices are thinned less and have their points closer in voxels.
     """
@@ -87,14 +99,14 @@ class Level:
         self.strides = np.clip(np.rint(voxels), 1, np.maximum(shape // _FEWEST_VOXELS_AN_AXIS, 1)).astype(int)
         if shrink == 1:
             self.strides[:] = 1
-        self.kept = tuple(slice(None, None, stride) for stride in self.strides)
-        values = convolve(region.values, gaussian_window(0.42 * self.strides * (self.strides > 1)))[self.kept]
+        self.subsample = tuple(slice(None, None, stride) for stride in self.strides)
+        values = convolve(region.values, gaussian_window(0.42 * self.strides * (self.strides > 1)))[self.subsample]
         self.grid = Grid(values.shape, region.grid.matrix @ np.diag([*self.strides, 1]))
         self.correlation = LocalCorrelation(Scan(np.ascontiguousarray(values), self.grid))
-        self.lattice = Lattice(
+        self.control_grid = ControlGrid(
             region.grid.shape, np.maximum(_POINT_SPACING_VOXELS * voxels, _LEAST_POINT_SPACING_VOXELS)
         )
-        self.gatherer = self.lattice.gatherer(self.strides)
+        self.support_weights = self.control_grid.support_weights(self.strides)
 
     def moving(self, atlas: Scan, affine: np.ndarray) -> Scan:
         """The atlas, no sharper than this level."""
@@ -102,20 +114,23 @@ class Level:
         return atlas if millimetres < 1.6 * mean_spacing(atlas.grid) else atlas.coarser(millimetres)
 
     def positions(self, atlas: Grid, affine: np.ndarray, displacement: np.ndarray) -> np.ndarray:
-        """Where this level's voxels lie in `atlas`; `displacement` is on the whole region."""
-        own = displacement[:, *self.kept] / self.strides.astype(np.float32)[:, None, None, None]
+        """This level's voxels as continuous indices (3, z, y, x) of `atlas`; `displacement` is on the whole region."""
+        own = displacement[:, *self.subsample] / self.strides.astype(np.float32)[:, None, None, None]
         return positions_of(np.linalg.inv(atlas.matrix) @ affine @ self.grid.matrix, self.grid.shape, own)
 
     def smoothness(self, states: np.ndarray) -> np.ndarray:
         """‖d_p − d_q‖ in point spacings, times the voxels of a cell: like the other terms, a sum over voxels."""
         steps = states * self.region.spacing / (_POINT_SPACING_VOXELS * self.millimetres)
-        cell = np.prod((self.lattice.spacing / self.strides)[self.lattice.axes])
+        cell = np.prod((self.control_grid.spacing / self.strides)[self.control_grid.axes])
         return padded(cell * np.linalg.norm(steps[:, None] - steps, axis=-1)).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
-class View:
-    """An atlas as a round finds it: where the level's voxels lie in its `image`, and in its label `codes`."""
+class MovingAtlas:
+    """An atlas at the start of a round: its `image` and its label `codes`, each on a grid of its own.
+
+    `in_image` and `in_codes` (3, z, y, x) are the level's voxels as continuous indices of those grids.
+    """
 
     image: np.ndarray
     in_image: np.ndarray
@@ -123,68 +138,56 @@ class View:
     in_codes: np.ndarray | None = None
 
 
-class Measures(NamedTuple):
-    """One atlas in every state: `matching` at each point, and the code `said` and `trust` ρ̂ at each voxel node."""
+class AtlasCosts(NamedTuple):
+    """One atlas's terms in every state.
+
+    `matching` is (z, y, x, states), over the control points. `votes` (codes) and their `confidence` (ρ̂ as a byte) are
+    (voxel nodes, states).
+    """
 
     matching: np.ndarray
-    said: np.ndarray
-    trust: np.ndarray
+    votes: np.ndarray
+    confidence: np.ndarray
 
 
-def measure(level: Level, view: View, states: np.ndarray, voxels: np.ndarray) -> Measures:
-    """With ρ = 1 − max(local correlation, 0): matching is ρ summed over a point's support, and ρ̂ = (1 − ρ)²."""
-    knots, blend = _knots(states / level.strides)
+def atlas_costs(level: Level, atlas: MovingAtlas, states: np.ndarray, voxels: np.ndarray) -> AtlasCosts:
+    """The matching and coupling terms of `atlas` under each of `states` (states, 3), which are in voxels.
+
+    `voxels` are the flat indices of the level's voxels that have nodes.
+    """
+    samples, blend = _sampled_displacements(states / level.strides)
     # Held fixed through the round, or points would gain by moving the atlas out of sight.
-    reached = inside(view.image.shape, view.in_image)
+    in_view = inside(atlas.image.shape, atlas.in_image)
     matching, correlations, places = [], [], []
-    for knot in knots:
+    for sample in samples:
         stop_if_abandoned()
-        positions = _displaced(view.in_image, knot)
-        correlation = level.correlation.at_voxels(interpolate(view.image, positions))
-        matching.append(gather(level.gatherer, (1 - correlation) * reached))
-        if view.in_codes is not None:
-            positions = positions if view.in_codes is view.in_image else _displaced(view.in_codes, knot)
+        positions = _displaced(atlas.in_image, sample)
+        correlation = level.correlation.at_voxels(interpolate(atlas.image, positions))
+        matching.append(sum_over_support(level.support_weights, (1 - correlation) * in_view))
+        if atlas.in_codes is not None:
+            positions = positions if atlas.in_codes is atlas.in_image else _displaced(atlas.in_codes, sample)
             correlations.append(correlation.take(voxels))
             places.append(positions.reshape(3, -1).take(voxels, axis=1))
     matched = padded(np.stack(matching, axis=-1) @ blend.T)
-    if view.codes is None:
-        return Measures(matched, np.empty(0), np.empty(0))
+    if atlas.codes is None:
+        return AtlasCosts(matched, np.empty(0), np.empty(0))
     blend = padded(blend.T)
-    trust = trust_of(np.stack(correlations, axis=-1) @ blend) * reached.ravel()[voxels, None]
-    return Measures(matched, _nearest(view.codes, np.stack(places, axis=-1), blend), trust)
+    confidence = confidence_of(np.stack(correlations, axis=-1) @ blend) * in_view.ravel()[voxels, None]
+    return AtlasCosts(matched, _nearest(atlas.codes, np.stack(places, axis=-1), blend), confidence)
 
 
-def trust_of(correlation: np.ndarray) -> np.ndarray:
-    """ρ̂ as a byte. Never quite zero, so that the atlases still vote where the scans are flat."""
-    trust = np.clip(correlation, FULL_TRUST**-0.5, 1)
-    trust *= trust * np.float32(FULL_TRUST)
-    return np.rint(trust).astype(np.uint8)
+def confidence_of(correlation: np.ndarray) -> np.ndarray:
+    """ρ̂ = correlation², as a byte. Never quite zero, so that the atlases still vote where the scans are flat."""
+    confidence = np.clip(correlation, MAX_CONFIDENCE**-0.5, 1)
+    confidence *= confidence * np.float32(MAX_CONFIDENCE)
+    return np.rint(confidence).astype(np.uint8)
 
 
-def _knots(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Displacements at most a voxel apart, and the polynomial weights (states, knots) that give `states` from them.
-
-    Correlation varies smoothly within a voxel, so measuring it at all 37 states would add only time.
-    """
-    knots, blend = [np.zeros(3)], [(~states.any(axis=1)).astype(float)]
-    for axis in np.flatnonzero(states.any(axis=0)):
-        along = states[:, axis]
-        count = int(np.ceil(along.max() - 1e-6))
-        places = np.linspace(-along.max(), along.max(), 2 * count + 1)
-        for index, place in enumerate(places):
-            others = np.delete(places, index)
-            weights = np.prod((along[:, None] - others) / (place - others), axis=1) * (along != 0)
-            if index == count:
-                blend[0] += weights
-            else:
-                knots.append(place * np.eye(3)[axis])
-                blend.append(weights)
-    return np.array(knots), np.array(blend, np.float32).T
-
-
-def changeable_voxels(level: Level, views: Sequence[View], states: np.ndarray) -> np.ndarray:
-    """The level's voxels, as flat indices, at which the atlases may say more than one label."""
-    warped = [_nearest(one.codes, one.in_codes) for one in views if one.codes is not None and one.in_codes is not None]
+def changeable_voxels(level: Level, atlases: Sequence[MovingAtlas], states: np.ndarray) -> np.ndarray:
+    """The level's voxels, as flat indices, at which the atlases may vote for more than one label."""
+    warped = [
+        _nearest(one.codes, one.in_codes) for one in atlases if one.codes is not None and one.in_codes is not None
+    ]
     return np.flatnonzero(near_other_labels(warped, np.ceil(np.abs(states).max(axis=0) / level.strides)))
 
 
@@ -198,17 +201,43 @@ def near_other_labels(label_maps: Sequence[np.ndarray], radii: np.ndarray) -> np
 def voxel_nodes(
     level: Level,
     voxels: np.ndarray,
-    measures: Sequence[Measures],
+    terms: Sequence[AtlasCosts],
     values: np.ndarray,
     appearance: Appearance,
     coupling: float,
 ) -> VoxelNodes:
-    """A voxel's candidates are the labels that some atlas says there in some state. Codes index `values`."""
-    said, trust = np.stack([one.said for one in measures], axis=1), np.stack([one.trust for one in measures], axis=1)
-    starts, codes = kernels.find_candidates(said, trust, len(values))
+    """The nodes of `voxels`. A voxel's candidates are the labels that some atlas votes for there in some state.
+
+    The codes of the atlases' `terms` index the label `values`, and `coupling` is that term's weight.
+    """
+    votes = np.stack([one.votes for one in terms], axis=1)
+    confidence = np.stack([one.confidence for one in terms], axis=1)
+    starts, codes = kernels.find_candidates(votes, confidence, len(values))
     indices = np.array(np.unravel_index(voxels, level.grid.shape)) * level.strides[:, None]
     costs = appearance(np.repeat(indices, np.diff(starts), axis=1), values[codes]).astype(np.float32)
-    return VoxelNodes(starts, costs, *level.lattice.nearest_points(indices), said, trust, coupling / FULL_TRUST)
+    points, support = level.control_grid.nearest_points(indices)
+    return VoxelNodes(starts, costs, points, support, votes, confidence, coupling / MAX_CONFIDENCE)
+
+
+def _sampled_displacements(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Displacements at most a voxel apart, and the Lagrange weights (states, samples) that give `states` from them.
+
+    Correlation varies smoothly within a voxel, so measuring it at all 37 states would add only time.
+    """
+    samples, blend = [np.zeros(3)], [(~states.any(axis=1)).astype(float)]
+    for axis in np.flatnonzero(states.any(axis=0)):
+        along = states[:, axis]
+        count = int(np.ceil(along.max() - 1e-6))
+        places = np.linspace(-along.max(), along.max(), 2 * count + 1)
+        for index, place in enumerate(places):
+            others = np.delete(places, index)
+            weights = np.prod((along[:, None] - others) / (place - others), axis=1) * (along != 0)
+            if index == count:
+                blend[0] += weights
+            else:
+                samples.append(place * np.eye(3)[axis])
+                blend.append(weights)
+    return np.array(samples), np.array(blend, np.float32).T
 
 
 def _displaced(positions: np.ndarray, step: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What the forest sees of a voxel. A change here needs a new format version in `store`.
+"""The forest's features of a voxel. A change here needs a new format version in `forest`.
 
 Lengths and directions are those of the library's *frame*, so that they mean the same in a scan of any
 orientation and voxel size. Its unit is a voxel of one typical atlas, and its origin the middle of the labels.
@@ -34,7 +34,11 @@ FEATURES = sum(_WIDTHS)
 def voxel_features(
     scan: np.ndarray, to_frame: np.ndarray, half_sides: np.ndarray, voxels: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Block by block: which of `voxels` (one a row) lie in it, and their features.
+    """Block by block: the indices of those of `voxels` (count, 3) that lie in it, and their `FEATURES` features.
+
+    The features are the position, the distance from the origin and the intensity; the median, entropy, standard
+    deviation, kurtosis and skewness in cubes of 5, 7 and 9; Gabor responses at 3 scales, in 6 orientations about each
+    axis; and histograms of gradients in a cube of 11, with 8 cells and 4 orientations.
 
     `to_frame` takes the scan's indices to the frame, in which the labels lie within `half_sides` of the origin.
     """
@@ -42,15 +46,15 @@ def voxel_features(
     steps = np.linalg.inv(to_frame[:3, :3]) * extended[:, None]
     margins = np.ceil(np.maximum(_MARGIN * np.linalg.norm(steps, axis=1), 6 * np.abs(steps).sum(axis=1))).astype(int)
     mean, deviation = _intensity_scale(scan, to_frame, half_sides)
-    for rows in _blocks(voxels):
-        points = voxels[rows]
+    for indices in _blocks(voxels):
+        points = voxels[indices]
         first, block = points.min(axis=0) - margins, scan
         for axis, length in enumerate(np.ptp(points, axis=0) + 1 + 2 * margins):
             block = block.take(first[axis] + np.arange(fft.next_fast_len(length)), axis, mode="clip")
         block = ((block - mean) / deviation).astype(np.float32)
         centres = np.ravel_multi_index(tuple((points - first).T), block.shape)
 
-        features = np.empty((len(rows), FEATURES), np.float32)
+        features = np.empty((len(indices), FEATURES), np.float32)
         plain, cubes, gabor, gradients = np.split(features, np.cumsum(_WIDTHS)[:-1], axis=1)
         plain[:, :3] = points @ to_frame[:3, :3].T + to_frame[:3, 3]
         plain[:, 3], plain[:, 4] = np.linalg.norm(plain[:, :3], axis=1), block.take(centres)
@@ -58,7 +62,7 @@ def voxel_features(
         for index, response in enumerate(_gabor_responses(block, steps)):
             gabor[:, 2 * index : 2 * index + 2] = response.take(centres).view(np.float32).reshape(-1, 2)
         gradients[:] = _gradient_histograms(block, centres, steps)
-        yield rows, features
+        yield indices, features
 
 
 def _intensity_scale(scan: np.ndarray, to_frame: np.ndarray, half_sides: np.ndarray) -> tuple[float, float]:
@@ -111,7 +115,7 @@ def _gabor_responses(block: np.ndarray, steps: np.ndarray) -> Iterator[np.ndarra
 
 
 def _gradient_histograms(block: np.ndarray, centres: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Each cell's gradient strength by nearest orientation, as a share of the whole cube's."""
+    """Each cell's gradient strength by nearest orientation, as a fraction of the whole cube's."""
     slopes = np.tensordot(steps.T.astype(np.float32), gradient(block), 1)
     nearest = np.abs(np.tensordot(_GRADIENT_ORIENTATIONS, slopes, 1)).argmax(axis=0)
     strength = np.sqrt((slopes * slopes).sum(axis=0))

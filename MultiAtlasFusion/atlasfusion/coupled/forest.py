@@ -1,8 +1,6 @@
-"""A random forest as plain arrays: scikit-learn grows it, and it is stored and read without.
+"""The appearance term: a random forest that is trained on a library, and the prior π that it gives a target.
 
-The appearance term: a random forest that is trained on a library, and the prior that it gives a target.
-
-A library's forest on disk: trained on first use, and kept as a versioned `.npz` of plain arrays.
+The forest is trained on first use, and kept with the library as a versioned `.npz` of plain arrays.
 """
 
 import os
@@ -13,14 +11,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from atlasfusion.coupled.decision_trees import DecisionTrees, grow_trees
 from atlasfusion.coupled.energy import near_other_labels
 from atlasfusion.coupled.features import FEATURES, voxel_features
-from atlasfusion.coupled.kernels import add_votes
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid, transform_points
 from atlasfusion.io.atomic import atomic_path
@@ -35,114 +32,26 @@ from atlasfusion.registration.warp import Warp
 from atlasfusion.runtime.temporary import sweep_partials
 from atlasfusion.runtime.threads import LocalPool, Pool
 
-TREES = 200
-_DEEPEST, _FEWEST_TO_SPLIT = 20, 20
-_MOST_SAMPLES_A_TREE = 15_000  # So that training takes no longer, and the forest no more room, for a large library.
 _SAMPLES_A_LABEL, _SAMPLES_SPREAD = 150, 15_000
-_ASKED_VOXELS = 4  # From a warped label's boundary: as far as the first round reaches.
-_TRAINED_VOXELS = 10  # Wider, because the warped labels may be well off.
+_PREDICTION_BAND = 4  # Voxels from a warped label's boundary: as far as the first round reaches.
+_TRAINING_BAND = 10  # Wider, because the warped labels may be well off.
 _LEAST_PROBABILITY = 0.01  # Added to all, so that the atlases can overrule the forest.
-_ROWS_AT_ONCE = 4096
+_VOXELS_AT_ONCE = 4096
 FORMAT_VERSION = 1
 _KIND = "forest"
+_TREE_KEYS = ("roots", "feature", "threshold", "right", "leaf_starts", "classes", "shares")  # DecisionTrees, on disk.
 _LARGEST_BYTES = 1e9
 _DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError, MemoryError, zipfile.BadZipFile)
 
 _one_at_a_time = threading.Lock()  # Targets that run side by side wait for one training, rather than each its own.
 
 
-class Trees(NamedTuple):
-    """A node with `feature` ≥ 0 leads to the next node if that feature is at most `threshold`, and else to `right`.
-
-    A leaf has `classes` with `shares`, from its entry of `leaf_starts` to the next node's.
-    """
-
-    roots: np.ndarray
-    feature: np.ndarray
-    threshold: np.ndarray
-    right: np.ndarray
-    leaf_starts: np.ndarray
-    classes: np.ndarray
-    shares: np.ndarray
-
-    def probabilities(self, features: np.ndarray, classes: int) -> np.ndarray:
-        votes = np.zeros((len(features), classes), np.float32)
-        add_votes(self, features, votes)
-        return votes / len(self.roots)
-
-    def is_sound(self, features: int, classes: int) -> bool:
-        """Whether every path ends, and every index stays within its array: the kernel checks neither."""
-        nodes = self.feature.size
-        shapes = [(self.roots.size,), (nodes,), (nodes,), (nodes,), (nodes + 1,), *[(self.shares.size,)] * 2]
-        if [array.shape for array in self] != shapes or tuple(array.dtype for array in self) != _TYPES:
-            return False
-        splits = np.flatnonzero(self.feature >= 0)
-        conditions = (
-            self.roots.size > 0,
-            (self.roots >= 0) & (self.roots < nodes),
-            self.feature < features,
-            (self.right[splits] > splits) & (self.right[splits] < nodes),
-            np.diff(self.leaf_starts.astype(np.int64), prepend=0, append=self.shares.size) >= 0,
-            (self.classes >= 0) & (self.classes < classes),
-            (self.shares >= 0) & (self.shares <= 1),
-        )
-        return all(np.all(condition) for condition in conditions)
-
-
-_TYPES = (np.int32, np.int16, np.float32, np.int32, np.int32, np.int32, np.float32)
-
-
-def grow_trees(features: np.ndarray, classes: np.ndarray, jobs: int, progress: Progress) -> Trees:
-    """The same trees for any number of `jobs`.
-
-    A class is drawn in proportion to the root of its size: in proportion to its size, small structures shrink by half.
-    """
-    chances = np.bincount(classes)[classes] ** -0.5
-    grown = LocalPool(jobs).map(partial(_grow_tree, features, classes, chances / chances.sum()), range(TREES))
-    return joined(list(progress.track("Training the forest", grown, [f"tree {seed + 1}" for seed in range(TREES)])))
-
-
-def _grow_tree(features: np.ndarray, classes: np.ndarray, chances: np.ndarray, seed: int) -> Trees:
-    from sklearn.tree import DecisionTreeClassifier
-
-    drawn = np.sort(
-        np.random.default_rng(seed).choice(len(classes), min(len(classes), _MOST_SAMPLES_A_TREE), p=chances)
-    )
-    tree = DecisionTreeClassifier(
-        max_depth=_DEEPEST, min_samples_split=_FEWEST_TO_SPLIT, max_features="sqrt", random_state=seed
-    )
-    return exported(tree.fit(np.asfortranarray(features[drawn]), classes[drawn]))
-
-
-def exported(classifier: Any) -> Trees:
-    """A scikit-learn tree. It numbers its nodes depth first, so a left child follows its parent."""
-    tree = classifier.tree_
-    is_leaf = tree.children_left < 0
-    shares = tree.value[:, 0] / tree.value[:, 0].sum(axis=1, keepdims=True) * is_leaf[:, None]
-    nodes, columns = np.nonzero(shares)
-    # Rounded down, a threshold parts float32 features just as it did before.
-    threshold = tree.threshold.astype(np.float32)
-    threshold = np.where(threshold > tree.threshold, np.nextafter(threshold, np.float32(-np.inf)), threshold)
-    leaf_starts = np.searchsorted(nodes, np.arange(len(is_leaf) + 1))
-    splits = np.where(is_leaf, -1, tree.feature), threshold, tree.children_right
-    return _typed([0], *splits, leaf_starts, classifier.classes_[columns], shares[nodes, columns])
-
-
-def joined(trees: Sequence[Trees]) -> Trees:
-    roots = np.cumsum([0, *(len(tree.feature) for tree in trees)])[:-1]
-    _, feature, threshold, _, _, classes, shares = (np.concatenate(parts) for parts in zip(*trees, strict=True))
-    right = np.concatenate([(tree.right + root) * (tree.right > 0) for tree, root in zip(trees, roots, strict=True)])
-    leaf_starts = np.cumsum(np.concatenate([[0], *(np.diff(tree.leaf_starts) for tree in trees)]))
-    return _typed(roots, feature, threshold, right, leaf_starts, classes, shares)
-
-
-def _typed(*arrays: Any) -> Trees:
-    return Trees(*(np.array(array, kind) for array, kind in zip(arrays, _TYPES, strict=True)))
-
-
 @dataclass(frozen=True, eq=False)
-class Prior:
-    """`table` has a row for each of `voxels` (ascending flat indices of `shape`) and a column for each of `labels`."""
+class AppearancePrior:
+    """The forest's π_x(label) on one target.
+
+    `table` has a row for each of `voxels` (ascending flat indices of `shape`) and a column for each of `labels`.
+    """
 
     shape: tuple[int, ...]
     voxels: np.ndarray
@@ -162,17 +71,21 @@ class Prior:
 
 @dataclass(frozen=True, eq=False)
 class Forest:
-    """The trees' classes index `labels`. `frames` lead from each atlas's world, by its fingerprint, to the frame."""
+    """A library's random forest. The classes of its `trees` index `labels`.
 
-    trees: Trees
+    `frames` holds, by each atlas's fingerprint, the 4×4 matrix from its world to the frame of `features`, in which the
+    labels lie within `half_sides` of the origin.
+    """
+
+    trees: DecisionTrees
     labels: np.ndarray
     frames: dict[str, np.ndarray]
     half_sides: np.ndarray
 
-    def prior(self, registered: RegisteredLibrary, jobs: int) -> Prior | None:
-        """Near the warped labels' boundaries. None if there are none, or none of these atlases lies in the frame."""
+    def prior(self, registered: RegisteredLibrary, jobs: int) -> AppearancePrior | None:
+        """π near the warped labels' boundaries. None if there are none, or if no atlas here lies in the frame."""
         target, known = registered.target, [one for one in registered.atlases if one.atlas.fingerprint in self.frames]
-        band = _band([one.labels for one in registered.atlases], target.grid, _ASKED_VOXELS)
+        band = _band([one.labels for one in registered.atlases], target.grid, _PREDICTION_BAND)
         if not known or not band.any():
             return None
         affines = [
@@ -182,13 +95,15 @@ class Forest:
         voxels = np.argwhere(band) + [axis.start for axis in registered.box]
         order = []
         parts: list[sparse.csr_array] = []
-        for rows, features in voxel_features(
+        for indices, features in voxel_features(
             target.volume.values, to_frame @ target.grid.matrix, self.half_sides, voxels
         ):
-            order.append(rows)
-            parts += LocalPool(jobs).map(self._predict, np.array_split(features, 1 + len(rows) // _ROWS_AT_ONCE))
+            order.append(indices)
+            parts += LocalPool(jobs).map(self._predict, np.array_split(features, 1 + len(indices) // _VOXELS_AT_ONCE))
         table = sparse.vstack(parts, format="csr")[np.argsort(np.concatenate(order))]
-        return Prior(target.grid.shape, np.ravel_multi_index(tuple(voxels.T), target.grid.shape), self.labels, table)
+        return AppearancePrior(
+            target.grid.shape, np.ravel_multi_index(tuple(voxels.T), target.grid.shape), self.labels, table
+        )
 
     def _predict(self, features: np.ndarray) -> sparse.csr_array:
         probabilities = self.trees.probabilities(features, len(self.labels))
@@ -196,7 +111,10 @@ class Forest:
 
 
 def train_forest(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: Progress) -> Forest:
-    """The same forest in any order of the atlases. One that cannot be placed on the typical atlas is left out."""
+    """Align the atlases on a typical one, sample their voxels, and grow the trees.
+
+    The forest is the same in any order of the atlases. One that cannot be placed on the typical atlas is left out.
+    """
     atlases = sorted({atlas.fingerprint: atlas for atlas in atlases}.values(), key=lambda atlas: atlas.fingerprint)
     typical = _typical(atlases)
     reference, target = prepare(typical), Target.of(typical.load()[0], typical.name)
@@ -216,8 +134,8 @@ def train_forest(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: P
     }
     samples = pool.map(partial(_samples, half_sides), frames.items())
     tracked = progress.track("Measuring the atlases for the forest", samples, [atlas.name for atlas in frames])
-    features, said = (np.concatenate(parts) for parts in zip(*tracked, strict=True))
-    values, classes = np.unique(said, return_inverse=True)
+    features, labels = (np.concatenate(parts) for parts in zip(*tracked, strict=True))
+    values, classes = np.unique(labels, return_inverse=True)
     trees = grow_trees(features, classes, pool.jobs, progress)
     return Forest(trees, values.astype(np.int64), {one.fingerprint: frames[one] for one in frames}, half_sides)
 
@@ -259,14 +177,14 @@ def _samples(half_sides: np.ndarray, item: tuple[Atlas, np.ndarray]) -> tuple[np
     """Features and labels of some voxels of each label, and of more spread evenly where the forest will be asked."""
     atlas = prepare(item[0])
     random, labels = np.random.default_rng(0), atlas.labels.ravel()
-    band = np.flatnonzero(_band([atlas.labels], atlas.grid, _TRAINED_VOXELS))
+    band = np.flatnonzero(_band([atlas.labels], atlas.grid, _TRAINING_BAND))
     shuffled = random.permutation(band if band.size else labels.size)
     by_label = [shuffled[labels[shuffled] == label][:_SAMPLES_A_LABEL] for label in np.unique(labels[shuffled])]
     chosen = np.concatenate([*by_label, shuffled[-_SAMPLES_SPREAD:]])
     voxels = np.column_stack(np.unravel_index(chosen, atlas.grid.shape))
     features = np.empty((len(chosen), FEATURES), np.float32)
-    for rows, found in voxel_features(atlas.volume.values, item[1] @ atlas.grid.matrix, half_sides, voxels):
-        features[rows] = found
+    for indices, found in voxel_features(atlas.volume.values, item[1] @ atlas.grid.matrix, half_sides, voxels):
+        features[indices] = found
     return features, labels[chosen]
 
 
@@ -275,7 +193,10 @@ def _band(label_maps: Sequence[np.ndarray], grid: Grid, voxels: int) -> np.ndarr
 
 
 def forest_of(library: Library, cache: Cache, pool: Pool, progress: Progress) -> Forest:
-    """The forest of just these atlases. That of a part of a library, as in leave-one-out, is kept in the cache."""
+    """The forest of just these atlases: read if it is stored, else trained and stored.
+
+    That of a part of a library, as in leave-one-out, is kept in the cache.
+    """
     key = digest(_KIND, FORMAT_VERSION, sorted(atlas.fingerprint for atlas in library.atlases))
     with _one_at_a_time:
         for path in filter(os.path.isfile, model_paths(library, _KIND)):
@@ -297,13 +218,14 @@ def forest_of(library: Library, cache: Cache, pool: Pool, progress: Progress) ->
 
 
 def write_forest(forest: Forest, path: Path) -> None:
+    """Write a `.npz` of format `FORMAT_VERSION`, whole or not at all."""
     sweep_partials(path.parent)
     with atomic_path(path) as temporary:
         np.savez_compressed(temporary, **_to_arrays(forest))  # type: ignore[arg-type]
 
 
 def read_forest(path: Path) -> Forest | None:
-    """None if the file is damaged."""
+    """The forest at `path`, or None if the file is damaged. Raises `InputError` if a later release wrote it."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             if sum(member.file_size for member in zipfile.ZipFile(file).infolist()) > _LARGEST_BYTES:
@@ -318,7 +240,7 @@ def read_forest(path: Path) -> Forest | None:
 
 
 def _to_arrays(forest: Forest) -> dict[str, np.ndarray]:
-    return forest.trees._asdict() | {
+    return dict(zip(_TREE_KEYS, forest.trees, strict=True)) | {
         "format_version": np.array(FORMAT_VERSION),
         "labels": forest.labels,
         "atlases": np.array(list(forest.frames)),
@@ -328,15 +250,15 @@ def _to_arrays(forest: Forest) -> dict[str, np.ndarray]:
 
 
 def _from_arrays(arrays: Mapping[str, np.ndarray]) -> Forest | None:
-    trees = Trees(*(arrays[name] for name in Trees._fields))
+    trees = DecisionTrees(*(arrays[name] for name in _TREE_KEYS))
     labels, frames, half_sides = arrays["labels"], arrays["frames"], arrays["half_sides"]
-    is_sound = (
+    is_valid = (
         (labels.ndim, labels.dtype.kind, frames.shape[1:], half_sides.shape) == (1, "i", (4, 4), (3,))
         and (np.diff(labels) > 0).all()
         and np.isfinite(np.append(frames, half_sides)).all()
         and np.linalg.det(frames).all()
-        and trees.is_sound(FEATURES, len(labels))
+        and trees.is_valid(FEATURES, len(labels))
     )
-    if not is_sound:
+    if not is_valid:
         return None
     return Forest(trees, labels, dict(zip(arrays["atlases"].tolist(), frames, strict=True)), half_sides)

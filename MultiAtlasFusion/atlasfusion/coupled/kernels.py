@@ -1,16 +1,14 @@
-"""Dynamic programming on the chains into which the coupled model's grids split. There is no NumPy twin.
+"""The compiled loops of the coupled method: its solver's chains and trees, and its forest.
 
-`costs` is (atlases, z, y, x, states). `messages[k, z, y, x, 2 * axis]` comes from the point's predecessor
-along the axis, and `[..., 2 * axis + 1]` from its successor; it stays zero where there is none.
+A *chain* is a line of control points of one atlas. Its kernels take `costs` as (atlases, z, y, x, states).
+`messages[k, z, y, x, 2 * axis]` comes from the point's predecessor along the axis, and `[..., 2 * axis + 1]` from its
+successor; it stays zero where there is none.
 
-The coupled model's trees: a voxel in the middle, and its control points as leaves. There is no NumPy twin.
+A *tree* has a voxel as its root and that voxel's control points as leaves. Its kernels take `nodes`, a `VoxelNodes`,
+and arrays over control points as (atlases, points, states). A leaf's dual variable has a value for each state, which
+would be too many to keep. One is kept for each candidate label l instead, for a unit of support::
 
-`nodes` is a `VoxelNodes`. Arrays over control points are (atlases, points, states).
-
-A tree's dual for a leaf has a value for each state, which would be too many to keep. It is kept as an *offer*
-for each candidate label instead, a unit of support: dual(d) = −min over s of (coupling(d, s) − offer(s)).
-
-The coupled model's forest: its cube statistics, and its trees. There is no NumPy twin.
+    dual(d) = −min_l (coupling(d, l) − label_dual(l))
 """
 
 from typing import Any
@@ -26,7 +24,7 @@ BIN_WIDTH = 0.125  # The bins are centred on 0, so they span four standard devia
 
 @kernel(inline="always")
 def _cross_edge(before: Any, smoothness: np.ndarray, scratch: np.ndarray) -> Any:
-    """The cheapest way into each state of the next point, less the cheapest of all."""
+    """The min-sum message across an edge: after(d) = min_e (before(e) + smoothness(e, d)) − min before."""
     store(scratch, (0,), before - lowest(before))
     after = load(smoothness, (0,)) + scratch[0, 0]
     for source in range(1, len(smoothness)):
@@ -49,7 +47,12 @@ def chain_minima(costs: np.ndarray, smoothness: np.ndarray) -> np.ndarray:
 
 @kernel()
 def sweep(
-    costs: np.ndarray, smoothness: np.ndarray, shares: np.ndarray, messages: np.ndarray, beliefs: np.ndarray, step: int
+    costs: np.ndarray,
+    smoothness: np.ndarray,
+    fractions: np.ndarray,
+    messages: np.ndarray,
+    beliefs: np.ndarray,
+    step: int,
 ) -> None:
     """Advance every chain's dynamic programme point by point, giving each its share of the summed min-marginals.
 
@@ -68,7 +71,7 @@ def sweep(
             for axis in range(3):
                 to_z, to_y, to_x = z + step * (axis == 0), y + step * (axis == 1), x + step * (axis == 2)
                 if 0 <= to_z < depth and 0 <= to_y < height and 0 <= to_x < width:
-                    before = belief * shares[z, y, x] - load(messages, (atlas, z, y, x, 2 * axis + 1 - back))
+                    before = belief * fractions[z, y, x] - load(messages, (atlas, z, y, x, 2 * axis + 1 - back))
                     after = _cross_edge(before, smoothness, scratch)
                     store(messages, (atlas, to_z, to_y, to_x, 2 * axis + back), after)
 
@@ -95,23 +98,23 @@ def choose_states(costs: np.ndarray, smoothness: np.ndarray, messages: np.ndarra
 
 
 @kernel()
-def find_candidates(said: np.ndarray, trust: np.ndarray, labels: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's candidates, as `starts` and their codes. `said` turns from codes into places among them.
+def find_candidates(votes: np.ndarray, confidence: np.ndarray, labels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's candidates, as `starts` and their codes. `votes` turns from codes into indices among them.
 
-    A voxel that no atlas reaches has the one candidate 0.
+    A voxel at which every atlas abstains has the one candidate 0.
     """
-    starts, codes = np.zeros(len(said) + 1, np.int64), [0]
+    starts, codes = np.zeros(len(votes) + 1, np.int64), [0]
     place, count = np.full(labels, -1), 0
-    for voxel in range(len(said)):
+    for voxel in range(len(votes)):
         first = count
-        for atlas in range(said.shape[1]):
-            for state in range(said.shape[2]):
-                code = said[voxel, atlas, state]
-                if place[code] < 0 and trust[voxel, atlas, state]:
+        for atlas in range(votes.shape[1]):
+            for state in range(votes.shape[2]):
+                code = votes[voxel, atlas, state]
+                if place[code] < 0 and confidence[voxel, atlas, state]:
                     place[code], codes[count] = count - first, code
                     codes.append(0)
                     count += 1
-                said[voxel, atlas, state] = max(place[code], 0)
+                votes[voxel, atlas, state] = max(place[code], 0)
         if count == first:
             codes.append(0)
             count += 1
@@ -122,9 +125,9 @@ def find_candidates(said: np.ndarray, trust: np.ndarray, labels: int) -> tuple[n
 
 
 @kernel()
-def settle(nodes: Any, labels: np.ndarray) -> None:
+def find_fixed_labels(nodes: Any, labels: np.ndarray) -> None:
     """Set each voxel's label to the candidate that wins under every displacement, or to -1 if there is none."""
-    starts, appearance, _, support, said, trust, coupling = nodes
+    starts, appearance, _, support, votes, confidence, coupling = nodes
     for voxel in range(len(labels)):
         first, count, scale = starts[voxel], starts[voxel + 1] - starts[voxel], 0.0
         for leaf in range(support.shape[1]):
@@ -132,13 +135,15 @@ def settle(nodes: Any, labels: np.ndarray) -> None:
         labels[voxel] = -1
         for label in range(count):
             wins = True
-            for rival in range(count):
-                if rival != label and wins:
-                    lead = appearance[first + rival] - appearance[first + label]
-                    for atlas in range(said.shape[1]):
-                        says, trusted = load(said, (voxel, atlas)), load(trust, (voxel, atlas))
-                        lead += scale * lowest(unless_equal(trusted, says, rival) - unless_equal(trusted, says, label))
-                    wins = lead >= 0
+            for other in range(count):
+                if other != label and wins:
+                    margin = appearance[first + other] - appearance[first + label]
+                    for atlas in range(votes.shape[1]):
+                        vote, weights = load(votes, (voxel, atlas)), load(confidence, (voxel, atlas))
+                        margin += scale * lowest(
+                            unless_equal(weights, vote, other) - unless_equal(weights, vote, label)
+                        )
+                    wins = margin >= 0
             if wins:
                 labels[voxel] = label
                 break
@@ -147,13 +152,15 @@ def settle(nodes: Any, labels: np.ndarray) -> None:
 @kernel()
 def add_coupling(nodes: Any, voxels: np.ndarray, labels: np.ndarray, costs: np.ndarray) -> None:
     """Add to the points' `costs` their coupling to `voxels` that are held at their `labels`."""
-    _, _, points, support, said, trust, coupling = nodes
+    _, _, points, support, votes, confidence, coupling = nodes
     for voxel in voxels:
-        for atlas in range(said.shape[1]):
-            against = unless_equal(load(trust, (voxel, atlas)), load(said, (voxel, atlas)), labels[voxel]) * coupling
+        for atlas in range(votes.shape[1]):
+            disagreement = (
+                unless_equal(load(confidence, (voxel, atlas)), load(votes, (voxel, atlas)), labels[voxel]) * coupling
+            )
             for leaf in range(points.shape[1]):
                 point = (atlas, points[voxel, leaf])
-                store(costs, point, load(costs, point) + against * support[voxel, leaf])
+                store(costs, point, load(costs, point) + disagreement * support[voxel, leaf])
 
 
 @kernel()
@@ -162,17 +169,17 @@ def choose_labels(nodes: Any, voxels: np.ndarray, states: np.ndarray, labels: np
 
     `costs` is scratch space for the candidates of one voxel.
     """
-    starts, appearance, points, support, said, trust, coupling = nodes
+    starts, appearance, points, support, votes, confidence, coupling = nodes
     energy = 0.0
     for voxel in voxels:
         first, count = starts[voxel], starts[voxel + 1] - starts[voxel]
         for label in range(count):
             costs[label] = appearance[first + label]
-        for atlas in range(said.shape[1]):
+        for atlas in range(votes.shape[1]):
             for leaf in range(points.shape[1]):
                 state = states[atlas, points[voxel, leaf]]
-                vote = coupling * support[voxel, leaf] * trust[voxel, atlas, state]
-                costs[said[voxel, atlas, state]] -= vote
+                vote = coupling * support[voxel, leaf] * confidence[voxel, atlas, state]
+                costs[votes[voxel, atlas, state]] -= vote
                 energy += vote
         labels[voxel] = _cheapest(costs, count)
         energy += costs[labels[voxel]]
@@ -181,52 +188,63 @@ def choose_labels(nodes: Any, voxels: np.ndarray, states: np.ndarray, labels: np
 
 @kernel()
 def solve_trees(
-    nodes: Any, voxels: np.ndarray, lent: np.ndarray, offers: np.ndarray, pulls: np.ndarray, marginals: np.ndarray
+    nodes: Any,
+    voxels: np.ndarray,
+    increments: np.ndarray,
+    label_duals: np.ndarray,
+    point_costs: np.ndarray,
+    marginals: np.ndarray,
 ) -> float:
-    """Solve the tree of each of `voxels`, with its duals raised by what its points have `lent` a unit of support.
+    """Solve the tree of each of `voxels`, with its duals raised by its points' `increments` for a unit of support.
 
     Returns the sum of the trees' minima. Each tree keeps its minimum, and hands the rest of its min-marginals back
-    to its leaves as new `offers`; `pulls` gains the negated duals. `marginals` is scratch space for one voxel.
+    to its leaves as new `label_duals` (candidates of all `voxels`, atlases, leaves); `point_costs` gains the negated
+    duals. `marginals` is scratch space for one voxel.
     """
-    starts, appearance, points, support, said, trust, coupling = nodes
-    atlases, leaves = said.shape[1], points.shape[1]
-    row, total = 0, 0.0
+    starts, appearance, points, support, votes, confidence, coupling = nodes
+    atlases, leaves = votes.shape[1], points.shape[1]
+    offset, total = 0, 0.0
     for voxel in voxels:
         first, count, weight = starts[voxel], starts[voxel + 1] - starts[voxel], 0.0
         for label in range(count):
             marginals[label] = appearance[first + label]
         for atlas in range(atlases):
-            says, cost = load(said, (voxel, atlas)), load(trust, (voxel, atlas)) * coupling
+            vote, cost = load(votes, (voxel, atlas)), load(confidence, (voxel, atlas)) * coupling
             for leaf in range(leaves):
-                dual = load(lent, (atlas, points[voxel, leaf])) - _pull(cost, says, offers, row, count, atlas, leaf)
+                dual = load(increments, (atlas, points[voxel, leaf])) - _negated_dual(
+                    cost, vote, label_duals, offset, count, atlas, leaf
+                )
                 weight += support[voxel, leaf]
                 for label in range(count):
-                    offer = lowest(dual + unless_equal(cost, says, label))
-                    offers[row + label, atlas, leaf] = offer
-                    marginals[label] += support[voxel, leaf] * offer
+                    label_dual = lowest(dual + unless_equal(cost, vote, label))
+                    label_duals[offset + label, atlas, leaf] = label_dual
+                    marginals[label] += support[voxel, leaf] * label_dual
         least = marginals[_cheapest(marginals, count)]
         total += least
         for label in range(count):
             excess = np.float32((marginals[label] - least) / weight)
             for atlas in range(atlases):
                 for leaf in range(leaves):
-                    offers[row + label, atlas, leaf] -= excess
+                    label_duals[offset + label, atlas, leaf] -= excess
         for atlas in range(atlases):
-            says, cost = load(said, (voxel, atlas)), load(trust, (voxel, atlas)) * coupling
+            vote, cost = load(votes, (voxel, atlas)), load(confidence, (voxel, atlas)) * coupling
             for leaf in range(leaves):
-                point, pull = (atlas, points[voxel, leaf]), _pull(cost, says, offers, row, count, atlas, leaf)
-                store(pulls, point, load(pulls, point) + pull * support[voxel, leaf])
-        row += count
+                point, negated = (
+                    (atlas, points[voxel, leaf]),
+                    _negated_dual(cost, vote, label_duals, offset, count, atlas, leaf),
+                )
+                store(point_costs, point, load(point_costs, point) + negated * support[voxel, leaf])
+        offset += count
     return total
 
 
 @kernel(inline="always")
-def _pull(cost: Any, says: Any, offers: np.ndarray, row: int, count: int, atlas: int, leaf: int) -> Any:
+def _negated_dual(cost: Any, vote: Any, label_duals: np.ndarray, offset: int, count: int, atlas: int, leaf: int) -> Any:
     """The negated dual of one leaf."""
-    pull = unless_equal(cost, says, 0) - offers[row, atlas, leaf]
+    negated = unless_equal(cost, vote, 0) - label_duals[offset, atlas, leaf]
     for label in range(1, count):
-        pull = minimum(pull, unless_equal(cost, says, label) - offers[row + label, atlas, leaf])
-    return pull
+        negated = minimum(negated, unless_equal(cost, vote, label) - label_duals[offset + label, atlas, leaf])
+    return negated
 
 
 @kernel(inline="always")
@@ -275,13 +293,13 @@ def cube_statistics(
 
 
 @kernel()
-def add_votes(trees: Any, features: np.ndarray, votes: np.ndarray) -> None:
-    """Add every tree's class shares to `votes` (rows of `features`, classes). `trees` is a `Trees`."""
-    roots, feature, threshold, right, leaf_starts, classes, shares = trees
+def add_leaf_probabilities(trees: Any, features: np.ndarray, sums: np.ndarray) -> None:
+    """Add each of the `DecisionTrees`' class probabilities for `features` (samples, features) to `sums`."""
+    roots, feature, threshold, right, leaf_starts, classes, leaf_probabilities = trees
     for root in roots:
-        for row in range(len(features)):
+        for sample in range(len(features)):
             node = root
             while feature[node] >= 0:
-                node = node + 1 if features[row, feature[node]] <= threshold[node] else right[node]
+                node = node + 1 if features[sample, feature[node]] <= threshold[node] else right[node]
             for entry in range(leaf_starts[node], leaf_starts[node + 1]):
-                votes[row, classes[entry]] += shares[entry]
+                sums[sample, classes[entry]] += leaf_probabilities[entry]

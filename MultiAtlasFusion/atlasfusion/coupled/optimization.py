@@ -1,8 +1,6 @@
-"""Rounds of the coupled model, from coarse to fine, each composed with those before it.
+"""The coupled model's rounds, from coarse to fine, and two uses of it without voxel nodes.
 
-Which atlases to keep: those that match well after a stiff registration, without having to bend for it.
-
-The coupled model without its voxel nodes: a registration of one atlas on its own.
+Those are the decoupled baseline, which registers one atlas on its own, and the stiff registration that ranks atlases.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,7 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from atlasfusion.coupled.energy import Appearance, Level, MarkovField, View, changeable_voxels, measure, voxel_nodes
+from atlasfusion.coupled.energy import (
+    Appearance,
+    Level,
+    MarkovRandomField,
+    MovingAtlas,
+    atlas_costs,
+    changeable_voxels,
+    voxel_nodes,
+)
 from atlasfusion.coupled.solver import solve
 from atlasfusion.fusion.table import resolve
 from atlasfusion.fusion.votes import unique_labels
@@ -23,10 +29,10 @@ from atlasfusion.registration.scans import Scan, prepare
 from atlasfusion.registration.warp import Warp, compose, interpolate
 from atlasfusion.runtime.threads import LocalPool
 
-SHRINKS = (2, 1)  # Control points 10, then 5 voxels apart.
+SHRINK_FACTORS = (2, 1)  # Control points 10, then 5 voxels apart.
 ROUNDS = 5
-_FIRST_REACH = 0.4  # In point spacings. Up to this a cubic B-spline cannot fold (Choi and Lee 2000).
-_REACH_FACTOR = 0.66
+_FIRST_RANGE = 0.4  # In point spacings. Up to this a cubic B-spline cannot fold (Choi and Lee 2000).
+_RANGE_FACTOR = 0.66
 _STIFFNESS = 0.05
 _HARMONIC_WEIGHT = 0.5
 
@@ -40,8 +46,12 @@ class Coupling:
     appearance: Appearance
 
 
-class Descent:
-    """Deforms `atlases` onto `region` from their `starts`. Without a `coupling` it is the decoupled baseline."""
+class CoupledRegistration:
+    """Deforms `atlases` onto `region` from their `starts`. Without a `coupling` it is the decoupled baseline.
+
+    Each round solves one MRF, and composes its B-spline fields with the displacements so far. A level has `ROUNDS` of
+    them, and the range of displacements shrinks by 0.66 a round. `smoothness` is that term's weight.
+    """
 
     def __init__(
         self,
@@ -61,15 +71,16 @@ class Descent:
             code_type = np.min_scalar_type(len(self.values))
             self.codes = [np.searchsorted(self.values, labels).astype(code_type) for labels in coupling.labels]
 
-    def rounds(self, shrinks: Sequence[int] = SHRINKS) -> Iterator[dict[str, Any]]:
-        """Run the rounds, and yield the solver's account of each."""
-        for shrink in shrinks:
+    def rounds(self, shrink_factors: Sequence[int] = SHRINK_FACTORS) -> Iterator[dict[str, Any]]:
+        """Run the rounds, and yield each one's energy, primal-dual gap, iterations and number of voxel nodes."""
+        for shrink in shrink_factors:
             level = Level(self.region, shrink)
             for turn in range(ROUNDS):
-                states = level.lattice.states(_FIRST_REACH * _REACH_FACTOR**turn)
-                solution = solve(self._model(level, states))
+                states = level.control_grid.states(_FIRST_RANGE * _RANGE_FACTOR**turn)
+                solution = solve(self._mrf(level, states))
                 for atlas, chosen in enumerate(solution.states):
-                    self.displacements[atlas] = compose(self.displacements[atlas], level.lattice.spread(states[chosen]))
+                    update = level.control_grid.displacement_field(states[chosen])
+                    self.displacements[atlas] = compose(self.displacements[atlas], update)
                 yield {
                     "energy": solution.energy,
                     "gap": max(solution.energy - solution.bound, 0.0),
@@ -78,51 +89,59 @@ class Descent:
                 }
 
     def warps(self) -> list[Warp]:
-        """No round folds, but many may squeeze a place below what the voxels can show; that is eased."""
+        """Each atlas's warp so far. No round folds, but many may squeeze a place below a voxel; that is eased."""
         pairs = zip(self.affines, self.displacements, strict=True)
         return [Warp(affine, self.region.grid, unfold(displacement.copy())) for affine, displacement in pairs]
 
-    def _model(self, level: Level, states: np.ndarray) -> MarkovField:
-        views = [self._view(level, atlas) for atlas in range(len(self.atlases))]
-        voxels = changeable_voxels(level, views, states) if self.coupling else np.zeros(0, np.intp)
-        measures = list(self.threads.map(partial(measure, level, states=states, voxels=voxels), views))
+    def _mrf(self, level: Level, states: np.ndarray) -> MarkovRandomField:
+        atlases = [self._moving_atlas(level, atlas) for atlas in range(len(self.atlases))]
+        voxels = changeable_voxels(level, atlases, states) if self.coupling else np.zeros(0, np.intp)
+        terms = list(self.threads.map(partial(atlas_costs, level, states=states, voxels=voxels), atlases))
         nodes = None
         if self.coupling and len(voxels):
-            nodes = voxel_nodes(level, voxels, measures, self.values, self.coupling.appearance, self.coupling.weight)
+            nodes = voxel_nodes(level, voxels, terms, self.values, self.coupling.appearance, self.coupling.weight)
         smoothness = np.float32(self.smoothness) * level.smoothness(states)
-        return MarkovField(np.stack([one.matching for one in measures]), smoothness, nodes)
+        return MarkovRandomField(np.stack([one.matching for one in terms]), smoothness, nodes)
 
-    def _view(self, level: Level, index: int) -> View:
+    def _moving_atlas(self, level: Level, index: int) -> MovingAtlas:
         atlas, warp = self.atlases[index], (self.affines[index], self.displacements[index])
-        moving = level.moving(atlas, self.affines[index])
-        in_image = level.positions(moving.grid, *warp)
+        smoothed = level.moving(atlas, self.affines[index])
+        in_image = level.positions(smoothed.grid, *warp)
         if not self.coupling:
-            return View(moving.values, in_image)
-        in_codes = in_image if moving is atlas else level.positions(atlas.grid, *warp)
-        return View(moving.values, in_image, self.codes[index], in_codes)
+            return MovingAtlas(smoothed.values, in_image)
+        in_codes = in_image if smoothed is atlas else level.positions(atlas.grid, *warp)
+        return MovingAtlas(smoothed.values, in_image, self.codes[index], in_codes)
 
 
-class Effort(NamedTuple):
-    """`matching` is the mean of ρ = 1 − max(local correlation, 0). The lower the `cost`, the better the atlas."""
+def register_decoupled(region: Scan, atlas: Scan, start: Warp) -> Warp:
+    """Deform `atlas` onto `region`, the part of the target that matters, by matching and smoothness alone."""
+    registration = CoupledRegistration(region, [atlas], [start], resolve("coupled", {})["smoothness"])
+    list(registration.rounds())
+    return registration.warps()[0]
+
+
+class RankingScore(NamedTuple):
+    """How far an atlas has to bend, and how well it then matches: the means of `harmonic_energy` and of ρ."""
 
     harmonic_energy: float
     matching: float
 
     @property
     def cost(self) -> float:
+        """The weighted sum of the two. The lower, the better the atlas."""
         return _HARMONIC_WEIGHT * self.harmonic_energy + self.matching
 
 
-def stiff_effort(region: Scan, counted: np.ndarray, one: RegisteredAtlas) -> Effort:
-    """Register on the coarse level alone, from the affine, and measure at the `counted` voxels of `region`."""
+def ranking_score(region: Scan, counted: np.ndarray, one: RegisteredAtlas) -> RankingScore:
+    """Register stiffly from the affine, on the coarse level alone, and measure at the `counted` voxels of `region`."""
     atlas = prepare(one.atlas).volume
-    descent = Descent(region, [atlas], [Warp(one.warp.affine)], _STIFFNESS)
-    list(descent.rounds(SHRINKS[:1]))
-    (warp,) = descent.warps()
+    registration = CoupledRegistration(region, [atlas], [Warp(one.warp.affine)], _STIFFNESS)
+    list(registration.rounds(SHRINK_FACTORS[:1]))
+    (warp,) = registration.warps()
     moved = interpolate(atlas.values, warp.positions(region.grid, atlas.grid))
     correlation = LocalCorrelation(region).at_voxels(moved)
     energy = harmonic_energy(warp.displacement_on(region.grid), region.grid.spacing)
-    return Effort(float(energy[counted].mean()), 1 - float(correlation[counted].mean()))
+    return RankingScore(float(energy[counted].mean()), 1 - float(correlation[counted].mean()))
 
 
 def harmonic_energy(displacement: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -132,10 +151,3 @@ def harmonic_energy(displacement: np.ndarray, spacing: np.ndarray) -> np.ndarray
         for axis in np.flatnonzero(np.array(along.shape) > 1):
             energy += (np.gradient(along, axis=axis) * np.float32(length / spacing[axis])) ** 2
     return energy
-
-
-def register_decoupled(region: Scan, atlas: Scan, start: Warp) -> Warp:
-    """Deform `atlas` onto `region`, the part of the target that matters."""
-    descent = Descent(region, [atlas], [start], resolve("coupled", {})["smoothness"])
-    list(descent.rounds())
-    return descent.warps()[0]

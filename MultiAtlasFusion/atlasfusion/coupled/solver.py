@@ -10,18 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlasfusion.coupled import kernels
-from atlasfusion.coupled.energy import MarkovField, VoxelNodes, grid_energy
+from atlasfusion.coupled.energy import MarkovRandomField, VoxelNodes, grid_energy
 from atlasfusion.runtime.threads import stop_if_abandoned
 
 _RECENT_ITERATIONS = 10
 _MOST_ITERATIONS = 100
 _CLOSED_GAP = 1e-6  # Of the energy: the rounding of float32.
-_TREES_SHARE = 0.25
+_TREES_FRACTION = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`states` is (atlases, z, y, x) and `labels` each voxel's candidate. No labelling costs less than `bound`."""
+    """A labelling of the MRF: `states` (atlases, z, y, x), and in `labels` each voxel's candidate.
+
+    `energy` is its primal energy, and `bound` the dual one: no labelling costs less.
+    """
 
     states: np.ndarray
     labels: np.ndarray
@@ -30,100 +33,107 @@ class Solution:
     iterations: int
 
 
-def solve(model: MarkovField) -> Solution:
-    """The best labelling found. It never costs more than leaving every point in state 0."""
-    trees = _Trees(model)
-    grids = _Grids(model.smoothness, trees.costs.shape, trees.share)
-    states = np.zeros(model.matching.shape[:-1], np.intp)
+def solve(mrf: MarkovRandomField) -> Solution:
+    """The best labelling that dual decomposition finds. It never costs more than leaving every point in state 0.
+
+    Iteration stops when the primal-dual gap has closed, or by the paper's rule, `has_converged`.
+    """
+    trees = _VoxelTrees(mrf)
+    chains = _Chains(mrf.smoothness, trees.costs.shape, trees.fraction)
+    states = np.zeros(mrf.matching.shape[:-1], np.intp)
     energy, labels = trees.complete(states)
     bound = float(trees.costs.min(axis=-1).sum(dtype=float)) + trees.least_appearance()
     gaps = [energy - bound]
-    while len(gaps) <= _MOST_ITERATIONS and gaps[-1] > _CLOSED_GAP * abs(energy) and not has_levelled(gaps):
+    while len(gaps) <= _MOST_ITERATIONS and gaps[-1] > _CLOSED_GAP * abs(energy) and not has_converged(gaps):
         stop_if_abandoned()
-        costs, trees_minimum = trees.solve(grids.beliefs)
-        bound = max(bound, trees_minimum + grids.solve(costs))
-        proposed = grids.choose(costs)
-        its_energy, its_labels = trees.complete(proposed)
-        if its_energy < energy:
-            states, energy, labels = proposed, its_energy, its_labels
+        costs, trees_minimum = trees.solve(chains.beliefs)
+        bound = max(bound, trees_minimum + chains.solve(costs))
+        proposed = chains.choose(costs)
+        new_energy, new_labels = trees.complete(proposed)
+        if new_energy < energy:
+            states, energy, labels = proposed, new_energy, new_labels
         gaps.append(energy - bound)
     return Solution(states, labels, energy, bound, len(gaps) - 1)
 
 
-def has_levelled(gaps: list[float]) -> bool:
+def has_converged(gaps: list[float]) -> bool:
     """Whether the gap's mean change over the last ten iterations has fallen to a tenth of its mean over all."""
     changes = np.abs(np.diff(gaps))
     return len(changes) >= _RECENT_ITERATIONS and bool(changes[-_RECENT_ITERATIONS:].mean() <= changes.mean() / 10)
 
 
-class _Grids:
+class _Chains:
     """The chains of all atlases. `beliefs` are the points' min-marginals, summed over their copies."""
 
-    def __init__(self, smoothness: np.ndarray, shape: tuple[int, ...], trees_share: np.ndarray) -> None:
+    def __init__(self, smoothness: np.ndarray, shape: tuple[int, ...], trees_fraction: np.ndarray) -> None:
         self.smoothness = smoothness
         self.axes = [axis for axis in range(3) if shape[1 + axis] > 1] or [2]
-        self.shares = (1 - trees_share) / np.float32(len(self.axes))
+        self.fractions = (1 - trees_fraction) / np.float32(len(self.axes))
         self.messages = np.zeros((*shape[:-1], 6, shape[-1]), np.float32)
         self.beliefs = np.zeros(shape, np.float32)
 
     def solve(self, costs: np.ndarray) -> float:
         """Move the chains toward agreement, and return the sum of their minima."""
         for step in (1, -1):
-            kernels.sweep(costs, self.smoothness, self.shares, self.messages, self.beliefs, step)
-        total, share = 0.0, self.beliefs / len(self.axes)
+            kernels.sweep(costs, self.smoothness, self.fractions, self.messages, self.beliefs, step)
+        total, fraction = 0.0, self.beliefs / len(self.axes)
         for axis in self.axes:
-            own = share - self.messages[..., 2 * axis, :] - self.messages[..., 2 * axis + 1, :]
+            own = fraction - self.messages[..., 2 * axis, :] - self.messages[..., 2 * axis + 1, :]
             own = np.moveaxis(own, 1 + axis, -2)
             total += kernels.chain_minima(np.ascontiguousarray(own).reshape(-1, *own.shape[-2:]), self.smoothness).sum()
         return float(total)
 
     def choose(self, costs: np.ndarray) -> np.ndarray:
+        """A state for each control point, with shape (atlases, z, y, x)."""
         states = np.zeros(costs.shape[:-1], np.intp)
         kernels.choose_states(costs, self.smoothness, self.messages, states)
         return states
 
 
-class _Trees:
-    """The trees of the `free` voxels. The others keep one label whatever moves, and are part of the points' `costs`."""
+class _VoxelTrees:
+    """The trees of the `free` voxels. The others keep one label whatever moves, and enter the points' `costs`."""
 
-    def __init__(self, model: MarkovField) -> None:
-        self.nodes: VoxelNodes | None = model.voxels
-        self.smoothness, self.costs = model.smoothness, model.matching.copy()
-        self.share = np.zeros(self.costs.shape[1:-1], np.float32)
-        self.labels, self.held_appearance = np.zeros(0, np.intp), 0.0
+    def __init__(self, mrf: MarkovRandomField) -> None:
+        self.nodes: VoxelNodes | None = mrf.voxels
+        self.smoothness, self.costs = mrf.smoothness, mrf.matching.copy()
+        self.fraction = np.zeros(self.costs.shape[1:-1], np.float32)
+        self.labels, self.fixed_appearance = np.zeros(0, np.intp), 0.0
         if (nodes := self.nodes) is None:
             return
-        self.labels = np.empty(len(nodes.said), np.intp)
-        kernels.settle(nodes, self.labels)
-        self.free, held = np.flatnonzero(self.labels < 0), np.flatnonzero(self.labels >= 0)
-        kernels.add_coupling(nodes, held, self.labels, _by_point(self.costs))
-        self.held_appearance = float(nodes.appearance[nodes.starts[held] + self.labels[held]].sum(dtype=float))
+        self.labels = np.empty(len(nodes.votes), np.intp)
+        kernels.find_fixed_labels(nodes, self.labels)
+        self.free, fixed = np.flatnonzero(self.labels < 0), np.flatnonzero(self.labels >= 0)
+        kernels.add_coupling(nodes, fixed, self.labels, _by_point(self.costs))
+        self.fixed_appearance = float(nodes.appearance[nodes.starts[fixed] + self.labels[fixed]].sum(dtype=float))
 
-        support = np.bincount(nodes.points[self.free].ravel(), nodes.support[self.free].ravel(), self.share.size)
-        self.share.ravel()[support > 0] = _TREES_SHARE
-        self.rate = (self.share.ravel() / np.maximum(support, 1e-3)).astype(np.float32)[:, None]
+        support = np.bincount(nodes.points[self.free].ravel(), nodes.support[self.free].ravel(), self.fraction.size)
+        self.fraction.ravel()[support > 0] = _TREES_FRACTION
+        self.rate = (self.fraction.ravel() / np.maximum(support, 1e-3)).astype(np.float32)[:, None]
         candidates = np.diff(nodes.starts)[self.free]
         self.scratch = np.empty(candidates.max(initial=0))
-        self.offers = np.zeros((candidates.sum(), len(self.costs), nodes.points.shape[1]), np.float32)
+        self.label_duals = np.zeros((candidates.sum(), len(self.costs), nodes.points.shape[1]), np.float32)
 
     def least_appearance(self) -> float:
+        """A lower bound of the appearance term: each free voxel takes its cheapest label."""
         if self.nodes is None or not len(self.free):
-            return self.held_appearance
+            return self.fixed_appearance
         least = np.minimum.reduceat(self.nodes.appearance, self.nodes.starts[:-1])
-        return self.held_appearance + float(least[self.free].sum(dtype=float))
+        return self.fixed_appearance + float(least[self.free].sum(dtype=float))
 
     def solve(self, beliefs: np.ndarray) -> tuple[np.ndarray, float]:
         """Move the trees toward `beliefs`. Returns the costs that are left to the chains, and the trees' minima."""
         if self.nodes is None:
             return self.costs, 0.0
-        lent = _by_point(beliefs - beliefs.min(axis=-1, keepdims=True)) * self.rate
+        increments = _by_point(beliefs - beliefs.min(axis=-1, keepdims=True)) * self.rate
         costs = self.costs.copy()
-        minima = kernels.solve_trees(self.nodes, self.free, lent, self.offers, _by_point(costs), self.scratch)
-        return costs, self.held_appearance + minima
+        minima = kernels.solve_trees(
+            self.nodes, self.free, increments, self.label_duals, _by_point(costs), self.scratch
+        )
+        return costs, self.fixed_appearance + minima
 
     def complete(self, states: np.ndarray) -> tuple[float, np.ndarray]:
         """The whole energy of `states` with the labels that suit them best, and those labels."""
-        energy, labels = grid_energy(self.costs, self.smoothness, states) + self.held_appearance, self.labels.copy()
+        energy, labels = grid_energy(self.costs, self.smoothness, states) + self.fixed_appearance, self.labels.copy()
         if self.nodes is not None:
             energy += kernels.choose_labels(
                 self.nodes, self.free, states.reshape(len(states), -1), labels, self.scratch

@@ -1,7 +1,8 @@
-"""A value for each state of a control point, as one object that lives in the processor's vector registers.
+"""State vectors: a value for each state of a control point, as one object in the processor's vector registers.
 
-Loops of 37 turns are too short for numba to vectorise well. Within kernels a row supports +, − and *, with
-another row or with a number on the right. An array of rows is C-contiguous, and its last axis is `WIDTH` long.
+numba does not vectorise loops that take minima of floats, and the solver consists of them; `coupled_vectors.py` in
+Testing/Benchmarks times it against such loops. Within kernels a vector supports +, − and *, with another vector or
+with a number on the right. An array of vectors is C-contiguous, and its last axis is `WIDTH` long.
 """
 
 import operator
@@ -14,19 +15,19 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-# LLVM takes a single vector of 40 apart into numbers, so a row is five vectors of eight.
+# LLVM takes one vector of 40 apart into numbers, so a state vector is five pieces of eight.
 _LANES, _PIECES = 8, 5
 WIDTH = _LANES * _PIECES
 _PIECE = ir.VectorType(ir.FloatType(), _LANES)
 
 
-class _RowType(types.Type):
+class _VectorType(types.Type):
     def __init__(self) -> None:
-        super().__init__("atlasfusion.row")
+        super().__init__("atlasfusion.state_vector")
 
 
-_ROW = _RowType()
-register_model(_RowType)(lambda manager, kind: models.PrimitiveModel(manager, kind, ir.ArrayType(_PIECE, _PIECES)))
+_VECTOR = _VectorType()
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, ir.ArrayType(_PIECE, _PIECES)))
 
 
 @intrinsic
@@ -37,35 +38,39 @@ def load(_: Any, array: Any, index: Any) -> Any:
         pieces = [builder.load(address, align=1) for address in _addresses(context, builder, signature, arguments)]
         if array.dtype != types.float32:
             pieces = [builder.uitofp(piece, _PIECE) for piece in pieces]
-        return _row(builder, pieces)
+        return _vector(builder, pieces)
 
     readable = array.dtype == types.float32 or array.dtype in types.unsigned_domain
-    return (_ROW(array, index), build) if readable and array.layout == "C" else None
+    return (_VECTOR(array, index), build) if readable and array.layout == "C" else None
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, row: Any) -> Any:
-    """`array[index] = row`."""
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """`array[index] = vector`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         addresses = _addresses(context, builder, signature, arguments)
         for piece, address in zip(_pieces(builder, arguments[2]), addresses, strict=True):
             builder.store(piece, address, align=1)
 
-    return (types.void(array, index, row), build) if array.dtype == types.float32 and array.layout == "C" else None
+    return (types.void(array, index, vector), build) if array.dtype == types.float32 and array.layout == "C" else None
 
 
 @intrinsic
 def minimum(_: Any, first: Any, second: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
-        return _row(builder, map(partial(_smaller, builder), _pieces(builder, rows[0]), _pieces(builder, rows[1])))
+    """The smaller of two vectors in each state."""
 
-    return _ROW(first, second), build
+    def build(context: Any, builder: Any, signature: Any, vectors: Any) -> Any:
+        return _vector(
+            builder, map(partial(_smaller, builder), _pieces(builder, vectors[0]), _pieces(builder, vectors[1]))
+        )
+
+    return _VECTOR(first, second), build
 
 
 @intrinsic
-def lowest(_: Any, row: Any) -> Any:
-    """The smallest value of a row."""
+def lowest(_: Any, vector: Any) -> Any:
+    """The smallest value of a vector."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         piece = reduce(partial(_smaller, builder), _pieces(builder, arguments[0]))
@@ -73,12 +78,12 @@ def lowest(_: Any, row: Any) -> Any:
             piece = _smaller(builder, piece, _shuffled(builder, piece, [lane ^ distance for lane in range(_LANES)]))
         return builder.extract_element(piece, cgutils.int32_t(0))
 
-    return types.float32(row), build
+    return types.float32(vector), build
 
 
 @intrinsic
-def unless_equal(_: Any, row: Any, keys: Any, number: Any) -> Any:
-    """`row`, but 0 where `keys` holds `number`."""
+def unless_equal(_: Any, vector: Any, keys: Any, number: Any) -> Any:
+    """`vector`, but 0 where `keys` holds `number`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wanted = _repeated(context, builder, number, arguments[2])
@@ -86,9 +91,9 @@ def unless_equal(_: Any, row: Any, keys: Any, number: Any) -> Any:
         def kept(piece: Any, key: Any) -> Any:
             return builder.select(builder.fcmp_ordered("==", key, wanted), _PIECE(None), piece)
 
-        return _row(builder, map(kept, _pieces(builder, arguments[0]), _pieces(builder, arguments[1])))
+        return _vector(builder, map(kept, _pieces(builder, arguments[0]), _pieces(builder, arguments[1])))
 
-    return _ROW(row, keys, number), build
+    return _VECTOR(vector, keys, number), build
 
 
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -101,11 +106,11 @@ def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> li
     return [builder.bitcast(builder.gep(first, [cgutils.intp_t(at)]), pointer) for at in range(0, WIDTH, _LANES)]
 
 
-def _pieces(builder: Any, row: Any) -> list[Any]:
-    return cgutils.unpack_tuple(builder, row, _PIECES)
+def _pieces(builder: Any, vector: Any) -> list[Any]:
+    return cgutils.unpack_tuple(builder, vector, _PIECES)
 
 
-def _row(builder: Any, pieces: Iterable[Any]) -> Any:
+def _vector(builder: Any, pieces: Iterable[Any]) -> Any:
     return cgutils.pack_array(builder, list(pieces))
 
 
@@ -124,12 +129,12 @@ def _repeated(context: Any, builder: Any, kind: Any, number: Any) -> Any:
 
 def _define(symbol: Any, instruction: str) -> None:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (row, other), kind = arguments, signature.args[1]
-        others = _pieces(builder, other) if kind == _ROW else [_repeated(context, builder, kind, other)] * _PIECES
-        return _row(builder, map(getattr(builder, instruction), _pieces(builder, row), others))
+        (vector, other), kind = arguments, signature.args[1]
+        others = _pieces(builder, other) if kind == _VECTOR else [_repeated(context, builder, kind, other)] * _PIECES
+        return _vector(builder, map(getattr(builder, instruction), _pieces(builder, vector), others))
 
-    type_callable(symbol)(lambda context: lambda first, second: _ROW if first == _ROW else None)
-    lower_builtin(symbol, _RowType, types.Any)(build)
+    type_callable(symbol)(lambda context: lambda first, second: _VECTOR if first == _VECTOR else None)
+    lower_builtin(symbol, _VectorType, types.Any)(build)
 
 
 _define(operator.add, "fadd")

@@ -26,7 +26,7 @@ _MODULES = (
     "fusion.gaussian",
     "fusion.staple",
     "fusion.shapes",
-    "coupled.method",  # Last, since it offers the others as its final step.
+    "coupled.declaration",  # Last, since it offers the others as its final step.
 )
 DEFAULT_METHOD = "joint"
 

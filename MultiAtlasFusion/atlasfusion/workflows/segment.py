@@ -111,7 +111,7 @@ def find_preset(registration: FilePath | Sequence[FilePath]) -> Preset:
 def check_method(method: str, settings: Mapping[str, Any], posteriors: bool) -> None:
     """Refuse a method that lacks a package, or that cannot give the posteriors that are asked for."""
     if METHODS[method].needs_registration:
-        from atlasfusion.coupled.method import check_coupled
+        from atlasfusion.coupled.declaration import check_coupled
 
         check_coupled(settings, posteriors)
     else:

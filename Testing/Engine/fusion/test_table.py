@@ -32,9 +32,7 @@ assert atlasfusion.fuse(maps, method="one-atlas", atlas=2).labels[1, 1] == 0
 """
 
 
-@pytest.mark.parametrize(
-    "module", [pytest.param(name, marks=[pytest.mark.extras] * name.startswith("coupled")) for name in table._MODULES]
-)
+@pytest.mark.parametrize("module", table._MODULES)
 def test_the_table_holds_what_importing_a_file_gives(module):
     declarations = import_module(f"atlasfusion.{module}").DECLARATIONS
     assert declarations

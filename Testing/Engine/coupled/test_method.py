@@ -24,7 +24,7 @@ extras = pytest.mark.extras
 
 @pytest.fixture
 def few_trees(monkeypatch):
-    monkeypatch.setattr("atlasfusion.coupled.forest.TREES", 6)
+    monkeypatch.setattr("atlasfusion.coupled.decision_trees.TREES", 6)
 
 
 @pytest.fixture

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from Engine.registration.coupled.fields import (
+from Engine.coupled.fields import (
     energy,
     every_labelling,
-    model_of,
+    mrf_of,
     random_field,
     true_minimum,
     voxel_energy,
@@ -19,7 +19,7 @@ seeds = st.integers(0, 10_000)
 def solved(field):
     from atlasfusion.coupled.solver import solve
 
-    return solve(model_of(field))
+    return solve(mrf_of(field))
 
 
 @given(seeds, st.sampled_from([(1, 5), (4, 4), (6, 3), (2, 37)]), st.integers(1, 3))
@@ -28,8 +28,8 @@ def test_a_chain_is_solved_exactly(seed, size, axis):
 
     length, states = size
     field = random_field(seed, tuple(np.insert([1, 1, 1], axis, length)), states)
-    model, least = model_of(field), true_minimum(field)
-    assert chain_minima(model.matching.reshape(1, length, -1), model.smoothness)[0] == pytest.approx(least, abs=1e-5)
+    mrf, least = mrf_of(field), true_minimum(field)
+    assert chain_minima(mrf.matching.reshape(1, length, -1), mrf.smoothness)[0] == pytest.approx(least, abs=1e-5)
     solution = solved(field)
     assert (solution.energy, solution.bound) == pytest.approx((least, least), abs=1e-5)
 
@@ -40,8 +40,8 @@ def test_a_tree_is_solved_exactly_and_hands_back_duals_that_keep_its_minimum(see
 
     atlases, leaves, states = size
     field = random_field(seed, (atlases, 1, 1, leaves), states, voxels=1, leaves=leaves, coupling=3)
-    model, labels = model_of(field), range(len(field.appearance[0]))
-    lent, support = model.matching[:, 0, 0], field.support[0][np.argsort(field.points[0])]
+    mrf, labels = mrf_of(field), range(len(field.appearance[0]))
+    increments, support = mrf.matching[:, 0, 0], field.support[0][np.argsort(field.points[0])]
 
     def enumerated(duals):
         return min(
@@ -50,10 +50,10 @@ def test_a_tree_is_solved_exactly_and_hands_back_duals_that_keep_its_minimum(see
             for label in labels
         )
 
-    offers, pulls = np.zeros((len(labels), atlases, leaves), np.float32), np.zeros_like(lent)
-    found = solve_trees(model.voxels, np.arange(1), lent, offers, pulls, np.empty(len(labels)))
-    assert found == pytest.approx(enumerated(lent * support[:, None]), abs=1e-4)
-    assert enumerated(-pulls) == pytest.approx(found, abs=1e-4)
+    label_duals, point_costs = np.zeros((len(labels), atlases, leaves), np.float32), np.zeros_like(increments)
+    found = solve_trees(mrf.voxels, np.arange(1), increments, label_duals, point_costs, np.empty(len(labels)))
+    assert found == pytest.approx(enumerated(increments * support[:, None]), abs=1e-4)
+    assert enumerated(-point_costs) == pytest.approx(found, abs=1e-4)
 
 
 GRAPHS = st.sampled_from([((1, 2, 2, 2), 2), ((1, 1, 2, 3), 3), ((2, 1, 2, 2), 2), ((3, 1, 1, 2), 3)])
@@ -86,22 +86,22 @@ def test_voxel_nodes_without_coupling_leave_the_decoupled_solution(seed):
 
 
 def test_the_solver_stops_when_the_gap_has_levelled():
-    from atlasfusion.coupled.solver import has_levelled
+    from atlasfusion.coupled.solver import has_converged
 
-    assert not has_levelled([100, *[1] * 10])
-    assert has_levelled([100, *[1] * 11])
-    assert not has_levelled(list(range(100, 50, -1)))
+    assert not has_converged([100, *[1] * 10])
+    assert has_converged([100, *[1] * 11])
+    assert not has_converged(list(range(100, 50, -1)))
     # Ten changes of c after one of 100: their mean is a tenth of the whole mean at c = 1.
-    assert has_levelled([200, *np.linspace(100, 90.5, 11)])
-    assert not has_levelled([200, *np.linspace(100, 89.5, 11)])
+    assert has_converged([200, *np.linspace(100, 90.5, 11)])
+    assert not has_converged([200, *np.linspace(100, 89.5, 11)])
 
 
-def test_candidates_are_the_labels_said_within_reach():
+def test_candidates_are_the_labels_voted_for_with_any_confidence():
     from atlasfusion.coupled.kernels import find_candidates
 
-    said = np.array([[[4, 4, 2], [7, 2, 2]], [[3, 3, 3], [5, 5, 5]], [[6, 6, 6], [2, 2, 2]]], np.uint8)
-    trust = np.array([[[1, 1, 1], [9, 9, 9]], [[0, 0, 0], [0, 0, 0]], [[0, 0, 0], [1, 1, 1]]], np.uint8)
-    starts, codes = find_candidates(said, trust, 8)
+    votes = np.array([[[4, 4, 2], [7, 2, 2]], [[3, 3, 3], [5, 5, 5]], [[6, 6, 6], [2, 2, 2]]], np.uint8)
+    confidence = np.array([[[1, 1, 1], [9, 9, 9]], [[0, 0, 0], [0, 0, 0]], [[0, 0, 0], [1, 1, 1]]], np.uint8)
+    starts, codes = find_candidates(votes, confidence, 8)
     assert (starts.tolist(), codes.tolist()) == ([0, 3, 4, 5], [4, 2, 7, 0, 2])
-    assert said[0].tolist() == [[0, 0, 1], [2, 1, 1]]
-    assert not said[1:].any()
+    assert votes[0].tolist() == [[0, 0, 1], [2, 1, 1]]
+    assert not votes[1:].any()

@@ -20,29 +20,29 @@ def seen_through(volume, displacement):
     return Scan(ndimage.map_coordinates(volume.values, positions, order=3, mode="nearest"), volume.grid)
 
 
-def test_the_lattice_is_a_cubic_b_spline_with_37_states():
-    from atlasfusion.coupled.bspline import Lattice, gather
+def test_the_control_grid_is_a_cubic_b_spline_with_37_states():
+    from atlasfusion.coupled.bspline import ControlGrid, sum_over_support
 
     shape, spacing, random = (9, 12, 11), np.array([2.5, 5, 4]), np.random.default_rng(0)
-    lattice = Lattice(shape, spacing)
-    points = random.normal(size=(*lattice.shape, 3))
+    control_grid = ControlGrid(shape, spacing)
+    points = random.normal(size=(*control_grid.shape, 3))
     places = np.indices(shape) / spacing[:, None, None, None] + 1
-    field = lattice.spread(points)
+    field = control_grid.displacement_field(points)
     assert field[1] == pytest.approx(ndimage.map_coordinates(points[..., 1], places, prefilter=False), abs=1e-5)
     values = random.normal(size=shape)
-    gathered = gather(lattice.gatherer(np.ones(3, int)), values)
+    gathered = sum_over_support(control_grid.support_weights(np.ones(3, int)), values)
     assert (gathered * points[..., 1]).sum() == pytest.approx((values * field[1]).sum(), abs=1e-3)
 
-    states = lattice.states(0.4)
+    states = control_grid.states(0.4)
     assert len(np.unique(states, axis=0)) == 37 and not states[0].any()
     assert (np.count_nonzero(states, axis=0) == 12).all() and states.max(axis=0) == pytest.approx(0.4 * spacing)
-    corners, weights = lattice.nearest_points(np.array([[5], [1], [7]]))
-    assert np.unravel_index(corners[0, weights.argmax()], lattice.shape) == (3, 1, 3)
+    corners, weights = control_grid.nearest_points(np.array([[5], [1], [7]]))
+    assert np.unravel_index(corners[0, weights.argmax()], control_grid.shape) == (3, 1, 3)
     assert weights.sum() == pytest.approx(1)
 
 
 def test_the_terms_are_those_of_an_atlas_displaced_by_each_state():
-    from atlasfusion.coupled.energy import Level, View, measure
+    from atlasfusion.coupled.energy import Level, MovingAtlas, atlas_costs
 
     atlas = texture((20, 20, 20))
     target = seen_through(atlas, np.full((3, 1, 1, 1), 0.5))
@@ -50,17 +50,17 @@ def test_the_terms_are_those_of_an_atlas_displaced_by_each_state():
     positions = np.indices(atlas.grid.shape, np.float32) + np.float32(0.1)
     inner = np.zeros(atlas.grid.shape, bool)
     inner[5:-5, 5:-5, 5:-5] = True
-    states = level.lattice.states(0.4)
-    found = measure(level, View(atlas.values, positions, codes, positions), states, np.flatnonzero(inner))
-    support = np.einsum("i,j,k", *(basis[3] for basis in level.lattice.bases))
+    states = level.control_grid.states(0.4)
+    found = atlas_costs(level, MovingAtlas(atlas.values, positions, codes, positions), states, np.flatnonzero(inner))
+    support = np.einsum("i,j,k", *(basis[3] for basis in level.control_grid.bases))
     for index, state in enumerate(states):
         places = positions + state[:, None, None, None]
         moved = ndimage.map_coordinates(atlas.values, places, order=1, mode="nearest")
         correlation = LocalCorrelation(target).at_voxels(moved)
         # The costs run from 5 to 73, and are interpolated between whole voxels.
         assert found.matching[3, 3, 3, index] == pytest.approx((support * (1 - correlation)).sum(), abs=2)
-        assert np.abs(found.trust[:, index] / 255 - correlation[inner] ** 2).mean() < 0.03
-        assert np.array_equal(found.said[:, index], ndimage.map_coordinates(codes, places, order=0)[inner])
+        assert np.abs(found.confidence[:, index] / 255 - correlation[inner] ** 2).mean() < 0.03
+        assert np.array_equal(found.votes[:, index], ndimage.map_coordinates(codes, places, order=0)[inner])
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_a_known_warp_is_recovered_without_folding(shape, spacing):
 
 
 def test_coupling_pulls_atlases_into_agreement_where_the_scans_cannot():
-    from atlasfusion.coupled.optimization import Coupling, Descent
+    from atlasfusion.coupled.optimization import CoupledRegistration, Coupling
 
     scan = texture((1, 60, 60))
     _, y, x = np.indices(scan.grid.shape)
@@ -88,11 +88,11 @@ def test_coupling_pulls_atlases_into_agreement_where_the_scans_cannot():
 
     def disagreement(weight):
         coupling = Coupling(weight, labels, lambda indices, values: np.zeros(len(values)))
-        descent = Descent(scan, [scan] * 3, [Warp(np.eye(4))] * 3, 0.03, coupling)
-        assert len(list(descent.rounds())) == 10
+        registration = CoupledRegistration(scan, [scan] * 3, [Warp(np.eye(4))] * 3, 0.03, coupling)
+        assert len(list(registration.rounds())) == 10
         first, _, last = (
             ndimage.map_coordinates(own, warp.positions(scan.grid, scan.grid), order=0)
-            for own, warp in zip(labels, descent.warps(), strict=True)
+            for own, warp in zip(labels, registration.warps(), strict=True)
         )
         return np.count_nonzero(first != last)
 

@@ -14,8 +14,8 @@ def features_at(voxels, scan=SCAN, to_frame=CENTRED):
     from atlasfusion.coupled.features import FEATURES, voxel_features
 
     found = np.full((len(voxels), FEATURES), np.nan)
-    for rows, features in voxel_features(scan, to_frame, np.full(3, 11.5), np.array(voxels)):
-        found[rows] = features
+    for indices, features in voxel_features(scan, to_frame, np.full(3, 11.5), np.array(voxels)):
+        found[indices] = features
     return found
 
 
@@ -64,13 +64,13 @@ def test_features_do_not_depend_on_orientation_brightness_or_blocks(monkeypatch)
 def test_exported_trees_predict_as_scikit_learn_does():
     from sklearn.ensemble import RandomForestClassifier
 
-    from atlasfusion.coupled.forest import exported, joined
+    from atlasfusion.coupled.decision_trees import concatenate_trees, from_scikit_learn
 
     # Neighbouring floats, so that a threshold that was rounded up would send samples the wrong way.
     steps = np.random.default_rng(0).integers(0, 9, (600, 6))
     features = (1000 + steps * np.spacing(np.float32(1000))).astype(np.float32)
     classes = (steps[:, 0] + steps[:, 1] * steps[:, 2]) % 4
     forest = RandomForestClassifier(5, min_samples_split=20, random_state=0).fit(features, classes)
-    trees = joined([exported(tree) for tree in forest.estimators_])
-    assert trees.is_sound(6, 4) and len(trees.feature) > 50
+    trees = concatenate_trees([from_scikit_learn(tree) for tree in forest.estimators_])
+    assert trees.is_valid(6, 4) and len(trees.feature) > 50
     assert trees.probabilities(features, 4) == pytest.approx(forest.predict_proba(features), abs=1e-6)

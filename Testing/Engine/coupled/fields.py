@@ -17,21 +17,21 @@ def random_field(seed, shape, states, voxels=0, leaves=2, coupling=1.0):
         appearance=[random.uniform(0, 1, count).astype(np.float32) for count in counts],
         points=np.array([random.permutation(points)[:leaves] for _ in counts], np.int32),
         support=random.uniform(0.1, 1, (voxels, leaves)).astype(np.float32),
-        said=np.array([random.integers(0, count, (shape[0], states)) for count in counts], np.uint8),
-        trust=random.integers(0, 256, (voxels, shape[0], states)).astype(np.uint8),
+        votes=np.array([random.integers(0, count, (shape[0], states)) for count in counts], np.uint8),
+        confidence=random.integers(0, 256, (voxels, shape[0], states)).astype(np.uint8),
         coupling=coupling / 255,
     )
 
 
-def model_of(field):
-    from atlasfusion.coupled.energy import MarkovField, VoxelNodes, padded
+def mrf_of(field):
+    from atlasfusion.coupled.energy import MarkovRandomField, VoxelNodes, padded
 
     nodes = None
     if field.appearance:
         starts, appearance = np.cumsum([0, *map(len, field.appearance)]), np.concatenate(field.appearance)
-        tables = padded(field.said), padded(field.trust)
+        tables = padded(field.votes), padded(field.confidence)
         nodes = VoxelNodes(starts, appearance, field.points, field.support, *tables, field.coupling)
-    return MarkovField(padded(field.matching), padded(field.smoothness.astype(np.float32)), nodes)
+    return MarkovRandomField(padded(field.matching), padded(field.smoothness.astype(np.float32)), nodes)
 
 
 def voxel_energy(field, voxel, states, label):
@@ -39,8 +39,8 @@ def voxel_energy(field, voxel, states, label):
     for atlas, own in enumerate(states):
         for point, weight in zip(field.points[voxel], field.support[voxel], strict=True):
             state = own.ravel()[point]
-            if field.said[voxel, atlas, state] != label:
-                total += field.coupling * float(weight) * int(field.trust[voxel, atlas, state])
+            if field.votes[voxel, atlas, state] != label:
+                total += field.coupling * float(weight) * int(field.confidence[voxel, atlas, state])
     return total
 
 
