@@ -1,159 +1,362 @@
-"""Finding the one DICOM series of a folder, and where its slices lie.
+"""DICOM scans: grouping files into series, and stacking their frames into a volume.
 
-ITK's series reader spaces slices evenly and squarely whatever their positions, so a lost slice or a tilted gantry
-would go unnoticed. Here ITK reads each slice, and the positions make the grid.
+Every frame goes where its own position says, whether it is a file of a classic series, a frame of a multi-frame
+image or a tile of a mosaic. So a lost slice, a tilted gantry or a second echo cannot go unnoticed.
 """
 
+import hashlib
+import os
 import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cache, cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import SimpleITK as sitk
 
-from atlasfusion.errors import InputError
-from atlasfusion.io.damage import truncated
-from atlasfusion.io.formats import extension, is_hidden
+from atlasfusion.errors import InputError, Problem, listing
+from atlasfusion.io.damage import explained, truncated
+from atlasfusion.io.dicom_files import (
+    DicomFile,
+    Frame,
+    Kind,
+    files_below,
+    is_dicom_file,
+    parsing,
+    read_dataset,
+    read_header,
+    stored_values,
+    text,
+)
+from atlasfusion.io.formats import composed, extension, stem
 from atlasfusion.io.image_file import Geometry, ImageFile, check_size
-from atlasfusion.io.itk import open_with_itk, plainly_named, read_file, read_header
+from atlasfusion.io.itk import plain_folder
 
-READER = "GDCMImageIO"
-_SERIES, _DESCRIPTION, _MODALITY = "0020|000e", "0008|103e", "0008|0060"
-_SYNTAX_BYTES = 1024
-_NO_SCANS = ("SEG", "RTDOSE")  # ITK reads their frames as slices, whichever segment and place each has.
-# CT, MR, secondary capture and PET images.
-_SCAN_CLASS = re.compile(rb"1\.2\.840\.10008\.5\.1\.4\.1\.1\.(2|4|7|128)(\.1)?[^.\d]")
-_PACKED_OR_BIG_ENDIAN = re.compile(rb"1\.2\.840\.10008\.1\.2\.([2-9]|1\.9)")
-_LARGEST_LOCALISER = 3
+_LARGEST_LOCALISER = 3  # Frames.
+_SAME_PLACE_MM = 1e-3
+_SERIES_NAME = re.compile(r"series-[0-9a-f]{12}\.dcm")
 _CONVERT = "Export the series again, or load it in Slicer and save it as NRRD"
+
+
+class Slice(NamedTuple):
+    """The frame of `file` with this `index`, from 0."""
+
+    file: DicomFile
+    index: int  # type: ignore[assignment]
+
+    @property
+    def frame(self) -> Frame:
+        """Its position and rescaling."""
+        return self.file.frames[self.index]
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Slices in order. `axes` holds the steps along x, y and z as columns; it is None if one file is the whole scan."""
+    """The image files of one series of one patient, in order of name."""
 
-    files: tuple[Path, ...]
-    shape: tuple[int, ...]
-    components: int
-    origin: np.ndarray
-    axes: np.ndarray | None
+    files: tuple[DicomFile, ...]
 
-    def voxels(self) -> np.ndarray:
-        stack = np.empty(self.shape, np.float32)
-        with plainly_named(self.files) as names:
-            for index, name in enumerate(names):
-                stack[index] = sitk.GetArrayFromImage(read_file(name, READER))[0]
-        return stack
+    @cached_property
+    def slices(self) -> list[Slice]:
+        """Every frame, but for the few reference pictures in another plane that some scanners add to a series."""
+        every = [Slice(file, index) for file in self.files for index in range(len(file.frames))]
+        if not all(one.frame.orientation for one in every):
+            return every
+        orientations = np.array([one.frame.orientation for one in every])
+        parallel = np.abs(orientations - np.median(orientations, axis=0)).max(axis=1) < 0.5
+        if np.count_nonzero(~parallel) <= _LARGEST_LOCALISER < np.count_nonzero(parallel):
+            return [one for one, kept in zip(every, parallel, strict=True) if kept]
+        return every
+
+    @cached_property
+    def is_volume(self) -> bool:
+        """Whether it can be a 3-D scan, unlike a localiser or a screenshot."""
+        placed = all(one.frame.position and one.frame.orientation for one in self.slices)
+        is_mosaic = self.files[0].tiles != 1
+        return self.files[0].kind == Kind.SCAN and placed and (len(self.slices) > _LARGEST_LOCALISER or is_mosaic)
+
+    @cached_property
+    def instances(self) -> frozenset[str]:
+        """The SOP Instance UIDs of its files."""
+        return frozenset(file.sop_instance for file in self.files)
+
+    @cached_property
+    def folder(self) -> Path:
+        """The deepest folder that holds all its files."""
+        return Path(os.path.commonpath({file.path.parent for file in self.files}))
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether its files lie in several folders."""
+        return any(file.path.parent != self.files[0].path.parent for file in self.files)
+
+    @property
+    def spread_name(self) -> Path:
+        """A path that is not on disk, and stands for a series that no one folder holds."""
+        key = f"{self.files[0].series} {self.files[0].path.relative_to(self.folder).as_posix()}"
+        return self.folder / f"series-{hashlib.sha256(key.encode('utf-8', 'replace')).hexdigest()[:12]}.dcm"
 
 
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(_SYNTAX_BYTES)
+class Stack(NamedTuple):
+    """A series as an array: `slices[layer][z]`, with its `shape` (z, y, x) and its geometry."""
 
-
-def is_dicom_file(path: Path) -> bool:
-    if is_hidden(path) or path.name.upper() == "DICOMDIR" or extension(path) not in ("", ".dcm") or not path.is_file():
-        return False
-    try:
-        return extension(path) == ".dcm" or _start(path)[128:132] == b"DICM"
-    except OSError:
-        return False
+    slices: list[list[Slice]]
+    shape: tuple[int, int, int]
+    geometry: Geometry
+    problems: tuple[Problem, ...] = ()
 
 
 def is_dicom_folder(path: Path) -> bool:
+    """Whether DICOM files lie directly in it."""
     return path.is_dir() and any(is_dicom_file(child) for child in path.iterdir())
 
 
+def is_series_name(path: Path) -> bool:
+    """Whether it is the name that `find_scans` gives a series whose files lie in several folders."""
+    return bool(_SERIES_NAME.fullmatch(path.name)) and path.parent.is_dir() and not path.exists()
+
+
+def read_headers(paths: Iterable[Path]) -> list[DicomFile]:
+    """The summaries of those files that are DICOM."""
+    return [header for path in paths if (header := read_header(path))]
+
+
+def group_series(headers: Iterable[DicomFile]) -> list[Series]:
+    """The series among some files. Parts in several folders are joined; whole copies in two folders stay two."""
+    parts: dict[tuple[object, ...], dict[Path, dict[object, DicomFile]]] = {}
+    for file in headers:
+        if file.frames:
+            folders = parts.setdefault((file.patient, file.series, file.kind), {})
+            # An instance that was exported twice counts once. Some anonymisers give all instances one UID.
+            instance = (file.sop_instance or file.path, file.frames)
+            folders.setdefault(file.path.parent, {}).setdefault(instance, file)
+    found = []
+    for folders in parts.values():
+        groups = [list(files.values()) for files in folders.values()]
+        places = [place for group in groups for place in {frame.position for file in group for frame in file.frames}]
+        instances = [uid for group in groups for uid in {file.sop_instance for file in group}]
+        if groups[0][0].series and len(set(places)) == len(places) and len(set(instances)) == len(instances):
+            groups = [[file for group in groups for file in group]]
+        found += [Series(tuple(sorted(group, key=lambda file: file.path))) for group in groups]
+    return sorted(found, key=lambda series: series.files[0].path)
+
+
+def scan_sources(wanted: Sequence[Series], every: Sequence[Series]) -> list[Path]:
+    """For each series a path that opens exactly it: its folder if no other scan is there, else one of its files."""
+    sharing = Counter(folder for one in every for folder in {file.path.parent for file in one.files})
+    volumes = Counter(folder for one in every if one.is_volume for folder in {file.path.parent for file in one.files})
+    sources = []
+    for series in wanted:
+        alone = (volumes if series.is_volume else sharing)[series.folder] == 1
+        sources.append(series.spread_name if series.is_spread else series.folder if alone else series.files[0].path)
+    return sources
+
+
+def find_scans(folder: Path) -> list[Path]:
+    """One source for each scan in or below a folder. Localisers and screenshots give way to their study's volumes.
+
+    A damaged file that lies with no scan is a source too, so that opening it names it.
+    """
+    headers = read_headers(files_below(folder))
+    every = group_series(headers)
+    studies = {(one.files[0].patient, one.files[0].study) for one in every if one.is_volume}
+    others = [one for one in every if (one.files[0].patient, one.files[0].study) not in studies]
+    wanted = [one for one in every if one.is_volume or (one in others and one.files[0].kind == Kind.SCAN)]
+    with_scans = {file.path.parent for one in wanted for file in one.files}
+    damaged = {file.path.parent: file.path for file in headers if file.kind == Kind.DAMAGED}
+    return scan_sources(wanted, every) + [path for place, path in damaged.items() if place not in with_scans]
+
+
+def scan_names(paths: Sequence[Path], folder: Path) -> list[str]:
+    """A different name for each path below `folder`, from the folders on the way to it and never from a file's tags.
+
+    It has only those parts of the path that tell it from others: `anna/CT`, `bob/2020/CT` and `bob/2021/CT` give
+    `anna`, `bob_2020` and `bob_2021`.
+    """
+    ways = [(*path.relative_to(folder).parts[:-1], stem(path)) if path != folder else (stem(path),) for path in paths]
+    counts = Counter(way[:depth] for way in ways for depth in range(len(way) + 1))
+    names: dict[str, str] = {}
+    for way in ways:
+        telling = [part for depth, part in enumerate(way) if counts[way[: depth + 1]] < counts[way[:depth]]]
+        name = first = composed("_".join(telling or way[:1]))
+        for repeat in range(2, len(ways) + 2):
+            if name.casefold() in names:
+                name = f"{first}_{repeat}"
+        names[name.casefold()] = name
+    return list(names.values())
+
+
 def find_series(path: Path) -> Series:
-    """The series that a file belongs to, or the only one in a folder."""
-    if not path.is_dir() and not is_dicom_file(path):
-        remedy = "Give a NRRD, NIfTI, MetaImage, Analyze or GIPL file, or a folder with a DICOM series"
+    """The series that a file belongs to, or the only scan in a folder; if it has none itself, the only one below it."""
+    spread, whole_folder = is_series_name(path), path.is_dir()
+    if not (spread or whole_folder or is_dicom_file(path)):
+        remedy = "Give a NRRD, NIfTI, MetaImage or other listed kind of file, or a folder with a DICOM series"
         raise InputError(path, "is not an image of a known format", remedy)
-    folder = path if path.is_dir() else path.parent
-    files = sorted(child for child in folder.iterdir() if is_dicom_file(child))
-    found: dict[str, dict[Path, sitk.ImageFileReader]] = {}
-    with plainly_named(files) as names:
-        for file, name in zip(files, names, strict=True):
-            if header := _slice_header(file, name):
-                found.setdefault(_tag(header, _SERIES), {})[file] = header
-    series = [slices for slices in found.values() if path.is_dir() or path in slices]
-    series = [slices for slices in series if _frames(slices) > _LARGEST_LOCALISER] or series
-    if not series:
-        remedy = "Give an image file or the folder of the slices. Save a DICOM segmentation as .seg.nrrd in Slicer"
-        raise InputError(path, "holds no DICOM scan", remedy)
-    if len(series) > 1:
-        firsts = [(*next(iter(slices.items())), len(slices)) for slices in series[:10]]
-        listed = "; ".join(
-            f'"{_tag(one, _DESCRIPTION)}", {count} files from {file.name}' for file, one, count in firsts
-        )
-        raise InputError(path, f"holds {len(series)} DICOM series ({listed})", "Give one file of the series to use")
-    return _stack(path, series[0])
+    own = None if spread or whole_folder else read_header(path)
+    if own and not own.frames:
+        raise truncated(path) if own.kind == Kind.DAMAGED else _no_scan(path, [own])
+    folder = path if whole_folder else path.parent
+    headers = read_headers(files_below(folder, nested=spread))
+    if whole_folder and not any(file.frames or file.kind == Kind.DAMAGED for file in headers):
+        headers = read_headers(files_below(folder))
+    found = group_series(headers)
+    if spread:
+        found = [one for one in found if one.is_spread and one.spread_name == path]
+    elif own:
+        found = [one for one in found if _identity(one.files[0]) == _identity(own)]
+    found = [one for one in found if one.is_volume] or found
+    places = {file.path.parent for one in found for file in one.files}
+    for file in headers:
+        if file.kind == Kind.DAMAGED and (file.path.parent in places or not found):  # It may be the last slice.
+            raise truncated(file.path)
+    if not found:
+        raise _no_scan(path, headers)
+    if len(found) > 1:
+        listed = [
+            f'"{one.files[0].description}", {len(one.files)} files from {one.files[0].path.relative_to(folder)}'
+            for one in found[:10]
+        ]
+        cause = f"holds {len(found)} DICOM series ({'; '.join(listed)})"
+        raise InputError(path, cause, "Give one file of the series to use")
+    return found[0]
 
 
-def _frames(slices: dict[Path, sitk.ImageFileReader]) -> int:
-    """Enhanced DICOM keeps a whole scan in one file."""
-    return sum(header.GetSize()[2] for header in slices.values())
+def _identity(file: DicomFile) -> tuple[str, ...]:
+    return file.patient, file.series, file.kind
 
 
-def _tag(header: sitk.ImageFileReader, key: str) -> str:
-    return header.GetMetaData(key).strip("\0 ") if header.HasMetaDataKey(key) else ""
+def _no_scan(path: Path, headers: Sequence[DicomFile]) -> InputError:
+    kinds = Counter(file.kind for file in headers)
+    cause = f"holds no DICOM scan, only {counted(kinds)}" if kinds else "holds no DICOM scan"
+    return InputError(path, cause, "Give an image file, or the folder of the scan's slices")
 
 
-def _slice_header(file: Path, name: str) -> sitk.ImageFileReader | None:
-    """None for what is no scan, such as a report, a structure set or a segmentation."""
-    start = _start(file)
-    if len(start) < 256 or (not _PACKED_OR_BIG_ENDIAN.search(start) and _lacks_pixels(file, start)):
-        raise truncated(file)
-    try:
-        header = read_header(name, READER)
-    except RuntimeError as error:
-        if _SCAN_CLASS.search(start):
-            raise truncated(file) from error
-        return None
-    return None if _tag(header, _MODALITY) in _NO_SCANS else header
+def counted(kinds: Counter[Kind]) -> str:
+    """Such as "2 doses, 1 plan"."""
+    return listing([f"{count} {kind}{'s' * (count > 1)}" for kind, count in sorted(kinds.items())], len(Kind))
 
 
-def _lacks_pixels(file: Path, start: bytes) -> bool:
-    """Whether its Pixel Data element is shorter than it says, or absent from a scan. ITK may fill a short one up."""
-    content = file.read_bytes()
-    elements = re.finditer(rb"\xe0\x7f\x10\x00(?:O[BW]\0\0)?(....)", content, re.DOTALL)
-    ends = [element.end() + int.from_bytes(element[1], "little") for element in elements]
-    return bool(ends or _SCAN_CLASS.search(start)) and not any(len(content) / 2 < end <= len(content) for end in ends)
+def plane_axes(frame: Frame) -> np.ndarray:
+    """The steps along a row and down a column, and the unit normal, as columns. They are made square as ITK does."""
+    along, down = np.reshape(frame.orientation or (1.0, 0, 0, 0, 1, 0), (2, 3))
+    normal = np.cross(along, down)
+    direction = np.column_stack([np.cross(down, normal), down, normal])
+    return direction / np.maximum(np.linalg.norm(direction, axis=0), 1e-30) * [*(frame.spacing or (1, 1))[::-1], 1]
 
 
-def _stack(path: Path, slices: dict[Path, sitk.ImageFileReader]) -> Series:
-    headers = list(slices.values())
-    size, components = headers[0].GetSize(), headers[0].GetNumberOfComponents()
-    origins = np.array([header.GetOrigin() for header in headers])
-    if len(headers) == 1:
-        return Series(tuple(slices), size[::-1], components, origins[0], None)
-    all_axes = np.array([np.reshape(header.GetDirection(), (3, 3)) * header.GetSpacing() for header in headers])
-    axes = all_axes[0]
-    if {header.GetSize() for header in headers} != {(*size[:2], 1)} or np.ptp(all_axes[..., :2], axis=0).max() > 1e-3:
-        raise InputError(path, "has slices that differ in size or orientation", _CONVERT)
-    order = np.argsort(origins @ np.cross(axes[:, 0], axes[:, 1]))
-    origins = origins[order]
-    gaps = np.linalg.norm(np.diff(origins, axis=0), axis=1)
-    if gaps.min() < 1e-4:
-        cause = "has several slices at one position, like a time series or several echoes"
-        raise InputError(path, cause, "Load it in Slicer and save the one frame to use as NRRD")
-    axes[:, 2] = (origins[-1] - origins[0]) / len(gaps)
-    even = origins[0] + np.outer(np.arange(len(origins)), axes[:, 2])
-    if np.linalg.norm(origins - even, axis=1).max() > 0.1 * gaps.min():
+def common_axes(frames: Sequence[Frame], subject: Path, remedy: str) -> np.ndarray:
+    """The `plane_axes` of frames that must all have the same."""
+    planes = {(frame.orientation, frame.spacing): frame for frame in frames}
+    if np.ptp([plane_axes(frame)[:, :2] for frame in planes.values()], axis=0).max() > 1e-3:
+        raise InputError(subject, "has slices that differ in size or orientation", remedy)
+    axes = plane_axes(frames[0])
+    if not Geometry.of_axes(axes, np.zeros(3)).is_possible:
+        raise InputError(subject, "has an impossible voxel size or orientation in its header", remedy)
+    return axes
+
+
+def stack_series(series: Series, subject: Path) -> Stack:
+    """Order the frames along their normal, and check that they make an even grid. Frames at one place are layers."""
+    for file in series.files:
+        if not file.complete:
+            raise truncated(file.path)
+        if not file.tiles:
+            cause = "is a mosaic of slices, and lacks Siemens's private header that says where they lie"
+            raise InputError(file.path, cause, "Export it with its private tags, or convert it with dcm2niix")
+    slices = series.slices
+    frames, size = [one.frame for one in slices], slices[0].file.shape
+    if any(one.file.shape != size for one in slices):
+        raise InputError(subject, "has slices that differ in size or orientation", _CONVERT)
+    check_size(subject, (len(slices), *size))
+    axes, first = common_axes(frames, subject, _CONVERT), frames[0]
+    problems = []
+    if not first.spacing:
+        problems.append(Problem(str(subject), "states no pixel size, so 1 mm is assumed", _CONVERT))
+    placed = all(frame.position and frame.orientation for frame in frames)
+    if not placed and (len(series.files) > 1 or any(frame.position for frame in frames[1:])):
+        raise InputError(subject, "has slices that do not state where they lie", _CONVERT)
+    if not placed and len(frames) > 1:
+        apart = f"{abs(first.slice_spacing) or 1:g} mm apart"
+        cause = f"does not state where its frames lie, so they are taken as axial slices {apart}, in the order stored"
+        problems.append(Problem(str(subject), cause, _CONVERT))
+    layers = _layers(slices, axes[:, 2], subject) if placed else [slices]
+    if placed and len(layers[0]) > 1:
+        axes[:, 2] = _slice_step(np.array([one.frame.position for one in layers[0]]), axes[:, 2], subject)
+    else:
+        axes[:, 2] *= first.slice_spacing or 1
+    geometry = Geometry.of_axes(axes, np.array(layers[0][0].frame.position or (0.0, 0, 0)))
+    return Stack(layers, (len(layers[0]), *size), geometry, tuple(problems))
+
+
+def _layers(slices: list[Slice], normal: np.ndarray, subject: Path) -> list[list[Slice]]:
+    positions = np.array([one.frame.position for one in slices])
+    heights = positions @ normal
+    if all(one.file is slices[0].file for one in slices) and (np.diff(heights) < -_SAME_PLACE_MM).all():
+        return [slices]  # One file that is in order keeps that order, as in other programs.
+    order = np.argsort(heights, kind="stable")
+    places = np.split(order, np.flatnonzero(np.diff(heights[order]) > _SAME_PLACE_MM) + 1)
+    if len({len(place) for place in places}) > 1 or any(np.ptp(positions[one], axis=0).max() > 0.01 for one in places):
+        cause = "has several slices at one position, like a time series or several echoes, which make no whole volumes"
+        raise InputError(subject, cause, "Load it in Slicer and save the one volume to use as NRRD")
+    ranked = [sorted((slices[index] for index in place), key=lambda one: one.frame.volume) for place in places]
+    return [list(layer) for layer in zip(*ranked, strict=True)]
+
+
+def _slice_step(positions: np.ndarray, normal: np.ndarray, subject: Path) -> np.ndarray:
+    """The even step from each position to the next. With a tilted gantry it is not along the normal."""
+    gaps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
+    step = (positions[-1] - positions[0]) / len(gaps)
+    even = positions[0] + np.outer(np.arange(len(positions)), step)
+    if np.linalg.norm(positions - even, axis=1).max() > 0.1 * gaps.min():
         cause = f"has slices from {gaps.min():.3g} to {gaps.max():.3g} mm apart, so some may be missing"
-        raise InputError(path, cause, _CONVERT)
-    normal = np.cross(axes[:, 0], axes[:, 1])
-    square = normal * (axes[:, 2] @ normal) / (normal @ normal)
-    if np.linalg.norm(axes[:, 2] - square) * len(gaps) < 0.02:  # Rounded positions, not a tilt.
-        axes[:, 2] = square
-    files = list(slices)
-    return Series(tuple(files[index] for index in order), (len(files), size[1], size[0]), components, origins[0], axes)
+        raise InputError(subject, cause, _CONVERT)
+    square = normal * (step @ normal)
+    return square if np.linalg.norm(step - square) * len(gaps) < 0.02 else step  # Rounded positions are no tilt.
 
 
 def open_dicom(path: Path) -> ImageFile:
-    series = find_series(path)
-    if series.axes is None:
-        return open_with_itk(series.files[0], READER)
-    check_size(path, series.shape)
-    geometry = Geometry.of_axes(series.axes, series.origin)
-    return ImageFile(str(path), series.shape, geometry, series.components, {}, series.files, series.voxels)
+    """Open the scan that `find_series` finds. Its values are rescaled, to Hounsfield units in a CT."""
+    with explained(path):
+        stack = stack_series(find_series(path), path)
+    files = tuple(dict.fromkeys(one.file.path for layer in stack.slices for one in layer))
+    layers, geometry = len(stack.slices), stack.geometry
+    return ImageFile(str(path), stack.shape, geometry, layers, {}, files, lambda: _voxels(stack), 0.0, stack.problems)
+
+
+def _voxels(stack: Stack) -> np.ndarray:
+    voxels = np.empty((len(stack.slices), *stack.shape), np.float32)
+    wanted: dict[DicomFile, list[tuple[int, np.ndarray]]] = {}
+    for slices, volume in zip(stack.slices, voxels, strict=True):
+        for one, plane in zip(slices, volume, strict=True):
+            wanted.setdefault(one.file, []).append((one.index, plane))
+    with ExitStack() as cleanup:
+        folder = cache(lambda: cleanup.enter_context(plain_folder()))
+        for file, planes in wanted.items():
+            with parsing(file.path), np.errstate(over="ignore", invalid="ignore"):
+                dataset = read_dataset(file.path)
+                stored = stored_values(dataset, file.path, folder)
+                for index, plane in planes:
+                    values = stored(index) if file.tiles == 1 else _tile(stored(0), index, file)
+                    if text(dataset, "PhotometricInterpretation") == "MONOCHROME1":  # Inverted, as Slicer shows it.
+                        values = (2**dataset.BitsStored if values.dtype.kind == "u" else 0) - 1.0 - values
+                    plane[:] = values * np.float64(file.frames[index].slope) + file.frames[index].intercept
+    return voxels
+
+
+def _tile(mosaic: np.ndarray, index: int, file: DicomFile) -> np.ndarray:
+    (row, column), (rows, columns) = divmod(index, file.tiles), file.shape
+    return mosaic[row * rows : (row + 1) * rows, column * columns : (column + 1) * columns]
+
+
+def header_of(scan: ImageFile) -> DicomFile | None:
+    """The summary of an opened scan's first file, if it is DICOM."""
+    return read_header(scan.files[0]) if scan.files and extension(scan.files[0]) in ("", ".dcm", ".img") else None
+
+
+def patient_of(scan: ImageFile) -> str:
+    """A hash that the DICOM scans of one patient share; empty for other scans, and where the patient is anonymous."""
+    header = header_of(scan)
+    return header.patient if header else ""

@@ -73,7 +73,7 @@ def test_a_segmentation_or_a_dose_is_never_taken_for_a_volume(tmp_path, modality
     other = write_frames(tmp_path / "other.dcm", blocks(), modality)
     write_dicom(tmp_path, scan())
     assert np.array_equal(voxels(read_image(tmp_path)), scan())
-    with pytest.raises(InputError, match=r"other\.dcm: holds no DICOM scan.*\.seg\.nrrd"):
+    with pytest.raises(InputError, match=r"other\.dcm: holds no DICOM scan, only 1 (segmentation|dose)"):
         read_image(other)
 
 
