@@ -51,10 +51,12 @@ class Problem:
 
 
 def fatal_problem(error: InputError, atlas: str = "") -> Problem:
+    """An error as an entry in a library's list of problems."""
     return Problem(error.subject, error.cause, error.remedy, True, atlas)
 
 
 def raise_if_fatal(problems: Sequence[Problem], library: str) -> None:
+    """Raise one error that lists the fatal problems of `library`, if it has any."""
     fatal = [problem for problem in problems if problem.fatal]
     if len(fatal) == 1:
         raise InputError(fatal[0].file, fatal[0].cause, fatal[0].remedy)

@@ -24,6 +24,7 @@ class Progress:
     def report(
         self, stage: str, item: str = "", done: int = 0, total: int = 0, seconds_left: float | None = None
     ) -> None:
+        """Say that `stage` has finished `done` of `total` items, and works on `item`."""
         self._send(event="progress", stage=stage, item=item, done=done, total=total, seconds_left=seconds_left)
 
     def track(self, stage: str, results: Iterable[T], names: Sequence[str]) -> Iterator[T]:
@@ -36,6 +37,7 @@ class Progress:
             yield result
 
     def warn(self, message: str) -> None:
+        """Send and keep a warning, unless it was given before."""
         if message not in self.warnings:
             self.warnings.append(message)
             self._send(event="warning", message=message)

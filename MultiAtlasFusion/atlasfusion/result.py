@@ -1,7 +1,8 @@
 """What `segment` and `fuse` return."""
 
+import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +13,58 @@ import SimpleITK as sitk
 from atlasfusion import __version__
 from atlasfusion.errors import InputError
 from atlasfusion.fusion.posteriors import Posteriors
-from atlasfusion.grid import Box
+from atlasfusion.grid import Box, Grid
+from atlasfusion.io.backups import save_labels
 from atlasfusion.io.formats import FilePath
+from atlasfusion.io.label_maps import LabelMap
 from atlasfusion.structures import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class OverlapPosteriors:
+    """The posteriors of structures that overlap, from those of their combinations, which exclude one another.
+
+    `overlaps` gives the structures of each combination. A structure's posterior is the sum over those that contain it.
+    """
+
+    combinations: Posteriors
+    overlaps: Mapping[int, tuple[int, ...]]
+
+    def dense(self, label: int) -> np.ndarray:
+        """The posterior of the whole structure at every voxel, as float32."""
+        posterior = self.combinations.dense(label)
+        for combination, members in self.overlaps.items():
+            if label in members:
+                posterior += self.combinations.dense(combination)
+        return np.minimum(posterior, 1)
+
+    def uncertainty(self) -> np.ndarray:
+        """That among the combinations: a voxel that surely lies in two structures is certain."""
+        return self.combinations.uncertainty()
 
 
 @dataclass(eq=False)
 class Result:
-    """`labels` lies on the target's grid, and `structures` names its values.
+    """A segmentation, and how it was made.
 
-    `record` says how it was made, and is saved with it. `details` is what the method reports, such as STAPLE's
-    confusion matrices. `box` is the part of the grid that was fused, if not all; outside is background.
-    `estimates` is each structure's estimated Dice, where the library is trained.
+    Attributes
+    ----------
+    labels
+        A label map on the target's grid. Where structures overlap, the smaller one has the voxel.
+    structures
+        The name, colour and terminology of each label value.
+    record
+        The atlases, settings and versions, which are saved with it.
+    details
+        What the method reports, such as STAPLE's confusion matrices.
+    box
+        The part of the grid that was fused, if not all. Outside it is background.
+    estimates
+        Each structure's estimated Dice, where the library is trained.
+    layers
+        Empty unless structures overlap. Else label maps like `labels` that together hold every structure whole.
+    target
+        The scan's file, if it had one. What is saved follows its NIfTI header, or refers to its DICOM series.
     """
 
     labels: sitk.Image
@@ -31,9 +72,11 @@ class Result:
     record: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict, repr=False)
-    posteriors: Posteriors | None = field(default=None, repr=False)
+    posteriors: Posteriors | OverlapPosteriors | None = field(default=None, repr=False)
     box: Box | None = None
     estimates: dict[int, float] = field(default_factory=dict)
+    layers: list[sitk.Image] = field(default_factory=list, repr=False)
+    target: Path | None = None
 
     def posterior(self, label: int) -> sitk.Image:
         """The probability of `label` at each voxel; 0 is the background. Needs `posteriors=True`."""
@@ -44,13 +87,18 @@ class Result:
         """The second highest posterior over the highest: 0 is certain, 1 a tie. Needs `posteriors=True`."""
         return self._image(self._kept_posteriors().uncertainty(), outside=0.0)
 
-    def save(self, path: FilePath) -> None:
-        """Write the labels, their names and the record. The extension picks the format."""
-        from atlasfusion.io.labels import write_labels
+    def save(self, path: FilePath, kind: str | None = None) -> None:
+        """Write the labels, their names and the record.
 
-        write_labels(self.labels, Path(path), self.structures, self.record)
+        The extension picks the format, unless `kind` is "masks" (a folder), "masks-4d", "rtstruct" or "dicom-seg".
+        A file at `path` that may hold corrections is kept in the folder `atlasfusion-replaced` beside it. That, and
+        how a format without layers settled overlaps, is logged and added to `warnings`.
+        """
+        for note in save_labels(label_map_of(self), Path(path), self.record, kind=kind, like=self.target):
+            logging.getLogger("atlasfusion").warning(note)
+            self.warnings.append(note)
 
-    def _kept_posteriors(self) -> Posteriors:
+    def _kept_posteriors(self) -> Posteriors | OverlapPosteriors:
         if self.posteriors is None:
             raise InputError("posteriors", "they were not kept", "Run again with posteriors=True")
         return self.posteriors
@@ -63,6 +111,31 @@ class Result:
         image = sitk.GetImageFromArray(values, isVector=False)
         image.CopyInformation(self.labels)
         return image
+
+
+def label_map_of(result: Result) -> LabelMap:
+    """A result's labels, names and layers."""
+    return LabelMap(result.labels, result.structures, layers=result.layers)
+
+
+def with_whole_structures(result: Result, overlaps: Mapping[int, tuple[int, ...]]) -> Result:
+    """`result` with layers in place of the internal labels of `overlaps`, each a combination of structures."""
+    if not overlaps:
+        return result
+    labels = sitk.GetArrayViewFromImage(result.labels)
+
+    def mask(label: int) -> np.ndarray:
+        return np.isin(labels, [label, *(part for part, members in overlaps.items() if label in members)])
+
+    masks = ((structure, mask(label)) for label, structure in result.structures.items())
+    whole = LabelMap.of_masks(masks, Grid.of(result.labels), "The result")
+    for image in (whole.image, *whole.layers):
+        image.CopyInformation(result.labels)
+    details = dict(result.details)
+    if "labels" in details:  # As STAPLE lists them, for the rows of its confusion matrices.
+        details["labels"] = [list(overlaps[label]) if label in overlaps else label for label in details["labels"]]
+    posteriors = OverlapPosteriors(result.posteriors, overlaps) if isinstance(result.posteriors, Posteriors) else None
+    return replace(result, labels=whole.image, layers=whole.layers, posteriors=posteriors, details=details)
 
 
 def check_labels(labels: Sequence[int], structures: Mapping[int, Structure]) -> None:

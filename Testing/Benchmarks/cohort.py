@@ -43,7 +43,7 @@ def time_tasks(name, folder):
     from atlasfusion.io.images import read_grid
     from atlasfusion.library.library import open_library
     from atlasfusion.synthetic import make_subject
-    from atlasfusion.workflows.memory import estimate
+    from atlasfusion.workflows.memory import estimate_memory
 
     def listen(event):
         nonlocal stage, since
@@ -67,7 +67,7 @@ def time_tasks(name, folder):
         print(f"  {stage}: {total / len(targets):.1f} s of CPU")
     for what, files in (("Cache", (folder / "cache").rglob("*.npz")), ("Result", folder.glob("*.seg.nrrd"))):
         print(f"  {what}: {sum(file.stat().st_size for file in files) / len(targets) / 1e6:.3f} MB")
-    estimated = max(estimate(library, read_grid(target), None, False).total(1) for target in targets)
+    estimated = max(estimate_memory(library, read_grid(target), None, False).total(1) for target in targets)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     print(f"  Peak memory without elastix: {peak / 1e6:.0f} MB; estimated with it: {estimated / 1e6:.0f} MB")
 

@@ -1,1 +1,1 @@
-"""The command line. Each command is one file, and imports the engine only when it runs."""
+"""The command line. `main` has the table of commands; each imports the engine only when it runs."""

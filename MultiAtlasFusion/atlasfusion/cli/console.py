@@ -1,7 +1,4 @@
-"""What commands print: results on standard output; progress, warnings and errors on standard error.
-
-The table of structures that commands print.
-"""
+"""What commands print: results on standard output; progress, warnings and errors on standard error."""
 
 import contextlib
 import io
@@ -52,7 +49,12 @@ class Console:
             self._clear_bar()
             self._write(f"{event['event']}: {_printable_lines(event['message'])}\n")
 
+    def warn(self, message: str) -> None:
+        """Show a warning that did not come as an event."""
+        self.listen({"event": "warning", "message": message})
+
     def error(self, message: str) -> None:
+        """Show why the command failed."""
         self.listen({"event": "error", "message": message})
 
     def result(self, data: dict[str, Any], text: str) -> None:

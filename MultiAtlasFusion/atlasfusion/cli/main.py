@@ -1,7 +1,4 @@
-"""The entry point: pick the command, run it, and turn its errors into messages and exit codes.
-
-Ending with the parent process, which holds the other end of standard input.
-"""
+"""The entry point: pick the command, run it, stop it on request, and turn its errors into messages and exit codes."""
 
 import _thread
 import argparse
@@ -22,18 +19,20 @@ from atlasfusion.errors import InputError
 from atlasfusion.runtime.failures import explain
 from atlasfusion.runtime.threads import keep_libraries_to_one_thread
 
-# Each is a module of this package with `add_arguments(parser)` and `run(arguments, console) -> exit code`.
+# Each command's module in this package, and its summary. The module has `add_<command>_arguments(parser)` and
+# `run_<command>(arguments, console)`, which returns the exit code.
 COMMANDS = {
-    "demo": "segment a synthetic scan, to see that everything works",
-    "segment": "register atlases to one or more scans and fuse their labels",
-    "fuse": "fuse label maps that already lie on one grid",
-    "average": "build a mean image by grey-level shape averaging",
-    "evaluate": "measure a segmentation against a reference",
-    "check": "report every problem of an atlas library",
-    "train": "tune a library on its own atlases, for --method auto",
-    "validate": "report how well a library segments its own atlases",
-    "methods": "list the fusion methods and their parameters",
-    "cache": "show or clear the cache of registrations",
+    "demo": ("segment", "segment a synthetic scan, to see that everything works"),
+    "segment": ("segment", "register atlases to one or more scans and fuse their labels"),
+    "fuse": ("labels", "fuse label maps that already lie on one grid"),
+    "average": ("labels", "build a mean image by grey-level shape averaging"),
+    "evaluate": ("labels", "measure a segmentation against a reference"),
+    "convert": ("labels", "write labels in another format, such as an RT structure set"),
+    "check": ("library", "report every problem of an atlas library"),
+    "train": ("library", "tune a library on its own atlases, for --method auto"),
+    "validate": ("library", "report how well a library segments its own atlases"),
+    "methods": ("information", "list the fusion methods and their parameters"),
+    "cache": ("information", "show or clear the cache of registrations"),
 }
 EXIT_INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
@@ -51,12 +50,12 @@ def build_parser(commands: Sequence[str] = tuple(COMMANDS)) -> argparse.Argument
     parser.add_argument("--version", action="version", version=f"atlasfusion {__version__}")
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, summary in COMMANDS.items():
+    for name, (home, summary) in COMMANDS.items():
         subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name in commands:
-            module = import_module(f"atlasfusion.cli.{name}")
-            module.add_arguments(subparser)
-            subparser.set_defaults(run=module.run)
+            module = import_module(f"atlasfusion.cli.{home}")
+            getattr(module, f"add_{name}_arguments")(subparser)
+            subparser.set_defaults(run=getattr(module, f"run_{name}"))
             subparser.add_argument("--json", action="store_true", help="write the result and progress as JSON lines")
             subparser.add_argument("--debug", action="store_true", help="show the traceback of an error")
             subparser.add_argument("--watch-stdin", action="store_true", help="stop when standard input closes")
@@ -72,6 +71,7 @@ def program() -> NoReturn:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, by default that of this process's arguments, and return its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
     console = Console(as_json="--json" in words)
     keep_libraries_to_one_thread()
@@ -99,17 +99,15 @@ def _interrupt_on_request(watch_stdin: bool) -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # But not under nohup.
             signal.signal(signal.SIGHUP, signal.default_int_handler)
+        if ctrl_break := getattr(signal, "SIGBREAK", None):  # On Windows, it would end the process at once.
+            signal.signal(ctrl_break, signal.default_int_handler)
     if watch_stdin:
-        interrupt_when_stdin_closes()
+        # A process started in the background inherits an ignored SIGINT, which would swallow the interrupt.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Thread(target=_interrupt_at_end_of_input, daemon=True).start()
 
 
-def interrupt_when_stdin_closes() -> None:
-    # A process started in the background inherits an ignored SIGINT, which would swallow the interrupt.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    threading.Thread(target=_watch, daemon=True).start()
-
-
-def _watch() -> None:
+def _interrupt_at_end_of_input() -> None:
     _wait_for_end_of_input()
     if sys.platform == "win32":
         _thread.interrupt_main()
@@ -117,7 +115,7 @@ def _watch() -> None:
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
     # A long library call cannot be interrupted. Outputs are written atomically, so leaving at once loses nothing.
     time.sleep(_GRACE_SECONDS)
-    os._exit(130)
+    os._exit(EXIT_INTERRUPTED)
 
 
 def _wait_for_end_of_input() -> None:

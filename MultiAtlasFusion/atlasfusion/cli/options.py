@@ -1,32 +1,91 @@
-"""The options that several commands share: the library, the resources, the fusion and the extra outputs."""
+"""The options that several commands share: files, the library, the resources, the fusion and the outputs."""
 
 import argparse
-from collections.abc import Iterable
+import glob
+import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from atlasfusion.errors import InputError
+from atlasfusion.errors import InputError, listing
 from atlasfusion.fusion.table import METHODS
+from atlasfusion.io.formats import FORMATS, LABEL_KINDS
 
 if TYPE_CHECKING:
-    from atlasfusion.result import Result
+    from atlasfusion.workflows.outputs import Outputs
+
+LABEL_FILES = f"{', '.join(FORMATS)}; for a DICOM scan also .dcm (RT structure set) or .seg.dcm"
+
+
+def expand_wildcards(text: str) -> list[Path]:
+    """The paths that `*` and `?` in `text` match, in order. Windows' shells leave that to the program.
+
+    A path that exists is taken as it is, and square brackets are always part of a name.
+    """
+    prefix = "\\\\?\\" if text.startswith("\\\\?\\") else ""  # Windows' mark of a long path.
+    pattern = text.removeprefix(prefix)
+    if not {"*", "?"} & set(pattern) or os.path.lexists(text):
+        return [Path(text)]
+    matches = sorted(glob.glob(prefix + pattern.replace("[", "[[]")))  # noqa: PTH207  Path.glob finds hidden files.
+    if not matches:
+        raise InputError(text, "matches no file", "Check the path")
+    return [Path(match) for match in matches]
+
+
+class InputFiles(argparse.Action):
+    """Collects paths of inputs, with their wildcards expanded."""
+
+    def __call__(self, _: Any, namespace: argparse.Namespace, values: Any, option_string: str | None = None) -> None:
+        texts = [values] if isinstance(values, str) else values
+        earlier = getattr(namespace, self.dest) or []
+        setattr(namespace, self.dest, [*earlier, *(path for text in texts for path in expand_wildcards(text))])
+
+
+class InputFile(argparse.Action):
+    """The path of one input, which may be given with wildcards."""
+
+    def __call__(self, _: Any, namespace: argparse.Namespace, value: Any, option_string: str | None = None) -> None:
+        paths = expand_wildcards(value)
+        if len(paths) > 1:
+            raise InputError(value, f"matches several files ({listing(paths, 3)})", "Give one of them")
+        setattr(namespace, self.dest, paths[0])
 
 
 def add_library_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options that `library_keywords` reads."""
     add = parser.add_argument_group("library").add_argument
     add("--exclude", action="append", default=[], metavar="ATLAS", help="leave out the atlas of this name")
-    add("--names", type=Path, metavar="TABLE", help="a table of the labels' names and colours")
+    add("--names", action=InputFile, metavar="TABLE", help="a table of the labels' names and colours")
     add("--trust-image-geometry", action="store_true", help="give labels that lost their position their image's")
 
 
+def library_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords with which a library is opened."""
+    return {name: getattr(arguments, name) for name in ("names", "exclude", "trust_image_geometry")}
+
+
 def add_resource_arguments(parser: argparse.ArgumentParser) -> None:
+    """Where long work runs, and where it is cached."""
     add = parser.add_argument_group("resources").add_argument
     add("--jobs", metavar="N", help="threads; all cores by default, and fewer where memory is short")
     add("--cache", type=Path, metavar="DIR", help="keep registrations here instead of in the user's cache")
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler, such as tcp://host:8786")
 
 
+def add_format_argument(parser: argparse.ArgumentParser, when: str) -> None:
+    """`--format`, whose help ends in `when`."""
+    choices = (*FORMATS, *LABEL_KINDS)
+    parser.add_argument("--format", type=_format, choices=choices, metavar="F", help=f"{', '.join(choices)}; {when}")
+
+
+def _format(text: str) -> str:
+    name = text.lower().lstrip(".")
+    name = {"dcm": "rtstruct", "seg.dcm": "dicom-seg"}.get(name, name)
+    return name if name in LABEL_KINDS else f".{name}"
+
+
 def add_fusion_arguments(parser: argparse.ArgumentParser) -> None:
+    """The method, its parameters, and the maps that it can give."""
     add = parser.add_argument
     add("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a parameter; see atlasfusion methods")
@@ -35,9 +94,10 @@ def add_fusion_arguments(parser: argparse.ArgumentParser) -> None:
     add("--posterior-of", type=int, action="append", default=[], metavar="LABEL", help="only this label's posterior")
 
 
-def settings_from(arguments: argparse.Namespace) -> dict[str, str]:
+def parse_settings(assignments: Sequence[str]) -> dict[str, str]:
+    """The method's parameters, from each `--set KEY=VALUE`."""
     settings = {}
-    for assignment in arguments.set:
+    for assignment in assignments:
         key, equals, value = assignment.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {assignment}", "this is not KEY=VALUE", "Write it like --set radius=3")
@@ -45,41 +105,9 @@ def settings_from(arguments: argparse.Namespace) -> dict[str, str]:
     return settings
 
 
-def wants_posteriors(arguments: argparse.Namespace) -> bool:
-    return bool(arguments.uncertainty or arguments.posteriors)
+def outputs_of(arguments: argparse.Namespace) -> "Outputs":
+    """What `segment` or `fuse` is to write."""
+    from atlasfusion.workflows.outputs import Outputs
 
-
-def check_outputs(arguments: argparse.Namespace, inputs: Iterable[Any]) -> None:
-    """Refuse, before the long work, maps that could not be written or would replace an input or the result."""
-    from atlasfusion.io.atomic import check_output
-    from atlasfusion.io.formats import output_format
-
-    if arguments.posterior_of and not arguments.posteriors:
-        raise InputError("--posterior-of", "there is no folder to write to", "Give --posteriors DIR as well")
-    inputs = list(inputs)
-    maps = [arguments.uncertainty] if arguments.uncertainty else []
-    if arguments.posteriors:
-        check_output(arguments.posteriors, folder=True)
-        maps += [_posterior_path(arguments.posteriors, 0), *arguments.posteriors.glob("posterior_*.nrrd")]
-    for path in maps:
-        if output_format(path) == ".seg.nrrd":
-            raise InputError(path, "names a segmentation, and this map is none", "Use .nrrd or .nii.gz")
-        if path.resolve() == Path(arguments.output).resolve():
-            raise InputError(path, "is the output too", "Give the map a name of its own")
-        check_output(path, inputs)
-
-
-def save_maps(result: "Result", arguments: argparse.Namespace) -> None:
-    from atlasfusion.io.images import write_image
-    from atlasfusion.result import check_labels
-
-    check_labels(arguments.posterior_of, result.structures)
-    if arguments.uncertainty:
-        write_image(result.uncertainty(), arguments.uncertainty)
-    if arguments.posteriors:
-        for label in arguments.posterior_of or [0, *result.structures]:
-            write_image(result.posterior(label), _posterior_path(arguments.posteriors, label))
-
-
-def _posterior_path(folder: Path, label: int) -> Path:
-    return folder / f"posterior_{label}.nrrd"
+    maps = arguments.uncertainty, arguments.posteriors, tuple(arguments.posterior_of)
+    return Outputs(arguments.output, arguments.format, *maps, export=getattr(arguments, "export", None))

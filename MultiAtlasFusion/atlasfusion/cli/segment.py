@@ -1,14 +1,15 @@
-"""`atlasfusion segment`: register atlases to one scan or a cohort, and fuse their labels."""
+"""`atlasfusion segment`, for one target or a cohort, and `atlasfusion demo`, which runs it on synthetic scans."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from atlasfusion.cli import options
-from atlasfusion.cli.console import Console, structure_table
-from atlasfusion.cli.options import add_library_arguments, add_resource_arguments
+from atlasfusion.cli.console import Console, printable, structure_table
+from atlasfusion.cli.options import InputFile, InputFiles
 from atlasfusion.errors import InputError
-from atlasfusion.io.formats import FORMATS, extension, output_format, stem
+from atlasfusion.io.formats import FORMATS, extension, label_format
 from atlasfusion.progress import Progress
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.runtime.cluster import open_pool
@@ -18,108 +19,196 @@ if TYPE_CHECKING:
     from atlasfusion.result import Result
     from atlasfusion.workflows.segment import Plan
 
+_DEMO_ATLAS_SEEDS, _DEMO_TARGET_SEEDS = range(1, 7), (20, 21)
+_NOTICE = "These scans and labels are synthetic. They were drawn by `atlasfusion demo`, and show no real anatomy.\n"
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+
+def add_segment_arguments(parser: argparse.ArgumentParser) -> None:
+    """In a cohort, the options that name a file for one target name a folder."""
     add = parser.add_argument
-    add("targets", nargs="+", type=Path, metavar="TARGET", help="a scan, a DICOM folder, or a folder of either")
-    add("--atlases", type=Path, required=True, metavar="LIBRARY", help="a folder of atlases, or a CSV of pairs")
-    formats = ", ".join(FORMATS)
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help=f"a file ({formats}), or a cohort's folder")
-    add("--format", type=_dotted, choices=FORMATS, metavar="EXT", help="of a cohort's results; .seg.nrrd by default")
-    add("--reference", type=Path, metavar="LABELS", help="true labels, or a folder of them, for Dice and MASD")
+    add("targets", nargs="+", action=InputFiles, metavar="TARGET", help="a scan, a DICOM folder, or a folder of either")
+    add("--channel", action=InputFiles, metavar="FILE", help="a further channel of one target, in the library's order")
+    add("--atlases", action=InputFile, required=True, metavar="LIBRARY", help="a folder of atlases, or a CSV of pairs")
+    output_help = f"a file ({options.LABEL_FILES}), or the folder for masks or a cohort"
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=output_help)
+    options.add_format_argument(parser, "by default what OUT's extension says, and .seg.nrrd for a cohort")
+    add("--overwrite", action="store_true", help="replace a cohort's corrected results too, keeping a backup")
+    add("--reference", action=InputFile, metavar="LABELS", help="true labels, or a folder of them, for Dice and MASD")
     options.add_fusion_arguments(parser)
 
     group = parser.add_argument_group("registration")
     choice = group.add_mutually_exclusive_group().add_argument
     presets = "; ".join(f"{preset.name}: {preset.summary}" for preset in PRESETS.values())
     choice("--registration", default="default", metavar="PRESET", help=presets)
-    choice("--parameter-file", type=Path, action="append", metavar="FILE", help="an elastix file; repeat for stages")
+    choice("--parameter-file", action=InputFiles, metavar="FILE", help="an elastix file; repeat for stages")
     add = group.add_argument
     add("--best", metavar="N", help="keep only the N atlases that match best after the affine stage")
-    add("--region", type=Path, metavar="MASK", help="segment only where this image is not zero")
+    add("--region", action=InputFile, metavar="MASK", help="segment only where this image is not zero")
     add("--export", type=Path, metavar="DIR", help="also write the warped atlases and their transforms")
-    add_resource_arguments(parser)
-    add_library_arguments(parser)
+    options.add_resource_arguments(parser)
+    options.add_library_arguments(parser)
 
 
-def _dotted(text: str) -> str:
-    return f".{text.lower().lstrip('.')}"
-
-
-def run(arguments: argparse.Namespace, console: Console) -> int:
+def run_segment(arguments: argparse.Namespace, console: Console) -> int:
+    """A cohort's exit code is the lowest of those of its targets that failed."""
     from atlasfusion.library.library import open_library
     from atlasfusion.workflows.segment import Plan
+    from atlasfusion.workflows.targets import find_targets
 
-    progress, cohort = Progress(console.listen), _is_cohort(arguments)
-    if not cohort and arguments.format not in (None, output_format(arguments.output)):
-        raise InputError(arguments.output, f"is not a {arguments.format} file", "Leave out --format for one target")
+    progress = Progress(console.listen)
     progress.report("Checking the library")
-    library = open_library(
-        arguments.atlases,
-        names=arguments.names,
-        trust_image_geometry=arguments.trust_image_geometry,
-        exclude=arguments.exclude,
-    )
+    library = open_library(arguments.atlases, **options.library_keywords(arguments))
     plan = Plan.checked(
         library,
         arguments.method,
-        options.settings_from(arguments),
+        options.parse_settings(arguments.set),
         arguments.parameter_file or arguments.registration,
         arguments.best,
-        options.wants_posteriors(arguments),
+        options.outputs_of(arguments).needs_posteriors,
         arguments.cache,
     )
     inputs = [arguments.atlases, *(file for atlas in library.atlases for file in atlas.files)]
     inputs += filter(None, [arguments.names, *(arguments.parameter_file or ())])
-    if cohort:
-        from atlasfusion.cli.cohort import run_cohort
-
-        return run_cohort(arguments, plan, inputs, console, progress)
-    _run_one(arguments, plan, inputs, console, progress)
+    scans = find_targets(arguments.targets, library, progress)
+    if arguments.channel:
+        if len(scans) > 1:
+            remedy = "For a cohort, name the channels' files x_0000, x_0001 and so on"
+            raise InputError("--channel", f"is for one target, and there are {len(scans)}", remedy)
+        scans = {name: (channels[0], *arguments.channel) for name, channels in scans.items()}
+    if _is_cohort(arguments, scans):
+        return _run_cohort(arguments, scans, plan, inputs, console, progress)
+    _run_one(arguments, *scans.popitem(), plan, inputs, console, progress)
     return 0
 
 
-def _is_cohort(arguments: argparse.Namespace) -> bool:
+def _is_cohort(arguments: argparse.Namespace, scans: dict[str, tuple[Path, ...]]) -> bool:
     """Also for one scan whose output is clearly a folder, as when a wildcard happens to match only once."""
-    from atlasfusion.workflows.cohort import is_folder_of_scans
-
-    into_folder = not extension(arguments.output) and (arguments.format or arguments.output.is_dir())
-    return bool(len(arguments.targets) > 1 or is_folder_of_scans(arguments.targets[0]) or into_folder)
+    if len(scans) > 1 or extension(arguments.output):
+        return len(scans) > 1
+    (channels,) = scans.values()
+    found_in_a_folder = any(path.is_dir() and path not in channels for path in arguments.targets)
+    if arguments.format == "masks":  # For one target, OUT is the folder of its masks.
+        return found_in_a_folder or (arguments.output / "summary.csv").exists()
+    return bool(found_in_a_folder or arguments.format or arguments.output.is_dir())
 
 
 def _run_one(
-    arguments: argparse.Namespace, plan: "Plan", shared: list[Path], console: Console, progress: Progress
+    arguments: argparse.Namespace,
+    name: str,
+    channels: Sequence[Path],
+    plan: "Plan",
+    shared: list[Path],
+    console: Console,
+    progress: Progress,
 ) -> None:
-    from atlasfusion.io.atomic import check_output
     from atlasfusion.io.labels import read_labels
-    from atlasfusion.runtime.temporary import sweep_beside
-    from atlasfusion.workflows.cohort import match_by_name
     from atlasfusion.workflows.segment import segment_target
+    from atlasfusion.workflows.targets import files_of, match_by_name, reference_of
 
-    (target,) = arguments.targets
-    name = stem(target)
-    truth, region = (match_by_name(path, [name]).get(name) for path in (arguments.reference, arguments.region))
-    inputs = [target, truth, region, *shared]
-    check_output(arguments.output, inputs)
-    options.check_outputs(arguments, inputs)
-    reference = read_labels(truth) if truth else None
-    sweep_beside(filter(None, (arguments.output, arguments.uncertainty, arguments.posteriors, arguments.export)))
-
+    outputs = options.outputs_of(arguments)
+    if arguments.format in FORMATS and arguments.format != label_format(arguments.output):
+        raise InputError(arguments.output, f"is not a {arguments.format} file", "Leave out --format for one target")
+    truth, region = reference_of(arguments.reference, name), match_by_name(arguments.region, [name]).get(name)
+    reference = read_labels(truth, scan=channels[0]) if truth else None
+    outputs.check([*files_of(channels), truth, *(reference.files if reference else ()), region, *shared])
     with open_pool(arguments.jobs, arguments.scheduler, progress) as pool:
-        result = segment_target(target, plan, pool, progress, region=region, export=arguments.export)
-    result.save(arguments.output)
-    options.save_maps(result, arguments)
-    show_result(result, reference, arguments.output, console)
+        result = segment_target(channels, plan, pool, progress, region=region, outputs=outputs)
+    _show_result(result, reference, arguments.output, console)
 
 
-def show_result(result: "Result", reference: "LabelMap | None", output: Path, console: Console, more: str = "") -> None:
+def _show_result(
+    result: "Result", reference: "LabelMap | None", output: Path, console: Console, more: str = ""
+) -> None:
     from atlasfusion.evaluation.cohort_report import structure_rows
+    from atlasfusion.result import label_map_of
 
-    rows, warnings = structure_rows(result, reference)
+    rows, warnings = structure_rows(label_map_of(result), result.record, reference)
     for warning in warnings:
-        console.listen({"event": "warning", "message": warning})
+        console.warn(warning)
     method, count = result.record["method"], len(result.record["atlases"])
     data: dict[str, Any] = {"output": str(output), "method": method, "warnings": result.warnings + warnings}
     summary = f"Fused {count} {'atlas' if count == 1 else 'atlases'} by {method} into {output}{more}"
     data |= {"record": result.record, "details": result.details, "structures": rows}
     console.result(data, f"{structure_table(rows)}\n\n{summary}")
+
+
+def _run_cohort(
+    arguments: argparse.Namespace,
+    scans: dict[str, tuple[Path, ...]],
+    plan: "Plan",
+    shared: list[Path],
+    console: Console,
+    progress: Progress,
+) -> int:
+    from atlasfusion.evaluation.cohort_report import count_outcomes
+    from atlasfusion.workflows.cohort import PAGE, TABLE, prepare_cohort, segment_cohort
+
+    # A later run would take these for targets; it passes over .seg.nrrd.
+    scan_like = [arguments.uncertainty, arguments.output if arguments.format not in (None, FORMATS[0]) else None]
+    for folder in filter(None, scan_like):
+        if folder.exists() and any(path.is_dir() and folder.samefile(path) for path in arguments.targets):
+            raise InputError(folder, "is the folder of the targets", "Choose another output")
+    per_target = {name: getattr(arguments, name) for name in ("reference", "region", "overwrite")}
+    targets = prepare_cohort(scans, options.outputs_of(arguments), shared, progress, **per_target)
+    with open_pool(arguments.jobs, arguments.scheduler, progress) as pool:
+        outcomes = segment_cohort(targets, plan, pool, progress)
+
+    rows = [
+        {
+            "name": one.name,
+            "output": None if one.status == "failed" else str(one.output),
+            "status": one.status,
+            "message": one.message,
+            "doubtful": one.doubtful,
+        }
+        for one in outcomes
+    ]
+    table, page = arguments.output / TABLE, arguments.output / PAGE
+    data = {"output": str(arguments.output), "summary_csv": str(table), "summary_html": str(page), "targets": rows}
+    noted = [one for one in outcomes if one.status in ("failed", "corrected")]
+    lines = [printable(f"{one.status.capitalize()}: {one.name}. {one.message}") for one in noted]
+    lines += [count_outcomes(outcomes), f"Table: {table}", f"Thumbnails: {page}"]
+    console.result(data | {"warnings": progress.warnings}, "\n".join(lines))
+    return min((one.exit_code for one in outcomes if one.exit_code), default=0)
+
+
+def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
+    """Only the folder."""
+    help_text = "the folder to write to (default: atlasfusion-demo)"
+    parser.add_argument("-o", "--output", type=Path, default=Path("atlasfusion-demo"), metavar="DIR", help=help_text)
+
+
+def run_demo(arguments: argparse.Namespace, console: Console) -> int:
+    """Draw a synthetic library and two targets, segment one of them, and save a picture of it."""
+    from atlasfusion.evaluation.figures import overlay_picture, png_bytes
+    from atlasfusion.io.atomic import check_output, write_text
+    from atlasfusion.io.backups import replacing_files
+    from atlasfusion.io.images import read_image
+    from atlasfusion.io.labels import read_labels
+    from atlasfusion.synthetic import write_library
+    from atlasfusion.workflows.outputs import Outputs
+    from atlasfusion.workflows.segment import segment
+
+    folder, progress = Path(arguments.output), Progress(console.listen)
+    check_output(folder, folder=True)
+    names = ("atlases", "targets", "warped", "result.seg.nrrd", "overlay.png")
+    if not (folder / "SYNTHETIC.txt").exists() and (taken := [name for name in names if (folder / name).exists()]):
+        raise InputError(folder / taken[0], "exists, and the demo did not make it", "Give another folder with -o")
+    progress.report("Drawing a synthetic cohort")
+    with replacing_files(folder, progress.warn) as staging:
+        write_text(staging / "SYNTHETIC.txt", _NOTICE)
+        write_library(staging / "atlases", _DEMO_ATLAS_SEEDS)
+        write_library(staging / "targets", _DEMO_TARGET_SEEDS)
+    name = f"synthetic_{_DEMO_TARGET_SEEDS[0]}.nrrd"
+    target, reference = folder / "targets" / "images" / name, folder / "targets" / "labels" / name
+
+    result = segment(target, folder / "atlases", export=folder / "warped", progress=console.listen)
+    Outputs(folder / "result.seg.nrrd").write(result, progress)
+    picture = overlay_picture(read_image(target), result.labels, result.structures)
+    with replacing_files(folder, progress.warn) as staging:
+        (staging / "overlay.png").write_bytes(png_bytes(picture))
+    result.warnings += progress.warnings
+    caution = "The scans are synthetic: these figures say nothing about real anatomy."
+    more = f"\nPicture: {folder / 'overlay.png'}\n{caution}"
+    _show_result(result, read_labels(reference), folder / "result.seg.nrrd", console, more)
+    return 0

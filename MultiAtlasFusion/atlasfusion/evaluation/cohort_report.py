@@ -1,6 +1,6 @@
-"""How each target of a cohort went, and the table that says so.
+"""A cohort's summary: a table of each target's structures, and a page of thumbnails with the most doubtful first.
 
-A cohort's page of thumbnails, with the most doubtful first. It has no script, and loads only its own pictures.
+The page has no script, and loads only its own pictures.
 """
 
 import os
@@ -15,13 +15,11 @@ from urllib.parse import quote
 
 from atlasfusion.evaluation.metrics import evaluate, volumes
 from atlasfusion.io.atomic import write_text
-from atlasfusion.io.formats import stem
 from atlasfusion.io.label_maps import LabelMap
 from atlasfusion.io.text_tables import write_csv
-from atlasfusion.result import Result
 from atlasfusion.structures import Structure
 
-THUMBNAIL_PIXELS = 180
+THUMBNAIL_FOLDER, THUMBNAIL_PIXELS = "thumbnails", 180
 _AGAINST_REFERENCE = ("dice", "masd_mm", "hd95_mm")
 _STYLE = """
 body { font: 15px/1.4 system-ui, sans-serif; margin: 24px; color: #1c2128; background: #f4f5f7; }
@@ -36,6 +34,7 @@ article p { margin: 2px 12px; }
 img { display: block; width: 100%; object-fit: contain; background: black; }
 .failed { border-color: #b42318; grid-column: 1 / -1; }
 .doubtful { border-color: #b25e00; }
+.corrected { border-color: #1f6feb; }
 .failed strong { color: #b42318; }
 .warning { color: #8a4800; }
 .key { margin-right: 14px; display: inline-block; }
@@ -43,16 +42,19 @@ img { display: block; width: 100%; object-fit: contain; background: black; }
 """
 
 
-def thumbnail_of(output: Path) -> Path:
-    return output.parent / "thumbnails" / f"{stem(output)}.png"
+def thumbnail_of(name: str) -> Path:
+    """The picture of the target of this name, relative to the cohort's folder."""
+    return Path(THUMBNAIL_FOLDER, f"{name}.png")
 
 
-def structure_rows(result: Result, reference: LabelMap | None) -> tuple[list[dict[str, Any]], list[str]]:
-    """What is known of each structure, and the warnings of the comparison with the reference."""
+def structure_rows(
+    labels: LabelMap, record: Mapping[str, Any], reference: LabelMap | None
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """What is known of each structure of a result, and the warnings of the comparison with the reference."""
     if reference is None:
-        return _with_estimates(volumes(result.labels, result.structures), result.record), []
-    evaluation = evaluate(result, reference)
-    return _with_estimates(evaluation.structures, result.record), evaluation.warnings
+        return _with_estimates(volumes(labels.image, labels.structures, labels.layers), record), []
+    evaluation = evaluate(labels, reference)
+    return _with_estimates(evaluation.structures, record), evaluation.warnings
 
 
 def _with_estimates(rows: Sequence[Mapping[str, Any]], record: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -66,7 +68,7 @@ def _with_estimates(rows: Sequence[Mapping[str, Any]], record: Mapping[str, Any]
     ]
 
 
-class Figures(NamedTuple):
+class StructureMeasures(NamedTuple):
     """One structure of one target. A tuple, since a large cohort keeps hundreds of thousands."""
 
     label: int
@@ -81,58 +83,49 @@ class Figures(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class TargetOutcome:
-    """`similarity` is the atlases' mean local correlation with the target after registration."""
+    """How one target went.
+
+    "skipped" was done already, and "corrected" is a result that a person changed, which was left as it is.
+    `similarity` is the atlases' mean local correlation with the target after registration, if the record tells it.
+    """
 
     name: str
     target: Path
     output: Path
-    status: Literal["done", "skipped", "failed"]
+    status: Literal["done", "skipped", "corrected", "failed"]
     message: str = ""
     exit_code: int = 0
-    structures: tuple[Figures, ...] = ()
+    structures: tuple[StructureMeasures, ...] = ()
     similarity: float | None = None
     poor_match: bool = False
     warnings: tuple[str, ...] = ()
 
-    @classmethod
-    def of(
-        cls, name: str, target: Path, output: Path, result: Result, reference: LabelMap | None, skipped: bool
-    ) -> "TargetOutcome":
-        rows, warnings = structure_rows(result, reference)
-        registration = result.record["registration"]
-        return cls(
-            name,
-            target,
-            output,
-            "skipped" if skipped else "done",
-            "Already done with the same scan, atlases and settings." if skipped else "",
-            structures=tuple(Figures._make(row.get(field) for field in Figures._fields) for row in rows),
-            similarity=fmean(registration["similarity"].values()),
-            poor_match=registration["poor_match"],
-            warnings=(*result.warnings, *warnings),
-        )
-
     @property
-    def weakest(self) -> Figures | None:
+    def weakest(self) -> StructureMeasures | None:
         """The structure with the lowest estimated Dice."""
         estimated = [one for one in self.structures if one.estimated_dice is not None]
         return min(estimated, key=lambda one: one.estimated_dice or 0.0, default=None)
 
     @property
     def doubtful(self) -> bool:
+        """Whether all atlases matched poorly, or the trained library doubts a structure."""
         return self.poor_match or any(one.doubtful for one in self.structures)
 
     def mean_of(self, field: str) -> float | None:
+        """The mean of one measure over the structures that have it."""
         values = [value for one in self.structures if (value := getattr(one, field)) is not None]
         return fmean(values) if values else None
 
 
 def most_doubtful_first(outcomes: Sequence[TargetOutcome]) -> list[TargetOutcome]:
-    """Failures, poor matches, targets with a doubtful structure, the rest; each by estimated Dice, else similarity."""
+    """Failures, poor matches, targets with a doubtful structure, the rest, and last those that a person corrected.
 
-    def rank(one: TargetOutcome) -> tuple[bool, bool, bool, float, float]:
-        estimate = one.mean_of("estimated_dice") or 0.0
-        return one.status != "failed", not one.poor_match, not one.doubtful, estimate, one.similarity or 0.0
+    Within each, by estimated Dice, else by similarity.
+    """
+
+    def rank(one: TargetOutcome) -> tuple[float, ...]:
+        kind = one.status != "failed", one.status == "corrected", not one.poor_match, not one.doubtful
+        return *kind, one.mean_of("estimated_dice") or 0.0, one.similarity or 0.0
 
     return sorted(outcomes, key=rank)
 
@@ -140,17 +133,19 @@ def most_doubtful_first(outcomes: Sequence[TargetOutcome]) -> list[TargetOutcome
 def write_table(path: Path, outcomes: Sequence[TargetOutcome]) -> None:
     """One row for each structure of each target, and one for a target that failed."""
     compared = any(one.dice is not None for outcome in outcomes for one in outcome.structures)
-    fields = [field for field in Figures._fields if compared or field not in _AGAINST_REFERENCE]
+    fields = [field for field in StructureMeasures._fields if compared or field not in _AGAINST_REFERENCE]
 
     def rows() -> Iterator[list[object]]:
         for outcome in outcomes:
             failed = outcome.status == "failed"
-            match = [None, None] if failed else [_cell(outcome.similarity), _cell(outcome.poor_match)]
+            match = (
+                [None, None] if outcome.similarity is None else [_cell(outcome.similarity), _cell(outcome.poor_match)]
+            )
             files = [outcome.target, None if failed else outcome.output.name]
             notes = [" ".join(outcome.warnings), outcome.message if failed else ""]
             for one in outcome.structures or [None]:
-                figures = [_cell(getattr(one, field, None)) for field in fields]
-                yield [outcome.name, outcome.status, *figures, *match, *notes, *files]
+                measures = [_cell(getattr(one, field, None)) for field in fields]
+                yield [outcome.name, outcome.status, *measures, *match, *notes, *files]
 
     named = ["structure" if field == "name" else field for field in fields]
     header = ["target", "status", *named, "similarity", "poor_match", "warnings", "error", "scan", "output"]
@@ -166,7 +161,8 @@ def _cell(value: object) -> object:
 
 
 def write_page(path: Path, outcomes: Sequence[TargetOutcome], structures: Mapping[int, Structure], table: Path) -> None:
-    finished = [set(one.warnings) for one in outcomes if one.status != "failed"]
+    """The page of thumbnails, which links to `table` beside it."""
+    finished = [set(one.warnings) for one in outcomes if one.status in ("done", "skipped")]
     shared = set.intersection(*finished) if len(finished) > 1 else set()
     cards = "\n".join(_card(one, shared) for one in most_doubtful_first(outcomes))
     write_text(
@@ -182,7 +178,7 @@ def write_page(path: Path, outcomes: Sequence[TargetOutcome], structures: Mappin
 <body>
 <header>
 <h1>Segmented cohort</h1>
-<p>{tally(outcomes)} Volumes and all figures: <a href="{_link(table.name)}">{escape(table.name)}</a>.</p>
+<p>{count_outcomes(outcomes)} Volumes and all figures: <a href="{_link(table.name)}">{escape(table.name)}</a>.</p>
 <p>{_explanation(outcomes)}</p>
 {"".join(f'<p class="warning">Every target: {escape(warning)}</p>' for warning in sorted(shared))}
 <p>{"".join(_key(structure) for structure in structures.values())}</p>
@@ -196,12 +192,15 @@ def write_page(path: Path, outcomes: Sequence[TargetOutcome], structures: Mappin
     )
 
 
-def tally(outcomes: Sequence[TargetOutcome]) -> str:
+def count_outcomes(outcomes: Sequence[TargetOutcome]) -> str:
+    """How many targets went which way, in a sentence or two."""
     counts = Counter(one.status for one in outcomes)
     doubtful = sum(one.doubtful for one in outcomes)
+    corrected = f"{counts['corrected']} corrected and left as they are, " if counts["corrected"] else ""
     return (
         f"{len(outcomes)} {'target' if len(outcomes) == 1 else 'targets'}: {counts['done']} segmented, "
-        f"{counts['skipped']} already done, {counts['failed']} failed. {doubtful or 'None'} marked as doubtful."
+        f"{counts['skipped']} already done, {corrected}{counts['failed']} failed. "
+        f"{doubtful or 'None'} marked as doubtful."
     )
 
 
@@ -226,20 +225,23 @@ def _card(outcome: TargetOutcome, shared_warnings: set[str]) -> str:
     if outcome.status == "failed":
         reason = f"<p><strong>Failed.</strong> {escape(outcome.message)}</p>"
         return f'<article class="failed"><h2>{name}</h2>{reason}</article>'
-    lines = [f"<p>{escape(_figures(outcome))}</p>"]
+    lines = [f"<p>{escape(_measures(outcome))}</p>"]
     lines += [f'<p class="warning">{escape(one)}</p>' for one in outcome.warnings if one not in shared_warnings]
-    source = _link(thumbnail_of(outcome.output).relative_to(outcome.output.parent).as_posix())
+    source = _link(thumbnail_of(outcome.name).as_posix())
     picture = f'<img src="{source}" height="{THUMBNAIL_PIXELS}" loading="lazy" alt="The labels over {name}">'
     kind, mark = ("doubtful", ' <span class="warning">(doubtful)</span>') if outcome.doubtful else ("sound", "")
+    if outcome.status == "corrected":
+        kind, mark = "corrected", " (corrected)"
     return f'<article class="{kind}">{picture}<h2>{name}{mark}</h2>{"".join(lines)}</article>'
 
 
-def _figures(outcome: TargetOutcome) -> str:
+def _measures(outcome: TargetOutcome) -> str:
     parts = []
     if weakest := outcome.weakest:
         mean = outcome.mean_of("estimated_dice")
         parts.append(f"Estimated Dice {mean:.2f}, lowest {weakest.estimated_dice:.2f} ({weakest.name})")
-    parts.append(f"Similarity {outcome.similarity:.2f}")
+    if outcome.similarity is not None:
+        parts.append(f"Similarity {outcome.similarity:.2f}")
     if (dice := outcome.mean_of("dice")) is not None:
         parts.append(f"Dice {dice:.3f}")
     return " · ".join(parts)

@@ -1,10 +1,9 @@
-"""How well two label arrays on one grid agree.
+"""Measuring a segmentation against a reference: overlap, surface distances, volumes and connected regions."""
 
-Measuring a segmentation against a reference, structure by structure.
-"""
-
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -12,7 +11,7 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Box, Grid, bounding_box
-from atlasfusion.io.formats import MAX_VOXELS
+from atlasfusion.io.formats import MAX_VOXELS, extension
 from atlasfusion.io.images import Source, subject_of
 from atlasfusion.io.label_maps import LabelMap, is_displaced, label_boxes, label_counts, place_on, relabel, with_ndim
 from atlasfusion.io.labels import read_labels
@@ -29,7 +28,7 @@ class SurfaceDistances:
 
 
 def dice_by_label(first: np.ndarray, second: np.ndarray) -> dict[int, float]:
-    """Dice of each label that either array has, the background aside."""
+    """Dice, 2 |A ∩ B| / (|A| + |B|), of each label that either of two arrays on one grid has, the background aside."""
     counts = label_counts(first), label_counts(second)
     shared = label_counts(np.where(first == second, first, 0))
     return {
@@ -99,56 +98,106 @@ class Evaluation:
 
     @property
     def mean_dice(self) -> float | None:
+        """The mean over the structures, each with the same weight."""
         return float(np.mean([row["dice"] for row in self.structures])) if self.structures else None
 
     def as_dict(self) -> dict[str, Any]:
+        """Everything, as JSON-ready data."""
         return {key: getattr(self, key) for key in ("structures", "mean_dice", "recognition_rate", "warnings")}
 
     def __getitem__(self, key: str) -> Any:
         return self.as_dict()[key]
 
 
-def evaluate(segmentation: Source | LabelMap | _Labelled, reference: Source | LabelMap | _Labelled) -> Evaluation:
+Labels = Source | LabelMap | _Labelled
+_Mask = tuple[np.ndarray, Box]  # A structure within its bounding box.
+
+
+def evaluate(segmentation: Labels, reference: Labels, *, target: Source | None = None) -> Evaluation:
     """Dice, surface distances (mm), volumes (mm³) and connected regions of each structure.
 
-    Each side is a path, a SimpleITK image or a result of `segment`. Structures are matched by terminology or
-    name where both sides have them, else by value. The reference is placed on the segmentation's grid by physical
-    position, and that grid is widened where the reference reaches beyond it.
+    Each side is a file of labels, a folder of masks, a SimpleITK image or a result of `segment`. Structures are matched
+    by terminology or name where both sides have them, else by value. Those that overlap are each measured whole.
+    The reference is placed on the segmentation's grid by physical position, and that grid is widened where the
+    reference reaches beyond it. `target` is the scan, which is needed only if both sides are RT structure sets.
     """
-    sides = _label_map(segmentation, "The segmentation"), _label_map(reference, "The reference")
+    sides = _read_sides(segmentation, reference, target)
     subject = subject_of(reference, "The reference")
     legends = [side.legend() for side in sides]
     # A named structure without voxels still says which value is whose.
     named = [{**side.structures, **legend} for side, legend in zip(sides, legends, strict=True)]
     mappings, structures = match_structures(named, {v: one for v, one in named[0].items() if not is_placeholder(one)})
     grid = _common_grid(sides[0].image, sides[1].image, subject)
-    found, true = (
-        relabel(sitk.GetArrayFromImage(place_on(side.image, grid)), mapping)
-        for side, mapping in zip(sides, mappings, strict=True)
+    (found, found_masks), (true, true_masks) = (
+        _on_grid(side, mapping, grid) for side, mapping in zip(sides, mappings, strict=True)
     )
-    warnings = [warning for side in sides for warning in side.warnings]
+    warnings = [str(problem) for side in sides for problem in side.problems if problem is not side.overlap]
     if is_displaced(Grid.of(sides[1].image), Grid.of(sides[0].image)):
         cause = "has the segmentation's size, but not its geometry, and is placed where its header says"
         warnings.append(f"{subject}: {cause}. Check its origin and voxel size.")
     values = [{mapping[value] for value in legend} for mapping, legend in zip(mappings, legends, strict=True)]
     if all(values) and not values[0] & values[1]:
         warnings.append(f"{subject}: shares no structure with the segmentation. Give both the same names or values.")
-    return Evaluation(_rows(found, true, grid, structures), recognition_rate(found, true), warnings)
+    rows = [
+        _row(structures[label], found_masks.get(label), true_masks.get(label), grid)
+        for label in sorted(found_masks.keys() | true_masks.keys())
+    ]
+    return Evaluation(rows, recognition_rate(found, true), warnings)
 
 
-def volumes(labels: sitk.Image, structures: Mapping[int, Structure]) -> list[dict[str, Any]]:
-    """`label`, `name` and `volume_mm3` of each of `structures`, and of any other label that has voxels."""
-    counts, voxel = label_counts(sitk.GetArrayViewFromImage(labels)), _voxel_volume(Grid.of(labels))
+def volumes(
+    labels: sitk.Image, structures: Mapping[int, Structure], layers: Sequence[sitk.Image] = ()
+) -> list[dict[str, Any]]:
+    """`label`, `name` and `volume_mm3` of each of `structures`, and of any other label that has voxels.
+
+    With `layers`, structures that overlap count whole.
+    """
+    counts: dict[int, int] = {}
+    for layer in layers or [labels]:
+        counts |= label_counts(sitk.GetArrayViewFromImage(layer))
+    voxel = _voxel_volume(Grid.of(labels))
     return [
         {"label": label, "name": structure.name, "volume_mm3": counts.get(label, 0) * voxel}
         for label, structure in describe([*counts, *structures], structures).items()
     ]
 
 
-def _label_map(source: Source | LabelMap | _Labelled, name: str) -> LabelMap:
+def _read_sides(segmentation: Labels, reference: Labels, target: Source | None) -> tuple[LabelMap, LabelMap]:
+    """Without the scan, the side that has a grid of its own lends it to the other."""
+    names = "The segmentation", "The reference"
+    if target is not None:
+        return _label_map(segmentation, names[0], target), _label_map(reference, names[1], target)
+    if _is_dicom(segmentation) and not _is_dicom(reference):
+        true = _label_map(reference, names[1], None)
+        return _label_map(segmentation, names[0], true.image), true
+    found = _label_map(segmentation, names[0], None)
+    # A NIfTI's file tells more than its grid: the reference may follow its other form.
+    file = getattr(segmentation, "target", segmentation)
+    is_nifti = isinstance(file, str | os.PathLike) and extension(file).startswith(".nii") and Path(file).is_file()
+    return found, _label_map(reference, names[1], file if is_nifti else found.image)
+
+
+def _is_dicom(source: Labels) -> bool:
+    return isinstance(source, str | os.PathLike) and extension(source) in ("", ".dcm") and Path(source).is_file()
+
+
+def _label_map(source: Labels, name: str, scan: Source | None) -> LabelMap:
     if isinstance(source, LabelMap):
         return source
-    return LabelMap(source.labels, source.structures) if isinstance(source, _Labelled) else read_labels(source, name)
+    if isinstance(source, _Labelled):
+        return LabelMap(source.labels, source.structures, layers=getattr(source, "layers", []))
+    return read_labels(source, name, scan=scan)
+
+
+def _on_grid(side: LabelMap, mapping: Mapping[int, int], grid: Grid) -> tuple[np.ndarray, dict[int, _Mask]]:
+    """The flat labels in the shared values, and each structure whole."""
+
+    def placed(image: sitk.Image) -> np.ndarray:
+        return relabel(sitk.GetArrayFromImage(place_on(image, grid)), mapping)
+
+    flat = placed(side.image)
+    layers = map(placed, side.layers) if side.layers else [flat]
+    return flat, {label: (one[box] == label, box) for one in layers for label, box in label_boxes(one).items()}
 
 
 def _voxel_volume(grid: Grid) -> float:
@@ -177,28 +226,32 @@ def _common_grid(segmentation: sitk.Image, reference: sitk.Image, subject: str) 
     return grid.crop(tuple(slice(int(first), int(last)) for first, last in zip(start, stop, strict=True)))
 
 
-def _rows(found: np.ndarray, true: np.ndarray, grid: Grid, structures: Mapping[int, Structure]) -> list[dict[str, Any]]:
-    boxes = label_boxes(found), label_boxes(true)
-    rows = []
-    for label, dice in dice_by_label(found, true).items():
-        masks = [
-            (side[box[label]] == label, box[label]) if label in box else None
-            for side, box in zip((found, true), boxes, strict=True)
-        ]
-        volume, reference_volume = (int(mask[0].sum()) * _voxel_volume(grid) if mask else 0.0 for mask in masks)
-        surfaces = [grid.to_world(surface_voxels(*mask, grid.shape)) for mask in masks if mask]
-        distances = point_distances(*surfaces) if len(surfaces) == 2 else None
-        rows.append(
-            {
-                "label": label,
-                "name": structures[label].name,
-                "dice": dice,
-                "masd_mm": distances.masd if distances else None,
-                "hd95_mm": distances.hd95 if distances else None,
-                "volume_mm3": volume,
-                "reference_volume_mm3": reference_volume,
-                "volume_error_percent": 100 * (volume / reference_volume - 1) if reference_volume else None,
-                "regions": count_regions(masks[0][0]) if masks[0] else 0,
-            }
-        )
-    return rows
+def _row(structure: Structure, found: _Mask | None, true: _Mask | None, grid: Grid) -> dict[str, Any]:
+    count, reference_count = (int(mask[0].sum()) if mask else 0 for mask in (found, true))
+    volume, reference_volume = count * _voxel_volume(grid), reference_count * _voxel_volume(grid)
+    shared, distances = 0, None
+    if found and true:
+        shared = _shared_voxels(found, true)
+        distances = point_distances(*(grid.to_world(surface_voxels(*mask, grid.shape)) for mask in (found, true)))
+    return {
+        "label": structure.label,
+        "name": structure.name,
+        "dice": 2 * shared / (count + reference_count),
+        "masd_mm": distances.masd if distances else None,
+        "hd95_mm": distances.hd95 if distances else None,
+        "volume_mm3": volume,
+        "reference_volume_mm3": reference_volume,
+        "volume_error_percent": 100 * (volume / reference_volume - 1) if reference_volume else None,
+        "regions": count_regions(found[0]) if found else 0,
+    }
+
+
+def _shared_voxels(first: _Mask, second: _Mask) -> int:
+    common = [(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first[1], second[1], strict=True)]
+    if any(start >= stop for start, stop in common):
+        return 0
+    one, other = (
+        mask[tuple(slice(start - own.start, stop - own.start) for (start, stop), own in zip(common, box, strict=True))]
+        for mask, box in (first, second)
+    )
+    return int(np.count_nonzero(one & other))

@@ -24,7 +24,7 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
     temporary = path.with_name(partial_name() + (extension(path) or path.suffix.lower()))
     try:
         yield temporary
-        _replace(temporary, path)
+        move_over(temporary, path)
     except OSError as error:
         if error.errno and error.filename in (None, str(temporary)):
             error.filename = str(path)  # The name that the user knows.
@@ -34,8 +34,11 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _replace(temporary: Path, path: Path) -> None:
-    """Windows refuses while a program has either file open, as a virus scanner or another run does for a moment."""
+def move_over(temporary: Path, path: Path) -> None:
+    """Rename `temporary` to `path`, replacing it in one step.
+
+    Windows refuses while a program has either file open, as a virus scanner or another run does for a moment.
+    """
     for pause in _PAUSES_SECONDS if sys.platform == "win32" else ():
         with suppress(PermissionError):
             temporary.replace(path)
@@ -45,6 +48,7 @@ def _replace(temporary: Path, path: Path) -> None:
 
 
 def write_text(path: FilePath, text: str) -> None:
+    """Write `text` atomically, as UTF-8 and with its line ends as they are."""
     with atomic_path(path) as temporary:
         temporary.write_bytes(text.encode("utf-8", "backslashreplace"))
 
@@ -78,9 +82,10 @@ def check_output(path: FilePath, inputs: Iterable[object] = (), *, folder: bool 
 
 
 def _probe_in(home: Path, path: Path, folder: bool) -> Path:
-    """A new file in `home`. Where length matters, its path is as long as that of `path` or of its partial file."""
-    partial = (path if folder else path.parent) / f"{partial_name()}.seg.nrrd"
-    longest = max(str(path), str(partial), key=len)
+    """A new file in `home`. Where length matters, its path is as long as the longest that writing `path` needs."""
+    staging = (path if folder else path.parent) / partial_name()
+    partial = staging / f"{partial_name()}.seg.nrrd"
+    longest = max(str(staging / f"{path.name}.json"), str(partial), key=len)
     length = min(len(longest) - len(str(home)) - 1, 255) if may_be_too_long(longest) else 0
     return home / partial.name.ljust(length, "x")
 

@@ -1,4 +1,4 @@
-"""Running a pool's tasks on a Dask cluster."""
+"""Running a pool's tasks on a Dask cluster, and choosing between that and local threads."""
 
 import io
 import logging
@@ -30,7 +30,7 @@ _SAME_VERSION = f"Install atlasfusion {__version__} where the workers run"
 
 
 @contextmanager
-def connect(address: str, jobs: int, progress: Progress) -> Iterator["ClusterPool"]:
+def _connect(address: str, jobs: int, progress: Progress) -> Iterator["ClusterPool"]:
     """The pool of a running scheduler, once it has a worker."""
     distributed = import_extra("distributed", "dask[distributed]", "--scheduler")
     remedy = "Give the address that `dask scheduler` prints, such as tcp://host:8786"
@@ -78,9 +78,9 @@ class ClusterPool:
         def finish(item: T, future: Any) -> R:
             # Dask blames every task that a dying worker held. Those lost in company each get a try alone.
             if isinstance(self._wait(future), KilledWorker):
-                suspects.update(other.key for _, other in pending if isinstance(self._wait(other), KilledWorker))
-                if suspects:
-                    suspects.discard(future.key)
+                lost_together.update(other.key for _, other in pending if isinstance(self._wait(other), KilledWorker))
+                if lost_together:
+                    lost_together.discard(future.key)
                     future = self._submit(task, item)
             try:
                 return self._result(future)
@@ -92,7 +92,7 @@ class ClusterPool:
                 return if_lost(item, lost)
 
         pending: deque[tuple[T, Any]] = deque()
-        suspects: set[str] = set()
+        lost_together: set[str] = set()
         self._count_threads()
         try:
             for item in items:
@@ -144,7 +144,7 @@ class ClusterPool:
         try:
             yield
         except Exception as error:
-            if isinstance(error, OSError | CancelledError) or self._client.status != "running":
+            if isinstance(error, OSError | CancelledError) or getattr(self._client, "status", "running") != "running":
                 remedy = "Start it again and repeat the command, which takes up the finished work"
                 raise RunError(self._address, "the connection to the Dask scheduler was lost", remedy) from error
             raise
@@ -158,16 +158,27 @@ class _AbsolutePickler(pickle.Pickler):
 
 
 def _run_on_worker(version: str, payload: bytes) -> Any:
-    from distributed import get_worker
-
     if version != __version__:
         raise InputError("A Dask worker", f"has atlasfusion {__version__}, not {version}", "Install the same on all")
     _prepare_worker()
-    worker = get_worker()
-    state = worker.state.tasks[worker.get_current_task()]
-    abandon_when(lambda: state.state == "cancelled")
+    abandon_when(_cancellation_check())
     task, item = pickle.loads(payload)
     return task(item)
+
+
+def _cancellation_check() -> Callable[[], bool]:
+    """Tells whether the running task was cancelled.
+
+    Only the worker's private state knows. If a later Dask keeps it elsewhere, a cancelled task runs to its end.
+    """
+    from distributed import get_worker
+
+    try:
+        worker = get_worker()
+        task = worker.state.tasks[worker.get_current_task()]
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return lambda: False
+    return lambda: getattr(task, "state", "") == "cancelled"
 
 
 @cache
@@ -187,8 +198,7 @@ def open_pool(jobs: int | str | None, scheduler: str | None = None, progress: Pr
     if scheduler is None:
         yield LocalPool(threads)
         return
-
-    with connect(scheduler, threads, progress or Progress()) as pool:
+    with _connect(scheduler, threads, progress or Progress()) as pool:
         yield pool
 
 

@@ -13,6 +13,7 @@ _NO_MEMORY = ("Failed to allocate memory", "std::bad_alloc", "bad allocation")  
 
 
 def explain(error: Exception) -> tuple[str, int]:
+    """The message to show, with a remedy where one is known, and the exit code."""
     if isinstance(error, ExplainedError):
         return str(error), EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED
     if is_out_of_memory(error):
@@ -24,7 +25,7 @@ def explain(error: Exception) -> tuple[str, int]:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """SimpleITK raises a RuntimeError for it, as for everything."""
+    """Whether `error` says that memory ran out. SimpleITK raises a RuntimeError for that, as for everything."""
     return isinstance(error, MemoryError) or any(words in str(error) for words in _NO_MEMORY)
 
 

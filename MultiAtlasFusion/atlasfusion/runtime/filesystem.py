@@ -13,7 +13,7 @@ SHORTER_PATH = "Choose a shorter path, since Windows may not take one this long"
 
 
 def is_same_file(first: Path, second: Path) -> bool:
-    """Both exist. On WebDAV, SSHFS and cloud drives, Windows gives every file the number 0."""
+    """Whether two existing paths lead to one file. On network and cloud drives, Windows numbers every file 0."""
     statuses = first.stat(), second.stat()
     if all(status.st_ino for status in statuses):
         return os.path.samestat(*statuses)
@@ -21,7 +21,7 @@ def is_same_file(first: Path, second: Path) -> bool:
 
 
 def is_full(folder: Path) -> bool:
-    """Some network file systems do not count, and report a size of 0."""
+    """Whether the disk has no room left. Some network file systems do not count, and report a size of 0."""
     usage = shutil.disk_usage(folder)
     return usage.total > 0 and usage.free < _LEAST_FREE_BYTES
 
@@ -32,17 +32,17 @@ def is_forbidden_on_windows(name: str) -> bool:
 
 
 def may_be_too_long(path: str | os.PathLike) -> bool:
-    """Windows reports such a path as missing."""
+    """Whether the path may pass Windows' limit on length. Windows reports such a path as missing."""
     return sys.platform == "win32" and len(str(Path(path).absolute())) >= _LONG_ON_WINDOWS
 
 
 def user_cache_folder() -> Path:
-    """For what can be computed again."""
+    """The user's folder for what can be computed again."""
     return _user_folder("cache", "Library/Caches", "XDG_CACHE_HOME", ".cache")
 
 
 def user_models_folder() -> Path:
-    """For what was trained on a library that is read-only."""
+    """The user's folder for what was trained on a library that is read-only."""
     return _user_folder("models", "Library/Application Support", "XDG_DATA_HOME", ".local/share")
 
 

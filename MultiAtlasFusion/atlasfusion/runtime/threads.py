@@ -7,13 +7,15 @@ lock, and threads share the images and leave no process behind.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Protocol, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
+_POLL_SECONDS = 0.1
 _worker = threading.local()
 
 
@@ -27,17 +29,25 @@ class Pool(Protocol):
 
 
 class LocalPool:
+    """`jobs` threads of this process. With one, tasks run in the caller's thread."""
+
     def __init__(self, jobs: int = 1) -> None:
         self.jobs = jobs
 
     def map(self, task: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
+        """The result of `task` for each item, in order. An error or an interrupt abandons the other tasks."""
         if self.jobs == 1:
             yield from map(task, items)
             return
         abandoned = threading.Event()
         executor = ThreadPoolExecutor(self.jobs, initializer=abandon_when, initargs=(abandoned.is_set,))
         try:
-            yield from executor.map(task, items)
+            futures = deque(executor.submit(task, item) for item in items)
+            while futures:
+                # On Windows, Ctrl-C does not end a wait for a lock: Python sees it only once the wait is over.
+                while not wait([futures[0]], _POLL_SECONDS).done:
+                    stop_if_abandoned()
+                yield futures.popleft().result()
         finally:
             abandoned.set()
             executor.shutdown(cancel_futures=True)
@@ -55,6 +65,7 @@ def stop_if_abandoned() -> None:
 
 
 def available_cores() -> int:
+    """The cores that this process may use, which in a container or a batch job are fewer than the machine has."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -1,6 +1,6 @@
 """A tiny second process that ends elastix and deletes copies of scans when this process is killed outright.
 
-It reads what to look after from a pipe, and acts when the pipe closes. It imports only the standard library.
+It reads what is in use from a pipe, and acts when the pipe closes. It imports only the standard library.
 """
 
 import atexit
@@ -28,13 +28,16 @@ _watchdog: "subprocess.Popen[bytes] | None" = None
 
 
 @contextmanager
-def watched(charge: int | str) -> Iterator[None]:
-    """`charge` is the id of a process that was started `DETACHED`, or the absolute path of a folder."""
-    _tell(charge, True)
+def watched(resource: int | str) -> Iterator[None]:
+    """Have `resource` ended or deleted if this process dies within the block.
+
+    It is the id of a process that was started `DETACHED`, or the absolute path of a folder.
+    """
+    _notify(resource, True)
     try:
         yield
     finally:
-        _tell(charge, False)
+        _notify(resource, False)
 
 
 def end_process(pid: int) -> None:
@@ -46,7 +49,7 @@ def end_process(pid: int) -> None:
             os.killpg(pid, signal.SIGKILL)
 
 
-def _tell(charge: int | str, in_use: bool) -> None:
+def _notify(resource: int | str, in_use: bool) -> None:
     global _watchdog
     with _lock, suppress(OSError):  # Without a watchdog, the next run clears up.
         if _watchdog is None or _watchdog.poll() is not None:
@@ -55,25 +58,25 @@ def _tell(charge: int | str, in_use: bool) -> None:
             _watchdog = subprocess.Popen(
                 command, bufsize=0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, **DETACHED
             )
-            atexit.register(_dismiss, _watchdog)
+            atexit.register(_close, _watchdog)
         assert _watchdog.stdin
-        _watchdog.stdin.write(json.dumps([charge, in_use]).encode() + b"\n")
+        _watchdog.stdin.write(json.dumps([resource, in_use]).encode() + b"\n")
 
 
-def _dismiss(watchdog: "subprocess.Popen[bytes]") -> None:
+def _close(watchdog: "subprocess.Popen[bytes]") -> None:
     with suppress(OSError, subprocess.TimeoutExpired):
         watchdog.communicate(timeout=1)
 
 
-def _keep_watch() -> None:
+def _clean_up_when_input_ends() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A batch system sends it to every process of a job.
-    charges: set[int | str] = set()
+    resources: set[int | str] = set()
     for line in sys.stdin:
-        charge, in_use = json.loads(line)
-        (charges.add if in_use else charges.discard)(charge)
-    for pid in (charge for charge in charges if isinstance(charge, int)):
+        resource, in_use = json.loads(line)
+        (resources.add if in_use else resources.discard)(resource)
+    for pid in (resource for resource in resources if isinstance(resource, int)):
         end_process(pid)
-    for folder in (charge for charge in charges if isinstance(charge, str)):
+    for folder in (resource for resource in resources if isinstance(resource, str)):
         shutil.rmtree(folder, ignore_errors=True)
         if os.access(folder, os.F_OK):  # A dying elastix still held a file, or made another.
             time.sleep(0.5)
@@ -81,4 +84,4 @@ def _keep_watch() -> None:
 
 
 if __name__ == "__main__":
-    _keep_watch()
+    _clean_up_when_input_ends()

@@ -1,91 +1,186 @@
 """Segmenting many targets: each on its own, so that one that fails or is already done costs the others nothing.
 
-Finding the targets of a cohort, naming them, and matching other files to them by name.
+A result that a person has corrected stays as it is, whatever else has changed, and is measured as it is now.
 """
 
-import os
-import re
-import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from statistics import fmean
+from typing import Any
 
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError, listing
-from atlasfusion.evaluation.cohort_report import THUMBNAIL_PIXELS, TargetOutcome, thumbnail_of
+from atlasfusion.errors import InputError
+from atlasfusion.evaluation import cohort_report
+from atlasfusion.evaluation.cohort_report import StructureMeasures, TargetOutcome, structure_rows, thumbnail_of
 from atlasfusion.evaluation.figures import overlay_picture, png_bytes
 from atlasfusion.grid import Grid
-from atlasfusion.io import provenance
-from atlasfusion.io.atomic import atomic_path, check_output, write_text
-from atlasfusion.io.dicom import is_dicom_folder
-from atlasfusion.io.formats import extension, is_hidden, stem
+from atlasfusion.io.atomic import atomic_path, check_output
+from atlasfusion.io.backups import BACKUP_FOLDER, move_aside, replacing_files
+from atlasfusion.io.formats import FORMATS, extension
 from atlasfusion.io.images import read_image
-from atlasfusion.io.label_maps import place_on
+from atlasfusion.io.label_maps import LabelMap
 from atlasfusion.io.labels import read_labels
-from atlasfusion.library.layouts import list_scans
+from atlasfusion.io.provenance import ResultState, data_files, sidecar, state_of
+from atlasfusion.library.channels import read_target
 from atlasfusion.progress import Event, Listener, Progress
 from atlasfusion.registration.cache import digest
-from atlasfusion.result import Result
+from atlasfusion.result import label_map_of
 from atlasfusion.runtime.cluster import ClusterPool
 from atlasfusion.runtime.failures import explain
+from atlasfusion.runtime.temporary import sweep_beside
 from atlasfusion.runtime.threads import LocalPool, Pool
+from atlasfusion.workflows.outputs import Outputs, check_format_for, check_labels_output
 from atlasfusion.workflows.segment import Plan, segment_target
+from atlasfusion.workflows.targets import match_by_name
 
-_KEY = "made_from"  # In a result's record: a hash of everything that decides its voxels.
+TABLE, PAGE = "summary.csv", "summary.html"
+_ENDINGS = {"masks": "", "masks-4d": ".nii.gz", "rtstruct": ".dcm", "dicom-seg": ".seg.dcm"}
 _STAGE = "Segmenting targets"
 _REPEATS_SHOWN = 3  # Of a warning that many targets share. The summary has them all.
-_ROLE_SUFFIX = re.compile(r"[_. -](0000|img|image|seg|segmentation|labels?|mask|roi|gt|manual|ref|reference)$")
 
 
 @dataclass(frozen=True)
-class Member:
-    """One target and its files. `save_maps` writes the files and folders in `maps`, which `maps_key` describes."""
+class CohortTarget:
+    """One target and its files. `warnings` are known before it runs. With `overwrite`, corrections do not stay."""
 
     name: str
-    target: Path
+    channels: tuple[Path, ...]
     output: Path
+    outputs: Outputs
     reference: Path | None = None
     region: Path | None = None
-    export: Path | None = None
-    maps: tuple[Path, ...] = ()
-    maps_key: str = ""
-    save_maps: Callable[[Result], None] | None = None
+    overwrite: bool = False
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def thumbnail(self) -> Path:
+        """Its picture on the cohort's page."""
+        return self.output.parent / thumbnail_of(self.name)
 
     @property
     def written(self) -> tuple[Path, ...]:
-        return self.output, thumbnail_of(self.output), *self.maps
+        """The files and folders that it writes."""
+        return self.output, self.thumbnail, *self.outputs.extras
 
 
-def segment_cohort(members: Sequence[Member], plan: Plan, pool: Pool, progress: Progress) -> list[TargetOutcome]:
-    """A cluster takes whole targets, fusion included. One machine takes them in turn, and shares out their atlases."""
+def prepare_cohort(
+    scans: Mapping[str, tuple[Path, ...]],
+    folders: Outputs,
+    inputs: Sequence[Path],
+    progress: Progress,
+    *,
+    reference: Path | None = None,
+    region: Path | None = None,
+    overwrite: bool = False,
+) -> list[CohortTarget]:
+    """Give each of `scans` its files, and refuse before any work what could not or must not be written.
+
+    Each path of `folders` is a folder for all targets, as `reference` and `region` may be. `inputs` are the files
+    that all targets share.
+    """
+    assert folders.labels is not None
+    for folder in (folders.labels, *folders.extras):
+        if extension(folder):
+            raise InputError(folder, "names one file, and there are several targets", "Give a folder")
+        check_output(folder, folder=True)
+    Outputs(posteriors=folders.posteriors, posterior_of=folders.posterior_of).check([])
+    references, regions = match_by_name(reference, scans), match_by_name(region, scans)
+    if region and (missing := [name for name in scans if name not in regions]):
+        raise InputError(region, f"has no region for the target {missing[0]}", "Give one for each target")
+    if reference and len(references) < len(scans):
+        progress.warn(f"{reference} has references for {len(references)} of {len(scans)} targets.")
+    targets = []
+    for name, channels in scans.items():
+        kind = folders.kind or FORMATS[0]
+        output = folders.labels / f"{name}{_ENDINGS.get(kind, kind)}"
+        outputs = replace(
+            folders,
+            labels=output,
+            uncertainty=folders.uncertainty and folders.uncertainty / f"{name}_uncertainty.nrrd",
+            posteriors=folders.posteriors and folders.posteriors / name,
+            export=folders.export and folders.export / name,
+        )
+        lacking = (f"{reference} has no reference of this name.",) if reference and name not in references else ()
+        targets.append(
+            CohortTarget(name, channels, output, outputs, references.get(name), regions.get(name), overwrite, lacking)
+        )
+    _check_files(targets, [folders.labels / TABLE, folders.labels / PAGE], inputs)
+    _check_format(targets)
+    sweep_beside(path for target in targets for path in target.written)
+    return targets
+
+
+def _check_files(targets: Sequence[CohortTarget], summaries: Sequence[Path], shared: Sequence[Path]) -> None:
+    """No target's result may replace an input of any target. Files are looked up, as there may be thousands."""
+
+    def identity(path: Path) -> tuple[int, int]:
+        status = path.stat()
+        return status.st_dev, status.st_ino
+
+    own = [path for one in targets for path in (*one.channels, one.reference, one.region) if path]
+    inputs = {identity(path): path for path in (*shared, *own) if path.exists()}
+    masks = [mask for one in targets if one.outputs.kind == "masks" for mask in data_files(one.output)]
+    for path in (*summaries, *masks, *(path for target in targets for path in target.written)):
+        if path.exists() and identity(path) in inputs:
+            check_output(path, [inputs[identity(path)]])
+    for path in summaries:
+        check_output(path)
+    for target in targets:
+        if target.output.name.casefold() in (cohort_report.THUMBNAIL_FOLDER, BACKUP_FOLDER, TABLE, PAGE):
+            raise InputError(target.channels[0], "has a name that the cohort's folder needs for itself", "Rename it")
+
+
+def _check_format(targets: Sequence[CohortTarget]) -> None:
+    """Refuse a format that suits no target. If it suits some, the others fail one by one."""
+    refusals = []
+    for target in targets:
+        try:
+            return check_format_for(target.channels[0], target.output, target.outputs.kind)
+        except InputError as error:
+            refusals.append(error)
+    raise refusals[0]
+
+
+def segment_cohort(targets: Sequence[CohortTarget], plan: Plan, pool: Pool, progress: Progress) -> list[TargetOutcome]:
+    """Segment what is not done yet, and write the summary beside the results.
+
+    A cluster takes whole targets, fusion included. One machine takes them in turn, and shares out their atlases.
+    """
     for warning in plan.warnings:
         progress.warn(warning)
-    for folder in {thumbnail_of(member.output).parent for member in members}:
-        folder.mkdir(parents=True, exist_ok=True)
-    task = partial(segment_member, plan, _plan_key(plan))
-    relay = _Relay(progress)
+    targets[0].thumbnail.parent.mkdir(parents=True, exist_ok=True)
+    task = partial(run_target, plan, _plan_key(plan))
+    overall = _CohortProgress(progress)
     results: Iterator[TargetOutcome]
     if isinstance(pool, ClusterPool):
-        results = pool.map(task, members, if_lost=_failed)
+        results = pool.map(task, targets, if_lost=_failed)
     else:
-        results = (task(member, pool, relay.show_step) for member in members)
+        results = (task(target, pool, overall.show_step) for target in targets)
     outcomes, seen = [], Counter[str]()
-    for outcome in Progress(relay.show_target).track(_STAGE, results, [member.name for member in members]):
+    for outcome in Progress(overall.show_target).track(_STAGE, results, [target.name for target in targets]):
         outcomes.append(outcome)
         if outcome.status == "failed":
             progress.warn(f"{outcome.name} failed. {outcome.message}")
-        for warning in outcome.warnings if outcome.status == "done" else ():
+        for warning in outcome.warnings if outcome.status in ("done", "corrected") else ():
             seen[warning] += 1
             if seen[warning] <= _REPEATS_SHOWN and warning not in plan.warnings:
                 progress.warn(f"{outcome.name}: {warning}")
+    outcomes = [
+        outcome if outcome.exit_code else replace(outcome, warnings=(*outcome.warnings, *target.warnings))
+        for target, outcome in zip(targets, outcomes, strict=True)
+    ]
+    with replacing_files(targets[0].output.parent, progress.warn) as staging:
+        cohort_report.write_table(staging / TABLE, outcomes)
+        cohort_report.write_page(staging / PAGE, outcomes, plan.structures, staging / TABLE)
     return outcomes
 
 
-class _Relay:
+class _CohortProgress:
     """Shows a target's stages within the cohort's one count and time left."""
 
     def __init__(self, progress: Progress) -> None:
@@ -104,149 +199,114 @@ class _Relay:
         self._progress.report(_STAGE, item, *(self._latest[key] for key in ("done", "total", "seconds_left")))
 
 
-def segment_member(
-    plan: Plan, plan_key: str, member: Member, pool: Pool | None = None, listener: Listener | None = None
+def run_target(
+    plan: Plan, plan_key: str, target: CohortTarget, pool: Pool | None = None, listener: Listener | None = None
 ) -> TargetOutcome:
+    """The task for one target. Any error becomes its outcome, so that the cohort goes on."""
     try:
-        return _segment_member(plan, plan_key, member, pool or LocalPool(1), Progress(listener))
+        return _run_target(plan, plan_key, target, pool or LocalPool(1), Progress(listener))
     except CancelledError:
         raise
     except Exception as error:
-        return _failed(member, error)
+        return _failed(target, error)
 
 
-def _failed(member: Member, error: Exception) -> TargetOutcome:
+def _failed(target: CohortTarget, error: Exception) -> TargetOutcome:
     message, exit_code = explain(error)
-    return TargetOutcome(member.name, member.target, member.output, "failed", message, exit_code)
+    return TargetOutcome(target.name, target.channels[0], target.output, "failed", message, exit_code)
 
 
-def _segment_member(plan: Plan, plan_key: str, member: Member, pool: Pool, progress: Progress) -> TargetOutcome:
-    thumbnail = thumbnail_of(member.output)
-    if not thumbnail.parent.is_dir():
-        raise InputError(member.output.parent, "is missing where the task ran", "Use a folder that all workers share")
-    scan = read_image(member.target)
-    reference = read_labels(member.reference) if member.reference else None
-    region = read_image(member.region) if member.region else None
-    key = digest(plan_key, _content_key(scan), _content_key(region), member.maps_key)
+def _run_target(plan: Plan, plan_key: str, target: CohortTarget, pool: Pool, progress: Progress) -> TargetOutcome:
+    if not target.thumbnail.parent.is_dir():
+        raise InputError(target.output.parent, "is missing where the task ran", "Use a folder that all workers share")
+    scan = read_target(list(target.channels), plan.library)
+    reference = read_labels(target.reference, scan=target.channels[0]) if target.reference else None
+    region = read_image(target.region) if target.region else None
+    extras = [str(path.resolve()) for path in target.outputs.extras], target.outputs.posterior_of
+    key = digest(plan_key, _content_key(scan), _content_key(region), target.outputs.kind or FORMATS[0], extras)
 
-    result = _earlier_result(member, key, Grid.of(scan))
-    skipped = result is not None
-    if result is None:
-        check_output(member.output)
-        result = segment_target(member.target, plan, pool, progress, region=member.region, export=member.export)
-        result.record[_KEY] = key
-        _save(result, member)
-    outline = reference.image if reference else None
-    with atomic_path(thumbnail) as temporary:
-        picture = overlay_picture(scan, result.labels, result.structures, outline, THUMBNAIL_PIXELS)
+    state = state_of(target.output)
+    outcome = TargetOutcome(target.name, target.channels[0], target.output, "done")
+    if state.status == "edited" and not target.overwrite:
+        labels, record = _read_corrected(target, plan), {}
+        outcome = _corrected(outcome, state, key)
+    elif earlier := _read_if_done(target, state, key):
+        labels, record = earlier, state.record or {}
+        message = "Already done with the same scan, atlases and settings."
+        outcome = replace(outcome, status="skipped", message=message, warnings=tuple(record["warnings"]))
+    else:
+        labels, record = _segment(target, key, plan, pool, progress)
+        outcome = replace(outcome, warnings=tuple(progress.warnings))
+    picture = overlay_picture(
+        scan, labels.image, labels.structures, reference.image if reference else None, cohort_report.THUMBNAIL_PIXELS
+    )
+    with atomic_path(target.thumbnail) as temporary:
         temporary.write_bytes(png_bytes(picture))
-    return TargetOutcome.of(member.name, member.target, member.output, result, reference, skipped)
+    return _measured(outcome, labels, record, reference)
+
+
+def _segment(
+    target: CohortTarget, key: str, plan: Plan, pool: Pool, progress: Progress
+) -> tuple[LabelMap, dict[str, Any]]:
+    if target.output.is_dir() and not sidecar(target.output).exists() and (masks := data_files(target.output)):
+        kept = move_aside(masks, target.output.parent)  # Only with `overwrite`: else they count as corrected.
+        progress.warn(f"{target.output}: was saved by another program, so it is kept in {kept}.")
+    check_labels_output(target.output, target.outputs.kind, [])
+    outputs = replace(target.outputs, key=key)
+    result = segment_target(target.channels, plan, pool, progress, region=target.region, outputs=outputs)
+    return label_map_of(result), result.record
 
 
 def _plan_key(plan: Plan) -> str:
-    atlases = [(atlas.name, atlas.fingerprint) for atlas in plan.library.atlases]
+    library = plan.library
+    atlases = [(atlas.name, atlas.fingerprint, sorted(atlas.untraced)) for atlas in library.atlases]
     fusion = plan.method, sorted(plan.settings), plan.untrained_fusion()
-    return digest(atlases, plan.library.structures, fusion, plan.preset, plan.best, plan.model_fingerprint)
+    return digest(atlases, library.structures, library.overlaps, fusion, plan.preset, plan.best, plan.model_fingerprint)
 
 
 def _content_key(image: sitk.Image | None) -> str:
     return "" if image is None else digest(sitk.GetArrayViewFromImage(image), Grid.of(image).matrix)
 
 
-def _earlier_result(member: Member, key: str, grid: Grid) -> Result | None:
-    """The result on disk, if it is whole and was made from the same content and settings."""
-    if not member.output.exists():
+def _read_if_done(target: CohortTarget, state: ResultState, key: str) -> LabelMap | None:
+    """The result on disk, if it is unchanged, was made from the same content and settings, and can be measured."""
+    record = state.record or {}
+    if state.status != "unchanged" or record.get("made_from") != key:
         return None
+    if not all(path.exists() for path in target.outputs.extras):
+        return None
+    labels = read_labels(target.output, scan=target.channels[0])
+    # A format without layers has lost the overlaps. The record has their volumes, but Dice needs their voxels.
+    return None if target.reference and "whole_volumes_mm3" in record and not labels.layers else labels
+
+
+def _read_corrected(target: CohortTarget, plan: Plan) -> LabelMap:
+    """A program that saves no names leaves the values as they were."""
     try:
-        labels, record = read_labels(member.output), provenance.read_record(member.output)
-    except InputError:
-        return None
-    if record is None:
-        cause = "was saved by another program, perhaps with corrections, so it is left as it is"
-        raise InputError(member.output, cause, "Move it away, or choose another output folder")
-    if record.get(_KEY) != key or not all(path.exists() for path in member.maps):
-        return None
-    return Result(place_on(labels.image, grid), labels.structures, record, record["warnings"])
+        labels = read_labels(target.output, scan=target.channels[0])
+    except InputError as error:
+        cause = f"was changed after it was made and is left as it is, but it cannot be measured: it {error.cause}"
+        raise InputError(error.subject, cause, f"{error.remedy}. Or give --overwrite") from error
+    return labels if labels.structures else replace(labels, structures=plan.structures)
 
 
-def _save(result: Result, member: Member) -> None:
-    """The record lands last, so that a run that is killed in between leaves nothing that counts as done."""
-    if member.save_maps:
-        member.save_maps(result)
-    if not extension(member.output).endswith(".nrrd"):
-        write_text(provenance.sidecar(member.output), provenance.encode({}, {}))
-    result.save(member.output)
+def _corrected(outcome: TargetOutcome, state: ResultState, key: str) -> TargetOutcome:
+    message = f"{outcome.output.name} {state.reason}, so it is taken as corrected: it stays, and is measured as it is."
+    if state.record and state.record.get("made_from", key) != key:
+        message += " The scan, atlases or settings have changed since."
+    message += " --overwrite replaces it."
+    return replace(outcome, status="corrected", message=message, warnings=(message,))
 
 
-def is_folder_of_scans(path: Path) -> bool:
-    return path.is_dir() and not is_dicom_folder(path)
-
-
-def find_targets(paths: Sequence[Path], progress: Progress) -> dict[str, Path]:
-    """The scans among `paths` and directly in those that are folders, each once, by a name fit for its result."""
-    found = [scan for path in paths for scan in (_scans_in(path, progress) if is_folder_of_scans(path) else [path])]
-    # Links keep the names that the user gave them, so paths are made plain without being resolved.
-    distinct = {Path(os.path.normpath(scan.absolute())): scan for scan in found}
-    return dict(zip(_distinct_names(list(distinct)), distinct.values(), strict=True))
-
-
-def _scans_in(folder: Path, progress: Progress) -> list[Path]:
-    listed = set(list_scans(folder))
-    scans = sorted(path for path in listed if not extension(path).startswith(".seg."))
-    others = sorted(path.name for path in folder.iterdir() if path.is_dir() and not (path in listed or is_hidden(path)))
-    if not scans:
-        remedy = f"Give the folder that holds them, such as {folder / others[0]}" if others else "Give another folder"
-        raise InputError(folder, "holds no scan and no DICOM series", remedy)
-    if others:
-        progress.warn(f"{folder}: its folders without a DICOM series are not searched for targets ({listing(others)}).")
-    return scans
-
-
-def _distinct_names(paths: Sequence[Path]) -> list[str]:
-    """Namesakes get what sets their paths apart: a/T1.nii and b/T1.nii become a_T1 and b_T1."""
-    namesakes = defaultdict(list)
-    for path in sorted(paths):
-        namesakes[_folded(stem(path))].append(path)
-    names = {group[0]: stem(group[0]) for group in namesakes.values() if len(group) == 1}
-    taken = {_folded(name) for name in names.values()}
-    for group in (group for group in namesakes.values() if len(group) > 1):
-        shared = set.intersection(*(set(path.parent.parts) for path in group))
-        one_format = len({extension(path) for path in group}) == 1
-        for path in group:
-            folders = [part for part in path.parent.parts[1:] if part not in shared]
-            name = base = "_".join([*folders, stem(path) if one_format or folders else path.name.replace(".", "_")])
-            number = 1
-            while _folded(name) in taken:
-                number += 1
-                name = f"{base}_{number}"
-            taken.add(_folded(name))
-            names[path] = name
-    return [names[path] for path in paths]
-
-
-def _folded(name: str) -> str:
-    """Equal for names that Windows or macOS take for one file."""
-    return unicodedata.normalize("NFC", name).casefold()
-
-
-def match_by_name(path: Path | None, names: Iterable[str]) -> Mapping[str, Path]:
-    """For each name the file of that name in the folder `path`, where x_seg counts as x. A file serves all."""
-    if path is None:
-        return {}
-    if not path.is_dir():
-        return dict.fromkeys(names, path)
-    exact, loose = defaultdict(list), defaultdict(list)
-    for file in list_scans(path):
-        exact[_folded(stem(file))].append(file)
-        loose[_ROLE_SUFFIX.sub("", _folded(stem(file)))].append(file)
-    matched = {}
-    for name in names:
-        files = exact.get(_folded(name)) or loose.get(_ROLE_SUFFIX.sub("", _folded(name)), [])
-        if len(files) > 1:
-            cause = f"has several files for the target {name} ({listing([file.name for file in files])})"
-            raise InputError(path, cause, "Keep one of them")
-        if files:
-            matched[name] = files[0]
-    if not matched:
-        raise InputError(path, "has no file that is named like a target", "Give each file its target's name")
-    return matched
+def _measured(
+    outcome: TargetOutcome, labels: LabelMap, record: Mapping[str, Any], reference: LabelMap | None
+) -> TargetOutcome:
+    rows, warnings = structure_rows(labels, record, reference)
+    whole = record.get("whole_volumes_mm3", {})
+    rows = [row | {"volume_mm3": whole.get(str(row["label"]), row["volume_mm3"])} for row in rows]
+    measures = tuple(StructureMeasures._make(row.get(field) for field in StructureMeasures._fields) for row in rows)
+    outcome = replace(outcome, structures=measures, warnings=(*outcome.warnings, *warnings))
+    if registration := record.get("registration"):
+        similarity = fmean(registration["similarity"].values())
+        outcome = replace(outcome, similarity=similarity, poor_match=registration["poor_match"])
+    return outcome

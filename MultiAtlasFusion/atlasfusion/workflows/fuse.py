@@ -1,7 +1,4 @@
-"""Fuse label maps, or average scans, that already lie on one grid.
-
-Reading images and label maps that must already lie on one grid.
-"""
+"""Fuse label maps, or average scans, that already lie on one grid."""
 
 import os
 from collections import Counter
@@ -81,6 +78,7 @@ def fuse(
 
 
 def pick_method(method: str, has_images: bool) -> str:
+    """`method`, with "auto" as the best general one that can run."""
     return method if method != "auto" else DEFAULT_METHOD if has_images else "majority"
 
 

@@ -15,19 +15,20 @@ from atlasfusion.runtime.threads import LocalPool, Pool
 
 # Bytes, rounded up from measured peaks (Testing/Benchmarks/cohort.py tasks). The region is the labels' surroundings.
 _PROGRAM, _ELASTIX = 300e6, 60e6
-_A_SCAN_VOXEL, _A_REFINED_VOXEL, _A_WARPED_VOXEL, _A_KEPT_VOXEL = 24, 200, 20, 11
+_PER_SCAN_VOXEL, _PER_REFINED_VOXEL, _PER_WARPED_VOXEL, _PER_KEPT_VOXEL = 24, 200, 20, 11
 _MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06
 
 
 @dataclass(frozen=True)
-class Need:
+class MemoryEstimate:
     """In bytes: what all jobs share, and what each adds."""
 
     shared: float
-    each_job: float
+    per_job: float
 
     def total(self, jobs: int) -> float:
-        return self.shared + jobs * self.each_job
+        """The bytes for `jobs` at a time."""
+        return self.shared + jobs * self.per_job
 
 
 def fit_to_memory(
@@ -46,29 +47,32 @@ def fit_to_memory(
     if not isinstance(pool, LocalPool):
         return pool
     usable, wanted = usable_memory(), min(pool.jobs, len(library.atlases))
-    if estimate(library, target, best, whole_targets, from_headers=True).total(wanted) <= usable:
+    if estimate_memory(library, target, best, whole_targets, from_headers=True).total(wanted) <= usable:
         return pool
-    need = estimate(library, target, best, whole_targets)
-    if need.total(wanted) <= usable:
+    memory = estimate_memory(library, target, best, whole_targets)
+    if memory.total(wanted) <= usable:
         return pool
-    jobs = max(int((usable - need.shared) // need.each_job), 1)
-    if need.total(1) > usable:
+    jobs = max(int((usable - memory.shared) // memory.per_job), 1)
+    if memory.total(1) > usable:
         progress.warn(
-            f"Even one job may need {need.total(1) / 1e9:.1f} GB of memory, and {usable / 1e9:.1f} GB are available. "
+            f"Even one job may need {memory.total(1) / 1e9:.1f} GB of memory, and {usable / 1e9:.1f} GB are available. "
             "If the run stops, close other programs, or use fewer atlases or a smaller region."
         )
     else:
         progress.warn(
-            f"Running {jobs} of {pool.jobs} jobs at a time, since all would need {need.total(wanted) / 1e9:.1f} GB "
+            f"Running {jobs} of {pool.jobs} jobs at a time, since all would need {memory.total(wanted) / 1e9:.1f} GB "
             f"of memory, and {usable / 1e9:.1f} GB are available."
         )
     return LocalPool(jobs)
 
 
-def estimate(
+def estimate_memory(
     library: Library, target: Grid | None, best: int | None, whole_targets: bool, *, from_headers: bool = False
-) -> Need:
-    """`from_headers` reads no voxel, and gives an upper bound: as if the labels filled the target."""
+) -> MemoryEstimate:
+    """The peak memory of segmenting `target`, from the numbers of voxels that each stage holds.
+
+    `from_headers` reads no voxel, and gives an upper bound: as if the labels filled the target.
+    """
     largest = max(library.atlases, key=lambda atlas: math.prod(atlas.grid.shape))
     target = target or largest.grid
     voxels = region = float(math.prod(target.shape))
@@ -76,10 +80,18 @@ def estimate(
         labels = largest.load_labels()
         region = min(region, _region_voxels(sitk.GetArrayViewFromImage(labels), largest.grid, target))
     count = min(best or len(library.atlases), len(library.atlases))
-    a_target = _A_SCAN_VOXEL * voxels + _A_WARPED_VOXEL * count * region
-    a_registration = _ELASTIX + _A_SCAN_VOXEL * max(voxels, math.prod(largest.grid.shape)) + _A_REFINED_VOXEL * region
-    program = _PROGRAM + _A_KEPT_VOXEL * min(sum(math.prod(atlas.grid.shape) for atlas in library.atlases), KEPT_VOXELS)
-    return Need(program, a_target + a_registration) if whole_targets else Need(program + a_target, a_registration)
+    per_target = _PER_SCAN_VOXEL * voxels + _PER_WARPED_VOXEL * count * region
+    per_registration = (
+        _ELASTIX + _PER_SCAN_VOXEL * max(voxels, math.prod(largest.grid.shape)) + _PER_REFINED_VOXEL * region
+    )
+    program = _PROGRAM + _PER_KEPT_VOXEL * min(
+        sum(math.prod(atlas.grid.shape) for atlas in library.atlases), KEPT_VOXELS
+    )
+    return (
+        MemoryEstimate(program, per_target + per_registration)
+        if whole_targets
+        else MemoryEstimate(program + per_target, per_registration)
+    )
 
 
 def _region_voxels(labels: np.ndarray, atlas: Grid, target: Grid) -> float:

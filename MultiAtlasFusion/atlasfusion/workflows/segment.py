@@ -14,10 +14,13 @@ from atlasfusion.fusion.run import Fused, check_needs, fuse_warped
 from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, Parameter, resolve
 from atlasfusion.grid import Grid
 from atlasfusion.io.atomic import check_output
+from atlasfusion.io.backups import replacing_files
 from atlasfusion.io.formats import FilePath
-from atlasfusion.io.images import Source, read_grid, read_image, subject_of
-from atlasfusion.io.label_maps import place_on
+from atlasfusion.io.images import Source, open_image, read_grid, read_image, subject_of
+from atlasfusion.io.label_maps import label_counts, place_on
+from atlasfusion.library.channels import read_target
 from atlasfusion.library.library import Library, LibrarySource, open_library
+from atlasfusion.library.overlaps import separate
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.parameter_files import preset_from_files
@@ -25,13 +28,14 @@ from atlasfusion.registration.pipeline import check_preset, register_atlases
 from atlasfusion.registration.presets import Preset, Refinement, preset_named
 from atlasfusion.registration.registered import RegisteredLibrary, export_warped, exported_files
 from atlasfusion.registration.scans import Target
-from atlasfusion.result import Result, make_record
+from atlasfusion.result import Result, make_record, with_whole_structures
 from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.structures import Structure
 from atlasfusion.training.model import AUTO, TrainedModel, find_model
 from atlasfusion.training.selection import FusionCache
 from atlasfusion.workflows.memory import fit_to_memory
+from atlasfusion.workflows.outputs import Outputs
 
 _BEST = Parameter("best", int, None, "how many atlases to keep", minimum=1)
 
@@ -91,6 +95,14 @@ class Plan:
         """Whether the model decides the fusion. With a method or parameters of the user's, it only estimates Dice."""
         return self.model is not None and self.method == AUTO and not self.settings
 
+    @property
+    def structures(self) -> dict[int, Structure]:
+        """Those of a result: the user's, and the label for ties if one is set."""
+        undecided = None if self.uses_training else self.untrained_fusion()[1].get("undecided")
+        return self.library.named_structures | (
+            {} if undecided is None else {undecided: Structure.undecided(undecided)}
+        )
+
     def untrained_fusion(self) -> tuple[str, dict[str, Any]]:
         """The method, with "auto" as the best general one, and all its parameters."""
         general = DEFAULT_METHOD if self.preset.name != "multimodal" else "majority"
@@ -135,7 +147,7 @@ def fuse_registered(
 
 
 def segment(
-    target: Source,
+    target: Source | Sequence[Source],
     library: LibrarySource,
     *,
     method: str = "auto",
@@ -155,6 +167,7 @@ def segment(
 ) -> Result:
     """Segment `target`, a path or a SimpleITK image, from a library: a folder, a CSV, or (image, labels) pairs.
 
+    For a library with several channels, `target` is a 4-D file, or a list with one scan for each, in their order.
     `registration` is a preset's name, or a list of elastix parameter files. `best` keeps only that many atlases,
     by their match after the affine stage. `region` is an image that is non-zero where labels are wanted.
     `export` is a folder for the warped atlases and transforms. Further keywords are the method's parameters.
@@ -168,37 +181,55 @@ def segment(
     plan = Plan.checked(opened, method, settings, registration, best, posteriors, cache)
     reporter = Progress(progress)
     with open_pool(jobs, scheduler, reporter) as pool:
-        return segment_target(target, plan, pool, reporter, region=region, export=export)
+        outputs = Outputs(export=None if export is None else Path(export))
+        channels = target if isinstance(target, list | tuple) else [target]
+        return segment_target(channels, plan, pool, reporter, region=region, outputs=outputs)
 
 
 def segment_target(
-    source: Source,
+    channels: Sequence[Source],
     plan: Plan,
     pool: Pool,
     progress: Progress,
     *,
-    region: Source | None = None,
-    export: FilePath | None = None,
+    region: Source | None,
+    outputs: Outputs,
 ) -> Result:
-    """Read, normalise, register, warp, fuse, correct, measure and write."""
-    for warning in plan.warnings:
-        progress.warn(warning)
-    if export is not None:
-        _check_export(Path(export), plan.library, source)
-    pool = fit_to_memory(pool, plan.library, progress, read_grid(source, "The target"), best=plan.best)
+    """Read, normalise, register, warp, fuse, correct, measure and write. `channels` are the target's sources."""
+    _check_before_work(channels, plan, outputs, progress)
+    pool = fit_to_memory(pool, plan.library, progress, read_grid(channels[0], "The target"), best=plan.best)
 
-    scan = read_image(source, "The target")
-    mask = None if region is None else _read_region(region, scan)
-    normalised = Target.of(scan, subject_of(source, "The target"), mask)
+    scan, mask = _read(channels, region, plan.library, progress)
+    normalised = Target.of(scan, subject_of(channels[0], "The target"), mask)
     registered = _register_and_warp(normalised, plan, pool, progress)
     if plan.uses_training:
         fused = _fuse_and_correct(registered, plan, pool, progress)
     else:
         registered, fused = fuse_registered(registered, plan, pool, progress)
-    result = _measure(scan, registered, fused, plan, progress)
-    if export is not None:
-        export_warped(registered, scan, plan.library.structures, Path(export), progress)
+    result = _measure(scan, channels[0], registered, fused, plan, progress)
+    _write(result, scan, registered, plan.library, outputs, progress)
     return result
+
+
+def _check_before_work(channels: Sequence[Source], plan: Plan, outputs: Outputs, progress: Progress) -> None:
+    if not channels:
+        raise InputError("The target", "is an empty list", "Give a scan, or one for each channel")
+    for warning in plan.warnings:
+        progress.warn(warning)
+    outputs.check_for(channels[0], plan.structures)
+    if outputs.export:
+        _check_export(outputs.export, plan.library, channels)
+
+
+def _read(
+    channels: Sequence[Source], region: Source | None, library: Library, progress: Progress
+) -> tuple[sitk.Image, np.ndarray | None]:
+    """The target as one scan, and the user's region as a mask on its grid."""
+    warnings: list[str] = []
+    scan = read_target(list(channels), library, "The target", warnings)
+    for warning in (*map(str, open_image(channels[0], "The target").problems), *warnings):
+        progress.warn(warning)
+    return scan, None if region is None else _read_region(region, scan)
 
 
 def _register_and_warp(target: Target, plan: Plan, pool: Pool, progress: Progress) -> RegisteredLibrary:
@@ -218,22 +249,55 @@ def _fuse_and_correct(registered: RegisteredLibrary, plan: Plan, pool: Pool, pro
     return model.final.fuse(fusions, model.space.steps_in(registered), model.space.lengths, model.labels)
 
 
-def _measure(scan: sitk.Image, registered: RegisteredLibrary, fused: Fused, plan: Plan, progress: Progress) -> Result:
-    """The result on the scan's whole grid, with its estimated Dice and the record of how it was made."""
+def _measure(
+    scan: sitk.Image, source: Source, registered: RegisteredLibrary, fused: Fused, plan: Plan, progress: Progress
+) -> Result:
+    """The user's structures on the scan's whole grid, with their estimated Dice and their record."""
+    library = plan.library
     method, settings = (AUTO, {}) if plan.uses_training else plan.untrained_fusion()
-    estimates, training = _estimate_dice(plan.model, registered, fused, method, plan.library.structures, progress)
-    structures = dict(plan.library.structures)
-    if (undecided := settings.get("undecided")) is not None:
-        structures[undecided] = Structure.undecided(undecided)
+    estimates, training = _estimate_dice(plan.model, registered, fused, method, library, progress)
     names = [one.atlas.name for one in registered.atlases]
     record = make_record(method, settings, names, registration=registered.record, **training)
     record["warnings"] = list(progress.warnings)
     labels = Grid.of(scan).image(registered.on_whole_scan(fused.labels))
     labels.CopyInformation(scan)
-    posteriors = fused.posteriors if plan.posteriors else None
-    return Result(
-        labels, structures, record, progress.warnings, fused.details, posteriors, registered.scan_box, estimates
+    result = Result(
+        labels,
+        plan.structures,
+        record,
+        progress.warnings,
+        fused.details,
+        fused.posteriors if plan.posteriors else None,
+        registered.scan_box,
+        estimates,
+        target=Path(source).absolute() if isinstance(source, str | os.PathLike) else None,
     )
+    return with_whole_structures(result, library.overlaps)
+
+
+def _write(
+    result: Result,
+    scan: sitk.Image,
+    registered: RegisteredLibrary,
+    library: Library,
+    outputs: Outputs,
+    progress: Progress,
+) -> None:
+    if outputs.export:
+        with replacing_files(outputs.export, progress.warn) as staging:
+            export_warped(_without_overlaps(registered, library), scan, library.named_structures, staging, progress)
+    outputs.write(result, progress)
+
+
+def _without_overlaps(registered: RegisteredLibrary, library: Library) -> RegisteredLibrary:
+    """The warped labels in the user's values: the smaller structure has the voxels that several share."""
+
+    def flat(labels: np.ndarray) -> np.ndarray:
+        return sitk.GetArrayFromImage(separate(sitk.GetImageFromArray(labels), library).image)
+
+    if not library.overlaps:
+        return registered
+    return replace(registered, atlases=[replace(one, labels=flat(one.labels)) for one in registered.atlases])
 
 
 def _estimate_dice(
@@ -241,24 +305,48 @@ def _estimate_dice(
     registered: RegisteredLibrary,
     fused: Fused,
     method: str,
-    structures: Mapping[int, Structure],
+    library: Library,
     progress: Progress,
 ) -> tuple[dict[int, float], dict[str, Any]]:
     """The estimated Dice, and what the record says of training."""
     if model is None:
         return {}, {}
     estimates, doubts = model.assess(registered, fused, method)
+    if library.overlaps:
+        estimates, doubts = _of_whole_structures(estimates, doubts, fused.labels, library)
     for reason in dict.fromkeys(doubts.values()):
-        names = [structures[label].name for label in doubts if doubts[label] == reason]
+        names = [library.structures[label].name for label in doubts if doubts[label] == reason]
         progress.warn(f"Review {listing(names)}: {reason}.")
     training: dict[str, Any] = {"model": model.fingerprint}
     if method == AUTO:
         selection = model.final.selection
         training["method"] = str(selection.general)
-        training["method_by_structure"] = {str(label): str(fusion) for label, fusion in selection.by_structure.items()}
+        training["method_by_structure"] = {
+            str(label): str(fusion) for label, fusion in selection.by_structure.items() if label not in library.overlaps
+        }
     training["estimated_dice"] = {str(label): dice for label, dice in estimates.items()}
     training["doubtful"] = {str(label): reason for label, reason in doubts.items()}
     return estimates, {"training": training}
+
+
+def _of_whole_structures(
+    estimates: Mapping[int, float], doubts: Mapping[int, str], labels: np.ndarray, library: Library
+) -> tuple[dict[int, float], dict[int, str]]:
+    """From the combinations of overlapping structures: the mean of its parts' Dice by volume, and its largest's doubt.
+
+    That errs low, since voxels that only went to another part of the structure count as wrong.
+    """
+    counts = label_counts(labels)
+    whole_estimates, whole_doubts = {}, {}
+    for label in library.named_structures:
+        parts = [label, *(part for part, members in library.overlaps.items() if label in members)]
+        if estimated := [part for part in parts if part in estimates]:
+            weights = [counts.get(part, 0) + 1 for part in estimated]
+            whole_estimates[label] = round(float(np.average([estimates[one] for one in estimated], weights=weights)), 3)
+        largest = max(parts, key=lambda part: (counts.get(part, 0), part in doubts))
+        if largest in doubts:
+            whole_doubts[label] = doubts[largest]
+    return whole_estimates, whole_doubts
 
 
 def _read_region(source: Source, scan: sitk.Image) -> np.ndarray:
@@ -268,9 +356,9 @@ def _read_region(source: Source, scan: sitk.Image) -> np.ndarray:
     return mask
 
 
-def _check_export(folder: Path, library: Library, target: Source) -> None:
+def _check_export(folder: Path, library: Library, channels: Sequence[Source]) -> None:
     check_output(folder, folder=True)
-    inputs = [target, *(file for atlas in library.atlases for file in atlas.files)]
+    inputs = [*channels, *(file for atlas in library.atlases for file in atlas.files)]
     for paths in exported_files(folder, [atlas.name for atlas in library.atlases]).values():
         for path in filter(Path.exists, paths):
             check_output(path, inputs)

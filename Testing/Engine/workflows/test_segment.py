@@ -1,4 +1,4 @@
-"""`segment` and `demo`, from Python and from the command line."""
+"""`segment` and `demo`, from Python and from the command line, on synthetic and on public scans."""
 
 import json
 import os
@@ -11,7 +11,6 @@ import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.library.atlas import Atlas
-from atlasfusion.registration import pairwise as tasks
 from atlasfusion.registration import scans as prepared
 from Engine.registration.cases import array, dice, like, posed, subjects
 
@@ -36,13 +35,16 @@ def test_numba_does_not_change_a_voxel(tmp_path, monkeypatch):
     np.testing.assert_array_equal(array(plain.labels), array(compiled.labels))
 
 
-def test_a_second_method_registers_nothing_but_a_changed_scan_does(tmp_path, monkeypatch):
+def test_a_second_method_registers_nothing_but_a_changed_scan_does(tmp_path):
+    def entries():  # One that is computed again is a new file.
+        return {(path, path.stat().st_ino) for path in tmp_path.rglob("*.npz")}
+
     atlasfusion.segment(SCAN, ATLASES, method="majority", cache=tmp_path)
-    monkeypatch.setattr(tasks, "Placer", None)
-    monkeypatch.setattr(tasks, "refine", None)
+    first = entries()
     assert dice(atlasfusion.segment(SCAN, ATLASES[:2], method="local-msd", cache=tmp_path).labels, TRUTH) > 0.85
-    with pytest.raises(TypeError):
-        atlasfusion.segment(SCAN + 1, ATLASES, method="majority", cache=tmp_path)
+    assert entries() == first
+    atlasfusion.segment(SCAN + 1, ATLASES[:1], method="majority", cache=tmp_path)
+    assert entries() > first
 
 
 @pytest.mark.parametrize(("room", "reads"), [(10**7, 3), (0, 9)])
@@ -204,3 +206,26 @@ def test_python_works_in_folders_that_the_locale_cannot_spell(cohort, tmp_path):
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     environment = os.environ | ascii_only | {"TMPDIR": str(folder), "ATLASFUSION_HOME": str(folder)}
     assert float(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)) > 0.95
+
+
+def scores(folder, target):
+    result = atlasfusion.segment(target, folder / "atlases")
+    assert not result.record["registration"]["left_out"]
+    assert not result.record["registration"]["poor_match"]
+    return [row["dice"] for row in atlasfusion.evaluate(result, folder / "targets/labels" / target.name).structures]
+
+
+@pytest.mark.elastix
+@pytest.mark.extras  # Without numba it gives the same voxels, more slowly.
+def test_hippocampus(data):
+    targets = sorted((data / "hippocampus/targets/images").iterdir())[::8]
+    assert np.mean([scores(data / "hippocampus", target) for target in targets]) > 0.85
+
+
+@pytest.mark.elastix
+@pytest.mark.extras  # Without numba it gives the same voxels, more slowly.
+def test_a_mouse_brain_has_all_its_structures(data):
+    dice = scores(data / "mouse", sorted((data / "mouse/targets/images").iterdir())[0])
+    assert len(dice) == 37
+    assert min(dice) > 0.4
+    assert np.mean(dice) > 0.87

@@ -7,10 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atlasfusion.errors import InputError
-from atlasfusion.evaluation.cohort_report import Figures, TargetOutcome, most_doubtful_first
+from atlasfusion.evaluation.cohort_report import StructureMeasures, TargetOutcome, most_doubtful_first
+from atlasfusion.library.library import open_library
 from atlasfusion.progress import Progress
-from atlasfusion.workflows.cohort import find_targets, match_by_name
+from atlasfusion.synthetic import make_subject
+from atlasfusion.workflows.targets import find_targets, match_by_name
 
+LIBRARY = open_library([make_subject(1, (12, 12, 8))])
 scans = st.builds(
     lambda folders, name, extension: Path("absent", *folders, name + extension),
     st.lists(st.sampled_from(["a", "b", "a_b"]), max_size=2),
@@ -21,10 +24,10 @@ scans = st.builds(
 
 @given(st.lists(scans, min_size=1, max_size=12), st.randoms())
 def test_every_scan_gets_a_name_of_its_own_in_any_order(paths, random):
-    named = find_targets(paths, Progress())
-    assert set(named.values()) == set(paths)
+    named = find_targets(paths, LIBRARY, Progress())
+    assert set(named.values()) == {(path,) for path in paths}
     assert len({name.lower().replace("o\u0308", "\u00f6") for name in named}) == len(set(paths))
-    assert find_targets(random.sample(paths, len(paths)), Progress()) == named
+    assert find_targets(random.sample(paths, len(paths)), LIBRARY, Progress()) == named
 
 
 def test_files_match_by_their_exact_name_first(tmp_path):
@@ -42,7 +45,7 @@ def test_files_match_by_their_exact_name_first(tmp_path):
 
 def test_the_estimate_outranks_the_similarity():
     def outcome(name, estimate, similarity, doubtful=False, **more):
-        figures = Figures(1, "one", 1.0, estimate, doubtful, None, None, None)
+        figures = StructureMeasures(1, "one", 1.0, estimate, doubtful, None, None, None)
         return TargetOutcome(name, Path(), Path(), "done", structures=(figures,), similarity=similarity, **more)
 
     ranked = [
@@ -51,5 +54,6 @@ def test_the_estimate_outranks_the_similarity():
         outcome("doubtful structure", 0.85, 0.9, doubtful=True),
         outcome("low estimate", 0.7, 0.9),
         outcome("high estimate", 0.8, 0.5),
+        TargetOutcome("corrected", Path(), Path(), "corrected"),
     ]
     assert most_doubtful_first(ranked[::-1]) == ranked

@@ -15,7 +15,7 @@ from atlasfusion.runtime.memory import usable_memory, usable_on_linux
 from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.synthetic import make_subject
 from atlasfusion.workflows import cohort as cohort_workflow
-from atlasfusion.workflows.memory import estimate, fit_to_memory
+from atlasfusion.workflows.memory import estimate_memory, fit_to_memory
 from Engine.faults.rig import Rig
 
 
@@ -25,9 +25,9 @@ def library():
 
 
 def test_jobs_are_lowered_to_those_that_fit(library, monkeypatch):
-    need = estimate(library, None, None, False)
+    need = estimate_memory(library, None, None, False)
     for fitting, jobs, said in ((4, 8, ""), (2, 2, "Running 2 of 8 jobs"), (0, 1, "Even one job may need")):
-        monkeypatch.setenv("ATLASFUSION_MEMORY_GB", str((need.total(fitting) + need.each_job / 2) / 1e9))
+        monkeypatch.setenv("ATLASFUSION_MEMORY_GB", str((need.total(fitting) + need.per_job / 2) / 1e9))
         progress = Progress()
         assert fit_to_memory(LocalPool(8), library, progress).jobs == jobs
         assert [warning[: len(said)] for warning in progress.warnings] == ([said] if said else [])
@@ -83,12 +83,12 @@ def test_a_cohort_keeps_no_voxels_of_finished_targets(tmp_path, monkeypatch):
     def measured(*arguments):
         gc.collect()
         held.append(tracemalloc.get_traced_memory()[0])
-        return segment_member(*arguments)
+        return run_target(*arguments)
 
-    rig, held, segment_member = Rig(tmp_path, size=(200, 200)), [], cohort_workflow.segment_member
+    rig, held, run_target = Rig(tmp_path, size=(200, 200)), [], cohort_workflow.run_target
     for seed in (22, 23):
         sitk.WriteImage(make_subject(seed, (200, 200))[0], str(rig.targets / f"{seed}.nrrd"))
-    monkeypatch.setattr(cohort_workflow, "segment_member", measured)
+    monkeypatch.setattr(cohort_workflow, "run_target", measured)
     words = rig.segment("--registration", "none", "--method", "majority", target=rig.targets, output=rig.out)
     tracemalloc.start()
     try:

@@ -1,13 +1,18 @@
-"""The local pool, and the sweeping of leftovers."""
+"""The local pool, and the sweeping of partial files."""
 
+import _thread
 import os
+import signal
+import sys
 import threading
 import time
 from concurrent.futures import CancelledError
+from types import SimpleNamespace
 
 import pytest
 
 from atlasfusion.errors import InputError
+from atlasfusion.runtime import cluster
 from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.runtime.temporary import partial_name, sweep_partials
 from atlasfusion.runtime.threads import available_cores, stop_if_abandoned
@@ -47,7 +52,38 @@ def test_an_error_stops_the_other_tasks():
     assert stopped.is_set()
 
 
-def test_only_the_leftovers_of_dead_processes_are_swept(tmp_path):
+def test_ctrl_c_as_on_windows_stops_a_run_that_waits_on_its_workers():
+    """`interrupt_main` marks the signal without waking a thread that waits for a lock, just as Windows does."""
+    stopped = []
+
+    def task(item):
+        time.sleep(0.05)
+        if item == 0:
+            _thread.interrupt_main()
+        try:
+            for _ in range(2000):
+                stop_if_abandoned()
+                time.sleep(0.01)
+        except CancelledError:
+            stopped.append(item)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with open_pool(2) as pool, pytest.raises(KeyboardInterrupt):
+            list(pool.map(task, [0, 1]))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert 0 in stopped
+
+
+@pytest.mark.parametrize("state", [None, SimpleNamespace(tasks={}), SimpleNamespace(tasks={"key": object()})])
+def test_a_dask_worker_without_its_private_state_still_runs_tasks(monkeypatch, state):
+    worker = SimpleNamespace(state=state, get_current_task=lambda: "key")
+    monkeypatch.setitem(sys.modules, "distributed", SimpleNamespace(get_worker=lambda: worker))
+    assert cluster._cancellation_check()() is False
+
+
+def test_only_the_partial_files_of_dead_processes_are_swept(tmp_path):
     dead_process_leaves(
         tmp_path, "from atlasfusion.runtime.temporary import partial_name\n(folder / partial_name()).touch()"
     )

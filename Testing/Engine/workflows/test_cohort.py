@@ -13,6 +13,7 @@ import SimpleITK as sitk
 from atlasfusion.cli.main import main
 from atlasfusion.errors import RunError
 from atlasfusion.evaluation.metrics import evaluate
+from atlasfusion.io import backups
 from atlasfusion.synthetic import make_subject
 from atlasfusion.workflows import cohort
 from Engine.faults.rig import Rig, contents, needs_posix, voxels
@@ -94,10 +95,10 @@ def test_it_goes_on_past_a_bad_target_and_takes_it_up_once_mended(rig, segment):
 
 @pytest.mark.parametrize("error", [RunError("x", "y", "z"), MemoryError(), ZeroDivisionError()])
 def test_it_goes_on_past_any_error(rig, segment, monkeypatch, error):
-    def fail_first(source, *arguments, **options):
-        if source == rig.target:
+    def fail_first(channels, *arguments, **options):
+        if channels == (rig.target,):
             raise error
-        return segment_target(source, *arguments, **options)
+        return segment_target(channels, *arguments, **options)
 
     segment_target = cohort.segment_target
     monkeypatch.setattr(cohort, "segment_target", fail_first)
@@ -148,25 +149,121 @@ def test_done_follows_the_content_of_targets_atlases_and_results(rig, segment):
     assert segment() == both("done")
 
 
-def test_a_record_beside_the_voxels_never_vouches_for_those_of_other_settings(rig, segment, monkeypatch):
-    def stop_before_the_record(result, path):
-        sitk.WriteImage(result.labels * 0, str(path))
-        raise KeyboardInterrupt
+def test_voxels_that_landed_without_their_record_count_neither_as_done_nor_as_corrected(rig, segment, monkeypatch):
+    def stop_before_the_record(source, path):
+        if path.suffix == ".json":
+            raise KeyboardInterrupt
+        source.replace(path)
 
     segment("--format", "nii")
     with monkeypatch.context() as patch:
-        patch.setattr(cohort.Result, "save", stop_before_the_record)
+        patch.setattr(backups, "move_over", stop_before_the_record)
         segment("--format", "nii", "--best", 1, exit_code=130)
     assert segment("--format", "nii") == {"synthetic_20": "done", "synthetic_21": "skipped"}
 
 
-def test_a_result_that_another_program_saved_is_never_replaced(rig, segment):
+def erase_nucleus(path):
+    """As another program does it: the header's own fields go along, and a record beside the file stays there."""
+    image = sitk.ReadImage(str(path))
+    image[image == 5] = 0
+    sitk.WriteImage(image, str(path))
+
+
+def save_as_slicer_does(path):
+    """Cropped, and without the fields that Slicer does not know."""
+    image = sitk.ReadImage(str(path))
+    cropped = sitk.Mask(image, image != 5)[2:-2, 1:-1]
+    for key in image.GetMetaDataKeys():
+        if key.startswith("Segment"):
+            cropped.SetMetaData(key, image.GetMetaData(key))
+    sitk.WriteImage(cropped, str(path))
+
+
+def backups_in(folder):
+    return {path.name: content for path, content in contents(folder / backups.BACKUP_FOLDER).items()}
+
+
+@pytest.mark.parametrize(
+    ("extension", "correct"),
+    [*((one, erase_nucleus) for one in ("seg.nrrd", "nrrd", "nii.gz", "mha")), ("seg.nrrd", save_as_slicer_does)],
+)
+def test_a_corrected_result_stays_and_is_measured_as_it_is_now(rig, segment, extension, correct):
+    options = "--format", extension
+    segment(*options, "--exclude", "synthetic_03")
+    path = rig.out / f"synthetic_20.{extension}"
+    correct(path)
+    corrected = path.read_bytes()
+    for other in ("done", "skipped"):
+        assert segment(*options) == {"synthetic_20": "corrected", "synthetic_21": other}
+    assert path.read_bytes() == corrected and backups_in(rig.out) == {}
+    rows = table(rig.out)[:3]
+    expected = [(name, np.equal(voxels(path), label).sum()) for label, name in ((1, "Shell"), (2, "Cavity"))]
+    assert [(row["structure"], float(row["volume_mm3"])) for row in rows] == [*expected, ("Nucleus", 0)]
+    assert rows[0]["status"] == "corrected" and "--overwrite" in rows[0]["warnings"]
+    assert "1 corrected" in (rig.out / "summary.html").read_text("utf-8")
+
+    assert segment(*options, "--overwrite") == {"synthetic_20": "done", "synthetic_21": "skipped"}
+    assert backups_in(rig.out)[path.name] == corrected and np.equal(voxels(path), 5).any()
+    assert segment(*options) == both("skipped")
+
+
+def test_a_renamed_segment_is_a_correction_and_saving_the_same_voxels_again_is_none(rig, segment):
     segment()
-    corrected = rig.out / "synthetic_20.seg.nrrd"
-    shutil.copy(rig.targets.parent / "labels" / rig.target.name, corrected)
-    before = corrected.read_bytes()
-    assert segment("--best", 2, exit_code=2) == {"synthetic_20": "failed", "synthetic_21": "done"}
-    assert corrected.read_bytes() == before
+    renamed, saved_again = (rig.out / f"{name}.seg.nrrd" for name in both(""))
+    renamed.write_bytes(renamed.read_bytes().replace(b"_Name:=Cavity", b"_Name:=Lumen"))
+    sitk.WriteImage(sitk.ReadImage(str(saved_again), sitk.sitkInt16), str(saved_again), useCompression=False)
+    assert segment("--best", 2) == {"synthetic_20": "corrected", "synthetic_21": "done"}
+    assert table(rig.out)[1]["structure"] == "Lumen" and backups_in(rig.out) == {}
+
+
+@pytest.mark.parametrize("record", ["first release", "damaged"])
+def test_a_result_that_cannot_be_checked_is_kept_aside(rig, segment, record):
+    segment("--format", "nii.gz")
+    path, beside = rig.out / "synthetic_20.nii.gz", rig.out / "synthetic_20.nii.gz.json"
+    erase_nucleus(path)
+    content = json.loads(beside.read_text())
+    del content["checksum"]
+    beside.write_text(json.dumps(content)[: 200 if record == "damaged" else None])
+    before = {one.name: one.read_bytes() for one in (path, beside)}
+    assert segment("--format", "nii.gz") == {"synthetic_20": "done", "synthetic_21": "skipped"}
+    assert backups_in(rig.out) == before
+    said = table(rig.out)[0]["warnings"]
+    assert backups.BACKUP_FOLDER in said and ("synthetic_20.nii.gz.json has a damaged" in said) == (record == "damaged")
+
+
+def test_a_result_put_among_the_cohorts_and_notes_in_the_table_are_kept_aside(rig, segment):
+    segment()
+    special, summary = rig.out / "synthetic_20.seg.nrrd", rig.out / "summary.csv"
+    segment("--best", 1, targets=[rig.target], output=special)
+    summary.write_bytes(summary.read_bytes() + b"checked on Monday")
+    before = {one.name: one.read_bytes() for one in (special, summary)}
+    assert segment() == {"synthetic_20": "done", "synthetic_21": "skipped"}
+    assert backups_in(rig.out) == before
+
+
+def test_one_target_replaces_its_outputs_and_keeps_only_those_that_were_edited(rig, segment):
+    maps = rig.out / "u.nii.gz", rig.out / "p" / "posterior_5.nrrd", rig.out / "w" / "labels" / "synthetic_01.nrrd"
+    options = "--uncertainty", maps[0], "--posteriors", rig.out / "p", "--export", rig.out / "w"
+    for more in ((), ("--best", 2)):
+        segment(*options, *more, targets=[rig.target], output=rig.output)
+    assert not list(rig.out.rglob(backups.BACKUP_FOLDER))
+    for path in (rig.output, *maps):
+        image = sitk.ReadImage(str(path))
+        image[(0,) * image.GetDimension()] = 1
+        sitk.WriteImage(image, str(path))
+    edited = {path.name: path.read_bytes() for path in (rig.output, *maps)}
+    segment(*options, targets=[rig.target], output=rig.output)
+    kept = backups_in(rig.out) | backups_in(rig.out / "p") | backups_in(rig.out / "w")
+    assert kept.pop("u.nii.gz.json") and kept == edited
+    rig.assert_tidy()
+
+
+def test_wildcards_are_expanded_where_no_shell_did_it(rig, segment):
+    odd = shutil.copytree(rig.targets, rig.folder / "scans [new]")
+    (odd / "._synthetic_20.nrrd").touch()
+    assert segment(targets=[odd / "*.nrrd"]) == both("done")
+    assert "matches no file" in segment(targets=[odd / "*.nii.gz"], exit_code=2)
+    assert "matches several files" in segment("--region", odd / "synthetic_2?.nrrd", exit_code=2)
 
 
 def test_namesakes_keep_their_own_results(rig, segment):

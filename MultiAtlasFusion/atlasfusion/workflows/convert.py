@@ -1,0 +1,64 @@
+"""Writing given labels in another format, such as a corrected result as an RT structure set."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import SimpleITK as sitk
+
+from atlasfusion.errors import InputError, listing
+from atlasfusion.grid import Grid
+from atlasfusion.io.backups import save_labels
+from atlasfusion.io.image_file import ImageFile
+from atlasfusion.io.images import open_image
+from atlasfusion.io.label_maps import LabelMap, label_boxes, place_on
+from atlasfusion.io.labels import read_labels
+from atlasfusion.io.provenance import state_of
+from atlasfusion.progress import Progress
+from atlasfusion.structures import describe
+from atlasfusion.workflows.outputs import check_format_for, check_labels_output
+from atlasfusion.workflows.targets import files_of
+
+
+def convert(source: Path, output: Path, kind: str | None, target: Path | None, progress: Progress) -> LabelMap:
+    """Write the labels in `source` to `output`, on the grid of the scan `target` if there is one, and return them.
+
+    The record goes along. Unless the labels are an unchanged result, it marks the output as a person's work.
+    """
+    check_format_for(target, output, kind)
+    labels = read_labels(source, scan=target)
+    check_labels_output(output, kind, [source, *labels.files, *files_of([target] if target else [])])
+    for problem in labels.problems:
+        if problem is not labels.overlap:
+            progress.warn(str(problem))
+    labels = replace(labels, structures=describe([*labels.structures, *labels.legend()], labels.structures))
+    if target:
+        labels = _on_scan(labels, open_image(target), source, progress)
+    state = state_of(source)
+    record = {key: value for key, value in (state.record or {}).items() if key != "made_from"}
+    if state.status != "unchanged":
+        record["edited"] = True
+    for note in save_labels(labels, output, record, kind=kind, like=target or (source if source.is_file() else None)):
+        progress.warn(note)
+    return labels
+
+
+def _on_scan(labels: LabelMap, scan: ImageFile, source: Path, progress: Progress) -> LabelMap:
+    """Slicer crops a segmentation to its content, and may keep it on a finer grid."""
+    placed = replace(
+        labels, image=place_on(labels.image, scan.grid), layers=[place_on(one, scan.grid) for one in labels.layers]
+    )
+    had, has = labels.legend(), placed.legend()
+    if had and not has:
+        raise InputError(source, f"lies outside the scan {scan.subject}", "Give the scan that it was drawn on")
+    own, cut = Grid.of(labels.image), set(had) - set(has)
+    for layer in (labels.layers or [labels.image]) if own.ndim == scan.grid.ndim else ():
+        for label, box in label_boxes(sitk.GetArrayViewFromImage(layer)).items():
+            corners = scan.grid.to_index(own.crop(box).corners())
+            if (corners < -1).any() or (corners > scan.grid.shape).any():
+                cut.add(label)
+    if cut:
+        names = listing([had[label].name for label in sorted(cut)])
+        progress.warn(
+            f"{source}: {names} may reach beyond the scan or be thinner than its voxels, and lose those parts."
+        )
+    return placed
