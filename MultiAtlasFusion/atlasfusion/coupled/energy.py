@@ -130,12 +130,14 @@ class MovingAtlas:
     """An atlas at the start of a round: its `image` and its label `codes`, each on a grid of its own.
 
     `in_image` and `in_codes` (3, z, y, x) are the level's voxels as continuous indices of those grids.
+    `unlabelled` lies on the grid of `codes`, and is True where they are only a guess.
     """
 
     image: np.ndarray
     in_image: np.ndarray
     codes: np.ndarray | None = None
     in_codes: np.ndarray | None = None
+    unlabelled: np.ndarray | None = None
 
 
 class AtlasCosts(NamedTuple):
@@ -171,8 +173,10 @@ def atlas_costs(level: Level, atlas: MovingAtlas, states: np.ndarray, voxels: np
     matched = padded(np.stack(matching, axis=-1) @ blend.T)
     if atlas.codes is None:
         return AtlasCosts(matched, np.empty(0), np.empty(0))
-    blend = padded(blend.T)
-    confidence = confidence_of(np.stack(correlations, axis=-1) @ blend) * in_view.ravel()[voxels, None]
+    blend, voting = padded(blend.T), in_view.take(voxels)
+    if atlas.unlabelled is not None:  # Held fixed as well: `places[0]` is the atlas before it moves.
+        voting &= ~_nearest(atlas.unlabelled, places[0])
+    confidence = confidence_of(np.stack(correlations, axis=-1) @ blend) * voting[:, None]
     return AtlasCosts(matched, _nearest(atlas.codes, np.stack(places, axis=-1), blend), confidence)
 
 
@@ -196,6 +200,26 @@ def near_other_labels(label_maps: Sequence[np.ndarray], radii: np.ndarray) -> np
     size = 2 * radii.astype(int) + 1
     lowest, highest = np.minimum.reduce(label_maps), np.maximum.reduce(label_maps)
     return ndimage.minimum_filter(lowest, size) != ndimage.maximum_filter(highest, size)
+
+
+def abstain_on_untraced(
+    terms: Sequence[AtlasCosts], untraced: Sequence[frozenset[int]], values: np.ndarray
+) -> list[AtlasCosts]:
+    """The atlases' `terms`, without their votes for the background where one of their `untraced` labels may lie.
+
+    That is wherever another atlas votes for such a label in some state. An atlas abstains there in all its states, or
+    its points would gain by turning other votes into abstentions. Codes index the label `values`.
+    """
+    kept = []
+    for own, labels in zip(terms, untraced, strict=True):
+        voting = np.ones(len(own.votes), bool)
+        if labels:
+            is_untraced, background = np.isin(values, list(labels)), np.flatnonzero(values[own.votes[:, 0]] == 0)
+            for other in terms:
+                claimed = is_untraced[other.votes[background]] & (other.confidence[background] > 0)
+                voting[background[claimed.any(axis=1)]] = False
+        kept.append(own if voting.all() else own._replace(confidence=own.confidence * voting[:, None]))
+    return kept
 
 
 def voxel_nodes(

@@ -29,6 +29,7 @@ _WIDTHS = (
     len(_CELL_CENTRES) * len(_GRADIENT_ORIENTATIONS),
 )
 FEATURES = sum(_WIDTHS)
+POSITION = slice(0, 3)  # The features that give the position in the frame.
 
 
 def voxel_features(
@@ -56,8 +57,8 @@ def voxel_features(
 
         features = np.empty((len(indices), FEATURES), np.float32)
         plain, cubes, gabor, gradients = np.split(features, np.cumsum(_WIDTHS)[:-1], axis=1)
-        plain[:, :3] = points @ to_frame[:3, :3].T + to_frame[:3, 3]
-        plain[:, 3], plain[:, 4] = np.linalg.norm(plain[:, :3], axis=1), block.take(centres)
+        plain[:, POSITION] = points @ to_frame[:3, :3].T + to_frame[:3, 3]
+        plain[:, 3], plain[:, 4] = np.linalg.norm(plain[:, POSITION], axis=1), block.take(centres)
         cubes[:] = _cubes(block, centres, steps)
         for index, response in enumerate(_gabor_responses(block, steps)):
             gabor[:, 2 * index : 2 * index + 2] = response.take(centres).view(np.float32).reshape(-1, 2)

@@ -3,6 +3,7 @@
 The forest is trained on first use, and kept with the library as a versioned `.npz` of plain arrays.
 """
 
+import hashlib
 import os
 import threading
 import zipfile
@@ -14,10 +15,11 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from atlasfusion.coupled.decision_trees import DecisionTrees, grow_trees
 from atlasfusion.coupled.energy import near_other_labels
-from atlasfusion.coupled.features import FEATURES, voxel_features
+from atlasfusion.coupled.features import FEATURES, POSITION, voxel_features
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid, transform_points
 from atlasfusion.io.atomic import atomic_path
@@ -35,6 +37,7 @@ from atlasfusion.runtime.threads import LocalPool, Pool
 _SAMPLES_A_LABEL, _SAMPLES_SPREAD = 150, 15_000
 _PREDICTION_BAND = 4  # Voxels from a warped label's boundary: as far as the first round reaches.
 _TRAINING_BAND = 10  # Wider, because the warped labels may be well off.
+_UNTRACED_MARGIN = 3  # Voxels around a structure in the other atlases, for the error of their affine alignment.
 _LEAST_PROBABILITY = 0.01  # Added to all, so that the atlases can overrule the forest.
 _VOXELS_AT_ONCE = 4096
 FORMAT_VERSION = 1
@@ -134,7 +137,7 @@ def train_forest(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: P
     }
     samples = pool.map(partial(_samples, half_sides), frames.items())
     tracked = progress.track("Measuring the atlases for the forest", samples, [atlas.name for atlas in frames])
-    features, labels = (np.concatenate(parts) for parts in zip(*tracked, strict=True))
+    features, labels = _pool_samples(list(tracked), [atlas.untraced for atlas in frames])
     values, classes = np.unique(labels, return_inverse=True)
     trees = grow_trees(features, classes, pool.jobs, progress)
     return Forest(trees, values.astype(np.int64), {one.fingerprint: frames[one] for one in frames}, half_sides)
@@ -174,11 +177,18 @@ def _nearest_affine(warp: Warp, grid: Grid, labels: np.ndarray) -> np.ndarray:
 
 
 def _samples(half_sides: np.ndarray, item: tuple[Atlas, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Features and labels of some voxels of each label, and of more spread evenly where the forest will be asked."""
+    """Features and labels of some voxels of each label, and of more spread evenly where the forest will be asked.
+
+    A voxel that nobody labelled is never a sample.
+    """
     atlas = prepare(item[0])
     random, labels = np.random.default_rng(0), atlas.labels.ravel()
     band = np.flatnonzero(_band([atlas.labels], atlas.grid, _TRAINING_BAND))
     shuffled = random.permutation(band if band.size else labels.size)
+    if (unlabelled := item[0].load_unlabelled()) is not None:
+        shuffled = shuffled[~unlabelled.take(shuffled)]
+        if not shuffled.size:
+            return np.empty((0, FEATURES), np.float32), labels[:0]
     by_label = [shuffled[labels[shuffled] == label][:_SAMPLES_A_LABEL] for label in np.unique(labels[shuffled])]
     chosen = np.concatenate([*by_label, shuffled[-_SAMPLES_SPREAD:]])
     voxels = np.column_stack(np.unravel_index(chosen, atlas.grid.shape))
@@ -186,6 +196,27 @@ def _samples(half_sides: np.ndarray, item: tuple[Atlas, np.ndarray]) -> tuple[np
     for indices, found in voxel_features(atlas.volume.values, item[1] @ atlas.grid.matrix, half_sides, voxels):
         features[indices] = found
     return features, labels[chosen]
+
+
+def _pool_samples(
+    samples: Sequence[tuple[np.ndarray, np.ndarray]], untraced: Sequence[frozenset[int]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """All atlases' features and labels, less each one's background where a label that it left `untraced` may lie.
+
+    That is where, among the atlases that traced the label, a sample of it is the nearest in the frame, or nearly so.
+    """
+    features, labels = (np.concatenate(parts) for parts in zip(*samples, strict=True))
+    atlases = np.repeat(np.arange(len(samples)), [len(own) for _, own in samples])
+    positions, kept = features[:, POSITION], np.ones(len(labels), bool)
+    for label in frozenset().union(*untraced):
+        if (labels == label).any():
+            lacking = np.array([label in own for own in untraced])[atlases]
+            background = np.flatnonzero(lacking & (labels == 0))
+            to_label, to_any = (
+                KDTree(positions[chosen]).query(positions[background])[0] for chosen in (labels == label, ~lacking)
+            )
+            kept[background[to_label <= to_any + _UNTRACED_MARGIN]] = False
+    return (features, labels) if kept.all() else (features[kept], labels[kept])
 
 
 def _band(label_maps: Sequence[np.ndarray], grid: Grid, voxels: int) -> np.ndarray:
@@ -197,9 +228,10 @@ def forest_of(library: Library, cache: Cache, pool: Pool, progress: Progress) ->
 
     That of a part of a library, as in leave-one-out, is kept in the cache.
     """
-    key = digest(_KIND, FORMAT_VERSION, sorted(atlas.fingerprint for atlas in library.atlases))
+    kind = _kind(library.atlases)
+    key = digest(kind, FORMAT_VERSION, sorted(atlas.fingerprint for atlas in library.atlases))
     with _one_at_a_time:
-        for path in filter(os.path.isfile, model_paths(library, _KIND)):
+        for path in filter(os.path.isfile, model_paths(library, kind)):
             if forest := read_forest(path):
                 return forest
             progress.warn(f"The forest {path} is damaged, and was not used.")
@@ -211,10 +243,18 @@ def forest_of(library: Library, cache: Cache, pool: Pool, progress: Progress) ->
             cache.store(key, _to_arrays(forest))
             return forest
         try:
-            write_forest(forest, writable_path(library, _KIND))
+            write_forest(forest, writable_path(library, kind))
         except (InputError, OSError) as error:
             progress.warn(f"The forest could not be kept, so the next run trains it again: {error}")
         return forest
+
+
+def _kind(atlases: Sequence[Atlas]) -> str:
+    """The start of the forest's file name. Fingerprints do not tell what was left unlabelled, so this does."""
+    gaps = sorted((atlas.fingerprint, sorted(atlas.untraced), atlas.load_unlabelled() is not None) for atlas in atlases)
+    if not any(untraced or has_unlabelled for _, untraced, has_unlabelled in gaps):
+        return _KIND
+    return f"{_KIND}-{hashlib.sha256(repr(gaps).encode()).hexdigest()[:8]}"
 
 
 def write_forest(forest: Forest, path: Path) -> None:

@@ -18,7 +18,7 @@ from atlasfusion.coupled.optimization import ROUNDS, SHRINK_FACTORS, CoupledRegi
 from atlasfusion.errors import RunError
 from atlasfusion.fusion.posteriors import decide
 from atlasfusion.fusion.run import Fused, assemble, check_against_labels, fuse_warped
-from atlasfusion.fusion.votes import VoteTable
+from atlasfusion.fusion.votes import VoteTable, as_volume
 from atlasfusion.grid import Box
 from atlasfusion.library.library import Library
 from atlasfusion.progress import Progress
@@ -81,7 +81,10 @@ def fuse_coupled(
 def select_atlases(
     registered: RegisteredLibrary, count: int, pool: Pool, progress: Progress
 ) -> tuple[RegisteredLibrary, dict[str, Any]]:
-    """The `count` atlases of lowest `RankingScore.cost`, and the scores of all, best first."""
+    """The `count` atlases of lowest `RankingScore.cost`, and the scores of all, best first.
+
+    If none of those has traced some structure, the best atlas that has is kept as well.
+    """
     if len(registered.atlases) <= count:
         return registered, {}
     names = [one.atlas.name for one in registered.atlases]
@@ -90,8 +93,14 @@ def select_atlases(
     task = partial(ranking_score, registered.target.volume.crop(registered.box), counted)
     scores = dict(zip(names, progress.track("Ranking atlases", pool.map(task, registered.atlases), names), strict=True))
     ranked = sorted(names, key=lambda name: (scores[name].cost, name))
-    kept = [one for one in registered.atlases if one.atlas.name in ranked[:count]]
-    record = registered.record | {"not_selected": [*registered.record["not_selected"], *ranked[count:]]}
+    untraced = {one.atlas.name: one.atlas.untraced for one in registered.atlases}
+    missing, dropped = frozenset.intersection(*(untraced[name] for name in ranked[:count])), []
+    for name in ranked[count:]:
+        if missing <= untraced[name]:
+            dropped.append(name)
+        missing &= untraced[name]
+    kept = [one for one in registered.atlases if one.atlas.name not in dropped]
+    record = registered.record | {"not_selected": [*registered.record["not_selected"], *dropped]}
     return replace(registered, atlases=kept, record=record), {name: scores[name]._asdict() for name in ranked}
 
 
@@ -163,7 +172,14 @@ def _registration(
     coupling = None
     if settings["coupling"]:
         appearance = partial(_appearance, prior, settings["appearance"], box)
-        coupling = Coupling(settings["coupling"], [atlas.labels for atlas in prepared], appearance)
+        masks = [one.atlas.load_unlabelled() for one in group]
+        coupling = Coupling(
+            settings["coupling"],
+            [atlas.labels for atlas in prepared],
+            [None if mask is None else as_volume(mask) for mask in masks],
+            [one.atlas.untraced for one in group],
+            appearance,
+        )
     volumes = [atlas.volume for atlas in prepared]
     return CoupledRegistration(target.volume.crop(box), volumes, starts, settings["smoothness"], coupling, jobs)
 

@@ -15,6 +15,7 @@ from atlasfusion.coupled.energy import (
     Level,
     MarkovRandomField,
     MovingAtlas,
+    abstain_on_untraced,
     atlas_costs,
     changeable_voxels,
     voxel_nodes,
@@ -39,10 +40,16 @@ _HARMONIC_WEIGHT = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """What ties the atlases together. `labels` lie on each atlas's own grid; `appearance` carries its weight."""
+    """What ties the atlases together: the term's `weight`, and the `appearance`, which carries its own.
+
+    The others have an entry for each atlas: its `labels` on its own grid, the mask there of the voxels that are
+    `unlabelled` or None, and the labels that it left `untraced`. It casts no vote for what it does not know.
+    """
 
     weight: float
     labels: Sequence[np.ndarray]
+    unlabelled: Sequence[np.ndarray | None]
+    untraced: Sequence[frozenset[int]]
     appearance: Appearance
 
 
@@ -99,6 +106,7 @@ class CoupledRegistration:
         terms = list(self.threads.map(partial(atlas_costs, level, states=states, voxels=voxels), atlases))
         nodes = None
         if self.coupling and len(voxels):
+            terms = abstain_on_untraced(terms, self.coupling.untraced, self.values)
             nodes = voxel_nodes(level, voxels, terms, self.values, self.coupling.appearance, self.coupling.weight)
         smoothness = np.float32(self.smoothness) * level.smoothness(states)
         return MarkovRandomField(np.stack([one.matching for one in terms]), smoothness, nodes)
@@ -110,7 +118,7 @@ class CoupledRegistration:
         if not self.coupling:
             return MovingAtlas(smoothed.values, in_image)
         in_codes = in_image if smoothed is atlas else level.positions(atlas.grid, *warp)
-        return MovingAtlas(smoothed.values, in_image, self.codes[index], in_codes)
+        return MovingAtlas(smoothed.values, in_image, self.codes[index], in_codes, self.coupling.unlabelled[index])
 
 
 def register_decoupled(region: Scan, atlas: Scan, start: Warp) -> Warp:

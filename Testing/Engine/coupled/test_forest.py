@@ -1,8 +1,20 @@
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from scipy import ndimage, stats
+
+from atlasfusion.library.atlas import Atlas
+from atlasfusion.library.library import open_library
+from atlasfusion.progress import Progress
+from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.pipeline import register_atlases
+from atlasfusion.registration.presets import PRESETS
+from atlasfusion.registration.scans import Target
+from atlasfusion.runtime.threads import LocalPool
+from atlasfusion.synthetic import make_subject
 
 pytestmark = pytest.mark.extras
 
@@ -74,3 +86,35 @@ def test_exported_trees_predict_as_scikit_learn_does():
     trees = concatenate_trees([from_scikit_learn(tree) for tree in forest.estimators_])
     assert trees.is_valid(6, 4) and len(trees.feature) > 50
     assert trees.probabilities(features, 4) == pytest.approx(forest.predict_proba(features), abs=1e-6)
+
+
+@pytest.mark.parametrize("gap", ["untraced", "unlabelled"])
+def test_an_atlas_does_not_teach_background_where_it_was_not_labelled(gap, tmp_path, monkeypatch):
+    from atlasfusion.coupled.forest import forest_of
+
+    monkeypatch.setattr("atlasfusion.coupled.decision_trees.TREES", 12)
+    subjects = [make_subject(seed, (48, 44)) for seed in range(1, 6)]
+    library = open_library(subjects[:2] + [(scan, sitk.ChangeLabel(labels, {2: 0})) for scan, labels in subjects[2:]])
+    library = replace(library, atlases=[replace(atlas, untraced=frozenset()) for atlas in library.atlases])
+    scan, truth = make_subject(20, (48, 44))
+    truth, tools = sitk.GetArrayFromImage(truth)[None], (Cache.open(tmp_path), LocalPool(1), Progress())
+    registered = register_atlases(Target.of(scan, "target"), library.atlases, PRESETS["fast"], *tools)
+
+    def probability(library, label):
+        prior, voxels = forest_of(library, *tools).prior(registered, 1), np.flatnonzero(truth == label)
+        indices = np.array(np.unravel_index(np.intersect1d(voxels, prior.voxels), truth.shape))
+        return np.exp(-prior.costs(indices, np.full(indices.shape[1], label))).mean()
+
+    misled = probability(library, 2)
+    if gap == "untraced":
+        atlases = [replace(atlas, untraced=frozenset({2} - set(atlas.values.values()))) for atlas in library.atlases]
+        library = replace(library, atlases=atlases)
+    else:
+        erased = {
+            atlas.name: sitk.GetArrayFromImage(labels) == 2
+            for atlas, (_, labels) in zip(library.atlases[2:], subjects[2:], strict=True)
+        }
+        monkeypatch.setattr(Atlas, "load_unlabelled", lambda atlas: erased.get(atlas.name))
+    # The fingerprints are as before, and yet the first forest must not be used again.
+    assert misled < 0.4 and probability(library, 2) > 0.7
+    assert probability(library, 0) > 0.8

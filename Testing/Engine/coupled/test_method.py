@@ -120,6 +120,16 @@ def test_ranking_drops_the_atlas_that_matches_worst(library):
 
 
 @extras
+def test_ranking_keeps_the_only_atlas_that_traced_a_structure():
+    (scan, labels), *others = (make_subject(seed, SIZE) for seed in (1, 2, 3, 4))
+    noisy = sitk.AdditiveGaussianNoise(scan, 0.1 * float(voxels(scan).max()), seed=1)
+    atlases = [(noisy, labels), *((scan, sitk.ChangeLabel(labels, {2: 0})) for scan, labels in others)]
+    result, _ = segment(atlases, keep=2, appearance=0)
+    assert result.record["registration"]["not_selected"] == list(result.details["ranking"])[2:3]
+    assert len(result.record["atlases"]) == 3
+
+
+@extras
 def test_a_part_of_the_library_has_its_own_forest_and_leaves_no_trace(trained):
     before = forests(trained)
     assert segment(trained, exclude=["synthetic_02"])[1]

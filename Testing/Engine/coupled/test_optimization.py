@@ -79,25 +79,45 @@ def test_a_known_warp_is_recovered_without_folding(shape, spacing):
     assert jacobian_determinant(found).min() > 0
 
 
-def test_coupling_pulls_atlases_into_agreement_where_the_scans_cannot():
+def disc(centre):
+    _, y, x = np.indices((1, 60, 60))
+    return (np.hypot(y - 30, x - centre) < 12).astype(np.uint8) * 7
+
+
+def coupled_labels(labels, weight=10, unlabelled=(None,) * 3, untraced=(frozenset(),) * 3):
+    """Three label maps of one scan, after the coupled registration."""
     from atlasfusion.coupled.optimization import CoupledRegistration, Coupling
 
     scan = texture((1, 60, 60))
-    _, y, x = np.indices(scan.grid.shape)
-    labels = [(np.hypot(y - 30, x - centre) < 12).astype(np.uint8) * 7 for centre in (29, 29, 31)]
+    coupling = Coupling(weight, labels, unlabelled, untraced, lambda indices, values: np.zeros(len(values)))
+    registration = CoupledRegistration(scan, [scan] * 3, [Warp(np.eye(4))] * 3, 0.03, coupling)
+    assert len(list(registration.rounds())) == 10
+    return [
+        ndimage.map_coordinates(own, warp.positions(scan.grid, scan.grid), order=0)
+        for own, warp in zip(labels, registration.warps(), strict=True)
+    ]
+
+
+def test_coupling_pulls_atlases_into_agreement_where_the_scans_cannot():
+    labels = [disc(29), disc(29), disc(31)]
 
     def disagreement(weight):
-        coupling = Coupling(weight, labels, lambda indices, values: np.zeros(len(values)))
-        registration = CoupledRegistration(scan, [scan] * 3, [Warp(np.eye(4))] * 3, 0.03, coupling)
-        assert len(list(registration.rounds())) == 10
-        first, _, last = (
-            ndimage.map_coordinates(own, warp.positions(scan.grid, scan.grid), order=0)
-            for own, warp in zip(labels, registration.warps(), strict=True)
-        )
+        first, _, last = coupled_labels(labels, weight)
         return np.count_nonzero(first != last)
 
     assert disagreement(0) == np.count_nonzero(labels[0] != labels[2])
     assert disagreement(10) < disagreement(0) / 3
+
+
+@pytest.mark.parametrize(
+    "gaps",
+    [{"unlabelled": [None, *[disc(30) > 0] * 2]}, {"untraced": [frozenset(), frozenset({7}), frozenset({7})]}],
+    ids=lambda gaps: next(iter(gaps)),
+)
+def test_atlases_do_not_squeeze_a_structure_that_they_did_not_label(gaps):
+    labels = [disc(30), disc(30) * 0, disc(30) * 0]
+    assert coupled_labels(labels)[0].sum() < 0.8 * labels[0].sum()
+    assert np.array_equal(coupled_labels(labels, **gaps)[0], labels[0])
 
 
 def test_harmonic_energy_is_the_squared_norm_of_the_jacobian():
