@@ -7,8 +7,7 @@ set(EXTENSION_DESCRIPTION "Segments a scan from a few labelled scans, by registe
 set(EXTENSION_DEPENDS "SlicerElastix")
 set(EXTENSION_LICENSE_FILE "${CMAKE_CURRENT_SOURCE_DIR}/LICENSE.txt")
 set(EXTENSION_README_FILE "${CMAKE_CURRENT_SOURCE_DIR}/README.md")
-# The Extensions Index needs these three, and scm_url in MultiAtlasFusion.json, once the project has a public home.
-# The icon and the screenshots are in Resources.
+# Resources/prepare_submission.py fills in these three, which the Extensions Index needs.
 set(EXTENSION_HOMEPAGE "")
 set(EXTENSION_ICONURL "")
 set(EXTENSION_SCREENSHOTURLS "")
