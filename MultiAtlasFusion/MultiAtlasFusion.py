@@ -1,19 +1,37 @@
-"""The entry of the Slicer module. The work is in MultiAtlasFusionLib, and the algorithms in atlasfusion."""
+"""The entry of the Slicer module. It must load in any Slicer, if only to say that it needs a later one."""
 
+import sys
 from typing import Any
 
+import qt
 import slicer
 from slicer.i18n import tr as _
 from slicer.i18n import translate
 from slicer.ScriptedLoadableModule import (
     ScriptedLoadableModule,
-    ScriptedLoadableModuleTest,
     ScriptedLoadableModuleWidget,
 )
 
-from MultiAtlasFusionLib.files_to_nodes import rowsOf
-from MultiAtlasFusionLib.logic import MultiAtlasFusionLogic
-from MultiAtlasFusionLib.panel import Panel
+_IS_SUPPORTED = sys.version_info >= (3, 11)  # Slicer 5.8 has Python 3.9, and 5.10 has 3.12.
+
+if _IS_SUPPORTED:
+    from MultiAtlasFusionLib import selftest
+    from MultiAtlasFusionLib.logic import MultiAtlasFusionLogic
+    from MultiAtlasFusionLib.panel import Panel
+
+    class MultiAtlasFusionTest(selftest.SelfTest):
+        """Slicer looks for the test under this name."""
+else:
+
+    class MultiAtlasFusionLogic:  # type: ignore[no-redef]
+        """Tells a script which Slicer it needs."""
+
+        def __init__(self) -> None:
+            raise RuntimeError(_requirement())
+
+
+def _requirement() -> str:
+    return _("Multi-Atlas Fusion needs 3D Slicer 5.10 or later. Get it from download.slicer.org.")
 
 
 class MultiAtlasFusion(ScriptedLoadableModule):
@@ -30,7 +48,7 @@ class MultiAtlasFusion(ScriptedLoadableModule):
             "<p>Segments a scan from a few labelled scans, the atlases: each is registered to the scan, "
             "and their labels are fused. It needs no graphics card and no network.</p>"
             "<p>To try it, press <b>Load sample data</b>, then <b>Apply</b>. For your own scans, choose a library "
-            "folder with <i>images</i> and <i>labels</i> folders, or add pairs of nodes from the scene. "
+            "folder, or outline one scan in Segment Editor and press <b>Add as atlas</b>. "
             "Check each result, correct it in Segment Editor, and add it to the library.</p>"
             "<p>For research use only.</p>"
         )
@@ -38,62 +56,39 @@ class MultiAtlasFusion(ScriptedLoadableModule):
             "The methods follow Artaechevarria et al. 2009, Rohlfing and Maurer 2007, Asman and Landman 2012, "
             "Wang and Yushkevich 2012 and 2013, and Alchatzidis et al. 2014. elastix comes from SlicerElastix."
         )
-        slicer.app.connect("startupCompleted()", self.registerSampleData)
-
-    def registerSampleData(self) -> None:
-        """Offer the synthetic cohort in the Sample Data module."""
-        try:
-            import SampleData
-        except ImportError:  # A custom application may leave that module out.
-            return
-        SampleData.SampleDataLogic.registerCustomSampleDataSource(
-            category="MultiAtlasFusion",
-            sampleName="SyntheticCohort",
-            uris="",  # Nothing is downloaded, but the field must be there.
-            nodeNames="SyntheticCohort",
-            thumbnailFileName=self.resourcePath("Icons/MultiAtlasFusion.png"),
-            customDownloader=lambda _source: MultiAtlasFusionLogic().loadSampleData(),
-        )
+        if _IS_SUPPORTED:
+            icon = self.resourcePath("Icons/MultiAtlasFusion.png")
+            slicer.app.connect("startupCompleted()", lambda: selftest.registerSampleData(icon))
 
 
 class MultiAtlasFusionWidget(ScriptedLoadableModuleWidget):
     """Holds the panel."""
 
+    panel: Any = None
+
     def setup(self) -> None:
         """Build the panel, when the module is first opened."""
         super().setup()
+        if not _IS_SUPPORTED:
+            label = qt.QLabel(_requirement())
+            label.wordWrap = True
+            self.layout.addWidget(label)
+            return
         self.logic = MultiAtlasFusionLogic()
         self.panel = Panel(self.logic, self.resourcePath("UI/MultiAtlasFusion.ui"))
         self.layout.addWidget(self.panel.form.widget)
 
     def enter(self) -> None:
         """The user has switched to the module."""
-        self.panel.enter()
+        if self.panel:
+            self.panel.enter()
 
     def exit(self) -> None:
         """The user has switched to another module."""
-        self.panel.exit()
+        if self.panel:
+            self.panel.exit()
 
     def cleanup(self) -> None:
         """Slicer quits, or reloads the module."""
-        self.panel.cleanup()
-
-
-class MultiAtlasFusionTest(ScriptedLoadableModuleTest):
-    """The test that "Reload and Test" and ctest run inside Slicer."""
-
-    def setUp(self) -> None:
-        """Start with an empty scene."""
-        slicer.mrmlScene.Clear(0)
-
-    def test_segmentsTheSampleData(self) -> None:
-        """Segment the synthetic scan, and compare with its true labels."""
-        self.delayDisplay("Segmenting the synthetic scan")
-        logic = MultiAtlasFusionLogic()
-        sample = logic.loadSampleData()
-        result = logic.segment(sample.target, sample.library, reference=sample.reference)
-        dice = {row["name"]: row["dice"] for row in rowsOf(logic.tableOf(result))}
-        self.assertEqual(sorted(dice), ["Cavity", "Nucleus", "Shell"])
-        self.assertGreater(min(dice.values()), 0.8)
-        self.assertEqual(result.GetSegmentation().GetNumberOfSegments(), 3)
-        self.delayDisplay("Test passed")
+        if self.panel:
+            self.panel.cleanup()

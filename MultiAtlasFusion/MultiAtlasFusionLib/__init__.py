@@ -4,7 +4,7 @@
 2. `logic` checks the arguments, and starts a `job` that runs the steps of `segmenting`;
 3. `nodes_to_files` writes the scan and any atlases of the scene to a temporary folder;
 4. `run_engine` runs the `atlasfusion` command line on them, in a child process;
-5. `files_to_nodes` reads the segmentation and its table, and `views` shows them.
+5. `files_to_nodes` reads the segmentation, `tables` holds its figures, and `views` shows it.
 
 Slicer imports this package at start-up, so SimpleITK and scipy are imported only where they are used.
 """

@@ -53,11 +53,22 @@ def elastixAdvice() -> str:
 def elastixPresets() -> dict[str, Any]:
     """SlicerElastix's presets by their ID."""
     logic = _elastixLogic()
+    logging.getLogger().addFilter(_isNotAboutAPreset)
     try:
         return {preset.getID(): preset for preset in logic.getRegistrationPresets()} if logic else {}
-    except Exception:  # One damaged preset of the user's makes it raise, and none is needed for a run.
-        logging.getLogger(__name__).exception("SlicerElastix could not list its presets")
+    except Exception as error:  # One damaged preset of the user's makes it raise, and none is needed for a run.
+        logging.getLogger(__name__).warning("SlicerElastix could not list its presets: %s", error)
         return {}
+    finally:
+        logging.getLogger().removeFilter(_isNotAboutAPreset)
+
+
+def _isNotAboutAPreset(record: logging.LogRecord) -> bool:
+    """On Linux SlicerElastix logs an error for one of its own presets, whose file name differs in letter case."""
+    if not record.getMessage().startswith("Cannot load preset"):
+        return True
+    logging.getLogger(__name__).debug("SlicerElastix: %s", record.getMessage())
+    return False
 
 
 def _elastixLogic() -> Any:
@@ -71,15 +82,26 @@ def _elastixLogic() -> Any:
 PACKAGES = {"numba": "numba", "scikit-learn": "sklearn"}
 
 
-def extrasFolder() -> Path:
-    """Several versions of Slicer share the settings folder, and each needs extras that fit it."""
+def extrasFolder(toInstall: bool = False) -> Path:
+    """Where the extras are; or, if there are none or with `toInstall`, where they would be installed."""
+    folders = _extrasFolders()
+    return folders[0] if toInstall else next(filter(Path.is_dir, folders), folders[0])
+
+
+def _extrasFolders() -> list[Path]:
+    """The folder to install into, then that of the first release if it differs.
+
+    On Windows, Slicer's settings are in the roaming profile, which hospitals copy over the network and keep small.
+    Several versions of Slicer share these places, and each needs extras that fit it.
+    """
     name = f"extras-{sys.implementation.cache_tag}-{platform.machine()}-numpy-{version('numpy')}"
-    return Path(slicer.app.slicerUserSettingsFilePath).parent / "MultiAtlasFusion" / name
+    homes = [os.environ.get("LOCALAPPDATA"), Path(slicer.app.slicerUserSettingsFilePath).parent]
+    return [Path(home, "MultiAtlasFusion", name) for home in homes if home]
 
 
 def installExtras(scratch: Path, wheels: Path | None) -> Steps:
     """Install beside the final folder, and move there only what imports."""
-    folder = extrasFolder()
+    folder, *earlier = _extrasFolders()
     unfinished = folder.with_name(folder.name + "-unfinished")
     shutil.rmtree(unfinished, ignore_errors=True)
     unfinished.mkdir(parents=True)
@@ -105,6 +127,8 @@ def installExtras(scratch: Path, wheels: Path | None) -> Steps:
         _replace(folder, unfinished)
     finally:
         shutil.rmtree(unfinished, ignore_errors=True)
+    for old in set(earlier) - {folder}:
+        shutil.rmtree(old, ignore_errors=True)
     return str(folder)
 
 

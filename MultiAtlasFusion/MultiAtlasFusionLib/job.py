@@ -1,7 +1,7 @@
 """Long work that leaves Slicer responsive: jobs, and the child processes that they wait for.
 
 Python threads stall while Qt idles, so the work is a generator, which a timer advances. It yields an event to report
-it, or None to hand control back to the application.
+it, None to hand control back to the application, or `CHECKPOINT` to do so only if it has worked for a while.
 """
 
 import contextlib
@@ -23,7 +23,10 @@ from atlasfusion.progress import Event, Listener
 
 Steps = Generator[Event | None, None, Any]
 
+CHECKPOINT: Event = {"event": "checkpoint"}
+
 _POLL_MILLISECONDS = 30
+_TURN_SECONDS = 0.1
 _active: list["Job"] = []
 
 
@@ -35,6 +38,20 @@ def progressEvent(stage: str, item: str = "", done: int = 0, total: int = 0) -> 
 def logEvent(message: str) -> Event:
     """An event that adds a line to the log."""
     return {"event": "log", "message": message}
+
+
+def warningEvent(message: str) -> Event:
+    """An event that the user must see."""
+    return {"event": "warning", "message": message}
+
+
+def atOnce(steps: Steps) -> Any:
+    """Do short work to its end without a job, and return its result."""
+    try:
+        while True:
+            next(steps)
+    except StopIteration as stop:
+        return stop.value
 
 
 class Cancelled(Exception):
@@ -96,8 +113,13 @@ class Job:
         if self._advancing or not self.active:
             return
         self._advancing = True
+        deadline = time.monotonic() + _TURN_SECONDS
         try:
             while event := self._nextEvent():
+                if event is CHECKPOINT:
+                    if time.monotonic() > deadline:
+                        break
+                    continue
                 if event["event"] == "warning" and event["message"] not in self.warnings:
                     self.warnings.append(event["message"])
                 if self._onProgress:

@@ -3,8 +3,10 @@
 import contextlib
 import re
 import shutil
+import tempfile
 from collections.abc import Sequence
 from dataclasses import asdict
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +18,15 @@ from atlasfusion.io.atomic import atomic_path, check_output
 from atlasfusion.runtime.filesystem import is_forbidden_on_windows, is_same_file
 from MultiAtlasFusionLib import views
 from MultiAtlasFusionLib.files_to_nodes import addSegmentation, addVolume
-from MultiAtlasFusionLib.job import Steps
+from MultiAtlasFusionLib.job import Steps, warningEvent
 from MultiAtlasFusionLib.run_engine import Workspace
-from MultiAtlasFusionLib.settings import Atlases, Node, Options, Settings
+from MultiAtlasFusionLib.settings import Atlases, Node, Options, Settings, absolute
+
+# Attributes that saved scenes hold: of labels that have been added to a library, and of the synthetic scan.
+ADDED, _SAMPLE = "MultiAtlasFusion.AddedToLibrary", "MultiAtlasFusion.Sample"
 
 _NOT_IN_FILE_NAMES = re.compile(r'[<>:"/\\|?*\x00-\x1f.]+')
+_REMOVED_FOLDER = ".removed"  # The engine reads no folder whose name starts with a dot.
 
 
 def check(workspace: Workspace, atlases: Atlases, options: Options) -> Steps:
@@ -50,16 +56,14 @@ def validate(
 
 
 def addAtlas(workspace: Workspace, scan: Node, labels: Node, library: Path, name: str) -> Steps:
-    """Save the pair in the library's own layout, and take it back unless the library then reads it as an atlas."""
-    if library.is_file():
-        raise InputError(library, _("this is a list of atlases, not a folder"), _("Choose a folder"))
-    check_output(library, folder=True)
-    sources = workspace.scan(scan), workspace.labels(labels)
-    present = []
-    if library.exists():
-        with contextlib.suppress(InputError):  # A folder without atlases becomes a library now.
-            present = (yield from workspace.engine("check", library))["atlases"]
-    destinations = _freePlaces(library, present, name)
+    """Save the pair in the library's own layout, and return its name there. No file is replaced.
+
+    The new files are taken back unless the library then reads them as an atlas, beside all that it had.
+    """
+    _requireFolder(library)
+    sources = (yield from workspace.scan(scan, compress=True)), (yield from workspace.labels(labels))
+    before = yield from _contents(workspace, library)
+    destinations = _freePlaces(library, before["atlases"], name)
     created = {place for path in destinations for place in (path, *path.parents) if not place.exists()}
     try:
         for source, destination in zip(sources, destinations, strict=True):
@@ -67,20 +71,83 @@ def addAtlas(workspace: Workspace, scan: Node, labels: Node, library: Path, name
                 shutil.copyfile(source, temporary)
         found = yield from workspace.engine("check", library)
         added = _requireSound(found, destinations, scan.GetName())
+        if not _labelFiles(found) >= _labelFiles(before):
+            cause = _("in this library's layout it would hide other atlases")
+            raise InputError(scan.GetName(), cause, _("Choose an empty folder, or one with images and labels folders"))
         created.clear()
     finally:
         for place in sorted(created, reverse=True):
             with contextlib.suppress(OSError):
                 place.rmdir() if place.is_dir() else place.unlink()
+    labels.SetAttribute(ADDED, "1")
     for problem in found["problems"]:
         if problem["atlas"] == added:
-            yield {"event": "warning", "message": str(Problem(**problem))}
+            yield warningEvent(str(Problem(**problem)))
+    if before.get("trained"):
+        yield warningEvent(_("The library's training was for its earlier atlases. Train it again."))
+    if isInSample(library):
+        yield warningEvent(_("This is the sample library, which lies in a cache that Slicer may empty."))
     return added
 
 
-def _freePlaces(library: Path, present: list[dict[str, str]], name: str) -> tuple[Path, Path]:
+def removeAtlas(workspace: Workspace, library: Path, name: str) -> Steps:
+    """Move an atlas's files to a folder of the library that is not read, and return that folder."""
+    _requireFolder(library)
+    before = yield from workspace.engine("check", library)
+    filesOf = {atlas["name"]: _filesOf(atlas) for atlas in before["atlases"]}
+    remedy = _("Switch it off instead")
+    if name not in filesOf:
+        raise InputError(name, _("the library has no usable atlas of this name"), _("Move its files away by hand"))
+    files = filesOf.pop(name)
+    if any(files & others for others in filesOf.values()) or not all(one.is_relative_to(library) for one in files):
+        raise InputError(name, _("it shares a file with another atlas, or has one outside the library"), remedy)
+    folders = (library / _REMOVED_FOLDER / f"{fileName(name)}-{number}" for number in count(1))
+    folder = next(one for one in folders if not one.exists())
+    moved = {}
+    try:
+        for file in sorted(files):
+            destination = folder / file.relative_to(library)
+            destination.parent.mkdir(parents=True, exist_ok=True)
+            moved[file] = file.rename(destination)
+        if {atlas["name"] for atlas in (yield from _contents(workspace, library))["atlases"]} != filesOf.keys():
+            raise InputError(name, _("in this library's layout, removing it would change other atlases"), remedy)
+        moved.clear()
+    finally:
+        for file, destination in moved.items():
+            destination.rename(file)
+    return str(folder)
+
+
+def fileName(name: str) -> str:
+    """A node's name as a file's, without extension, that every system takes."""
     base = _NOT_IN_FILE_NAMES.sub("_", name).strip(" _")[:80] or "atlas"
-    base += "_" if is_forbidden_on_windows(base) else ""
+    return base + "_" * is_forbidden_on_windows(base)
+
+
+def _requireFolder(library: Path) -> None:
+    if library.is_file():
+        raise InputError(library, _("this is a list of atlases, not a folder"), _("Choose a folder"))
+    check_output(library, folder=True)
+
+
+def _contents(workspace: Workspace, library: Path) -> Steps:
+    """What `atlasfusion check` finds in a folder that may have no atlas."""
+    if library.exists() and any(library.iterdir()):
+        with contextlib.suppress(InputError):
+            return (yield from workspace.engine("check", library))
+    return {"atlases": []}
+
+
+def _labelFiles(found: dict[str, Any]) -> set[str]:
+    return {atlas["labels"] for atlas in found["atlases"]}
+
+
+def _filesOf(atlas: dict[str, Any]) -> set[Path]:
+    return set(map(Path, atlas.get("files") or (atlas["image"], atlas["labels"])))
+
+
+def _freePlaces(library: Path, present: list[dict[str, str]], name: str) -> tuple[Path, Path]:
+    base = fileName(name)
     taken = {atlas["name"].casefold() for atlas in present}
     name, number = base, 1
     while name.casefold() in taken or any(path.exists() for path in _places(library, present, name)):
@@ -132,22 +199,42 @@ def sampleFolder() -> Path:
     return Path(slicer.app.cachePath) / "MultiAtlasFusion-sample"
 
 
+def isInSample(path: str | Path) -> bool:
+    """Whether a file or folder is part of the synthetic cohort."""
+    return bool(str(path).strip()) and absolute(path).is_relative_to(absolute(sampleFolder()))
+
+
+def isSampleScan(scan: Node) -> bool:
+    """Whether a volume is one of the synthetic cohort's."""
+    storage = scan.GetStorageNode()
+    return bool(scan.GetAttribute(_SAMPLE)) or (storage is not None and isInSample(storage.GetFileName() or ""))
+
+
 def loadSample(settings: Settings) -> Sample:
     """Draw the synthetic cohort, load its first target, and choose both in `settings`."""
     from atlasfusion import synthetic
     from atlasfusion.io.labels import write_labels
 
-    check_output(sampleFolder(), folder=True)
-    library = synthetic.write_library(sampleFolder() / "atlases", _ATLAS_SEEDS)
-    targets = synthetic.write_library(sampleFolder() / "targets", _TARGET_SEEDS) / "images"
-    truth = sampleFolder() / "truth.seg.nrrd"
-    write_labels(synthetic.make_subject(_TARGET_SEEDS[0])[1], truth, synthetic.STRUCTURES, None)
-
-    target = addVolume(min(targets.glob("*.nrrd")), _("Synthetic scan"))
-    reference = addSegmentation(truth, _("Synthetic truth"), target)
-    reference.SetDisplayVisibility(False)
+    folder = sampleFolder()
+    check_output(folder, folder=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        drawn = Path(scratch)
+        synthetic.write_library(drawn / "atlases", _ATLAS_SEEDS)
+        synthetic.write_library(drawn / "targets", _TARGET_SEEDS)
+        truth = drawn / "truth.seg.nrrd"
+        write_labels(synthetic.make_subject(_TARGET_SEEDS[0])[1], truth, synthetic.STRUCTURES, None)
+        target = addVolume(min((drawn / "targets" / "images").glob("*.nrrd")), _("Synthetic scan"))
+        reference = addSegmentation(truth, _("Synthetic truth"), target)
+        # A file that is there already may be one on which the user has practised correcting.
+        for file in [path for path in drawn.glob("*/**/*") if path.is_file()]:
+            if not (destination := folder / file.relative_to(drawn)).exists():
+                destination.parent.mkdir(parents=True, exist_ok=True)
+                file.rename(destination)
+    target.SetAttribute(_SAMPLE, "1")
     views.showScan(target)
     with slicer.util.NodeModify(settings.node):
-        settings.target, settings.reference, settings.region = target, reference, None
-        settings.useLibrary(str(library))
-    return Sample(target, reference, str(library), str(targets))
+        settings.useTarget(target)
+        settings.reference, settings.region, settings.output = reference, None, None
+        settings.useLibrary(str(folder / "atlases"))
+    return Sample(target, reference, str(folder / "atlases"), str(folder / "targets" / "images"))

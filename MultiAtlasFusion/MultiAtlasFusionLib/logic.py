@@ -9,8 +9,7 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 
 from atlasfusion.errors import InputError
 from atlasfusion.progress import Listener
-from MultiAtlasFusionLib import dependencies, libraries, segmenting
-from MultiAtlasFusionLib.files_to_nodes import TABLE
+from MultiAtlasFusionLib import dependencies, libraries, segmenting, tables, views
 from MultiAtlasFusionLib.job import Job, Steps
 from MultiAtlasFusionLib.libraries import Sample, loadSample
 from MultiAtlasFusionLib.run_engine import inWorkspace
@@ -44,6 +43,8 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
     A long method blocks, and returns its result or raises `atlasfusion.InputError` or `atlasfusion.RunError`.
     Given `onFinished`, it returns a `Job` at once, and later calls `onFinished(job)`.
     `onProgress(event)` receives progress, warnings and log lines either way.
+
+    A new node is shown in the views, unless `show` is false or the user has turned to another scan meanwhile.
     """
 
     def segment(
@@ -54,16 +55,21 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         *,
         reference: Node = None,
         region: Node = None,
+        output: Node = None,
+        replaceEdits: bool = False,
+        show: bool = True,
         onProgress: OnProgress = None,
         onFinished: OnFinished = None,
         **options: Any,
     ) -> Any:
         """A segmentation node for the volume `target`. With a `reference`, its table has Dice and distances.
 
-        `region` is a markups ROI, outside which nothing is segmented.
+        `region` is a markups ROI, outside which nothing is segmented. `output` is a segmentation to reuse; one that
+        holds edits is refused unless `replaceEdits` is true.
         """
         request = _request(target, atlases, Options.of(method, options), reference, region)
-        return _run(segmenting.segment, (request, reference), onProgress, onFinished)
+        reused = None if output is None else segmenting.requireOutput(output, request, reference, replaceEdits)
+        return _run(segmenting.segment, (request, reference, reused, _mayShow(show)), onProgress, onFinished)
 
     def compareMethods(
         self,
@@ -73,6 +79,7 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         *,
         reference: Node = None,
         region: Node = None,
+        show: bool = True,
         onProgress: OnProgress = None,
         onFinished: OnFinished = None,
         **options: Any,
@@ -82,7 +89,7 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         if not methods:
             raise InputError(_("The methods"), _("there are none"), _("Name at least one"))
         request = _request(target, atlases, Options.of(methods[0], options), reference, region)
-        return _run(segmenting.compareMethods, (request, methods, reference), onProgress, onFinished)
+        return _run(segmenting.compareMethods, (request, methods, reference, _mayShow(show)), onProgress, onFinished)
 
     def segmentFolder(
         self,
@@ -111,8 +118,23 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         )
 
     def tableOf(self, segmentation: Node) -> Node:
-        """The table node of a result, or of its latest evaluation; None if it has none."""
-        return requireLabels(segmentation).GetNodeReference(TABLE)
+        """The table node of a result, or of its latest evaluation; None if it has none.
+
+        Its volumes follow any correction. The Dice and distances of a corrected structure are NaN until `updateTable`.
+        """
+        return tables.currentTable(requireLabels(segmentation))
+
+    def updateTable(self, segmentation: Node, *, onProgress: OnProgress = None, onFinished: OnFinished = None) -> Any:
+        """Measure a corrected segmentation against its reference again, and return its table node."""
+        return _run(segmenting.updateTable, (requireLabels(segmentation),), onProgress, onFinished)
+
+    def isEdited(self, segmentation: Node) -> bool:
+        """Whether a segmentation holds a person's work: it is a corrected result, or no result at all."""
+        return segmenting.isEdited(requireLabels(segmentation))
+
+    def showResult(self, segmentation: Node) -> None:
+        """Show a segmentation over its scan, and hide the other results."""
+        views.showResult(requireNode(segmentation, _("a result"), "vtkMRMLSegmentationNode"))
 
     def showOverlay(
         self,
@@ -120,11 +142,12 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         kind: str,
         item: str | int | None = None,
         *,
+        show: bool = True,
         onProgress: OnProgress = None,
         onFinished: OnFinished = None,
     ) -> Any:
         """Show and return "uncertainty", "disagreement", the "posterior" of a structure, or a warped "atlas"."""
-        return _run(segmenting.overlay, (requireLabels(result), kind, item), onProgress, onFinished)
+        return _run(segmenting.overlay, (requireLabels(result), kind, item, _mayShow(show)), onProgress, onFinished)
 
     def check(
         self, atlases: AtlasesLike, *, onProgress: OnProgress = None, onFinished: OnFinished = None, **options: Any
@@ -146,6 +169,12 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         """Save a scan and its labels as a new atlas, and return its name. The folder may be new."""
         arguments = requireScan(scan), requireLabels(labels), absolute(library), name or scan.GetName()
         return _run(libraries.addAtlas, arguments, onProgress, onFinished)
+
+    def removeFromLibrary(
+        self, library: PathLike, name: str, *, onProgress: OnProgress = None, onFinished: OnFinished = None
+    ) -> Any:
+        """Take an atlas out of a library folder without deleting a file; return the folder that now holds its files."""
+        return _run(libraries.removeAtlas, (absolute(library), name), onProgress, onFinished, endsWithScene=False)
 
     def train(
         self, library: PathLike, *, onProgress: OnProgress = None, onFinished: OnFinished = None, **options: Any
@@ -194,6 +223,11 @@ def _request(target: Node, atlases: AtlasesLike, options: Options, reference: No
     if region is not None:
         requireNode(region, _("a region"), "vtkMRMLMarkupsROINode")
     return Request(requireScan(target), asAtlases(atlases), options, region)
+
+
+def _mayShow(show: bool) -> segmenting.MayShow:
+    onDisplay = views.backgrounds()
+    return lambda scan: show and not views.hasMovedOn(onDisplay, scan)
 
 
 def _asList(methods: Sequence[str]) -> list[str]:

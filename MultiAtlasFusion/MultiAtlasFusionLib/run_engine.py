@@ -53,17 +53,23 @@ class Workspace:
         self.folder = folder
         self._nameOfFile: dict[str, str] = {}
 
-    def scan(self, node: Node) -> Path:
+    def scan(self, node: Node, compress: bool = False) -> Steps:
         """Write a volume; return its file."""
-        return self._write(node, ".nrrd", nodes_to_files.writeScan)
+        path = self._pathFor(node, ".nrrd")
+        yield from nodes_to_files.writeScan(node, path, compress)
+        return path
 
-    def labels(self, node: Node) -> Path:
+    def labels(self, node: Node) -> Steps:
         """Write a segmentation or a label map; return its file."""
-        return self._write(node, ".seg.nrrd", nodes_to_files.writeLabels)
+        path = self._pathFor(node, ".seg.nrrd")
+        yield from nodes_to_files.writeLabels(node, path)
+        return path
 
-    def region(self, roi: Node) -> Path:
+    def region(self, roi: Node) -> Steps:
         """Write a markups ROI as a mask; return its file."""
-        return self._write(roi, ".nrrd", nodes_to_files.writeRegion)
+        path = self._pathFor(roi, ".nrrd")
+        yield from nodes_to_files.writeRegion(roi, path)
+        return path
 
     def library(self, atlases: Atlases, refused: dict[str, InputError] | None = None) -> Steps:
         """The path of the library; pairs of nodes become files and a list of them.
@@ -75,9 +81,8 @@ class Workspace:
         rows = []
         for done, (name, (scan, labels)) in enumerate(zip(atlasNames(atlases), atlases, strict=True)):
             yield progressEvent(_("Preparing"), name, done, len(atlases))
-            yield None
             try:
-                rows.append([self.scan(scan).name, self.labels(labels).name, name])
+                rows.append([(yield from self.scan(scan)).name, (yield from self.labels(labels)).name, name])
             except InputError as error:
                 if refused is None:
                     raise
@@ -126,10 +131,9 @@ class Workspace:
         cause = _("it ended unexpectedly, with exit code {code}").format(code=exitCode)
         raise RunError(_("The engine"), cause, _("See the log. If memory ran out, lower Jobs or set a region"))
 
-    def _write(self, node: Node, extension: str, write: Callable[[Node, Path], None]) -> Path:
+    def _pathFor(self, node: Node, extension: str) -> Path:
         # A node's name may be anything, so it stays out of the path.
         path = self.folder / f"node-{len(self._nameOfFile):04d}{extension}"
-        write(node, path)
         self._nameOfFile[path.name] = node.GetName()
         return path
 

@@ -11,23 +11,35 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
 from atlasfusion.structures import Structure
-from MultiAtlasFusionLib import views
-from MultiAtlasFusionLib.files_to_nodes import (
-    REFERENCE,
-    TABLE,
-    Summary,
-    addComparison,
-    addSegmentation,
-    addStructureTable,
-    addVolume,
-)
-from MultiAtlasFusionLib.job import Steps, progressEvent
+from MultiAtlasFusionLib import tables, views
+from MultiAtlasFusionLib.files_to_nodes import Summary, addSegmentation, addVolume, placeBeside, removeNode
+from MultiAtlasFusionLib.job import Steps, progressEvent, warningEvent
 from MultiAtlasFusionLib.run_engine import Workspace
-from MultiAtlasFusionLib.settings import Atlases, Node, Options, Request, setReference
+from MultiAtlasFusionLib.settings import (
+    OVERLAY_LABELS,
+    OVERLAY_OF,
+    REFERENCE,
+    REQUEST,
+    TABLE,
+    Atlases,
+    Node,
+    Options,
+    Request,
+    requireNode,
+    scanOf,
+    segmentations,
+    setReference,
+)
+from MultiAtlasFusionLib.tables import SegmentSize, areSame, segmentSizes
+
+MayShow = Callable[[Node], bool]  # Asked at the end of a job: may the views switch to this scan?
+
+_OVERLAY_ROLE = "MultiAtlasFusion.Overlay.{kind}.{item}"
 
 
 class Comparison(NamedTuple):
@@ -38,31 +50,36 @@ class Comparison(NamedTuple):
     chart: Node
 
 
-def stageInputs(workspace: Workspace, request: Request, reference: Node = None) -> Steps:
-    """Write the request's nodes, and return the start of a `segment` command on them."""
-    arguments = ["segment", workspace.scan(request.target)]
-    if request.region is not None:
-        arguments.append(f"--region={workspace.region(request.region)}")
-    if reference is not None:
-        arguments.append(f"--reference={workspace.labels(reference)}")
-    library = yield from workspace.library(request.atlases)
-    return [*arguments, f"--atlases={library}"]
+class Output(NamedTuple):
+    """A segmentation `node` to reuse, and the `sizes` of its segments when the user agreed to that."""
+
+    node: Node
+    sizes: list[SegmentSize]
 
 
-def segment(workspace: Workspace, request: Request, reference: Node) -> Steps:
-    """Segment the request's target; return the segmentation node."""
-    command = yield from stageInputs(workspace, request, reference)
+def segment(workspace: Workspace, request: Request, reference: Node, output: Output | None, mayShow: MayShow) -> Steps:
+    """Segment the request's target into a new node, or into `output`; return that node."""
+    referenceSizes = segmentSizes(reference)
+    command = yield from _writeInputs(workspace, request, reference)
     path = workspace.folder / "result.seg.nrrd"
     printed = yield from workspace.engine(*command, "-o", path, *request.options.segmentArguments())
+    if output and not (output.node.GetScene() and areSame(output.sizes, segmentSizes(output.node))):
+        message = _("{output} was changed during the run, so the result is in a new segmentation.")
+        yield warningEvent(message.format(output=output.node.GetName()))
+        output = None
     name = _("{scan} segmentation").format(scan=request.target.GetName())
-    result = _addResult(path, name, printed, request, reference)
-    views.showResult(result)
+    result = _addResult(path, name, printed, request, reference, referenceSizes, output and output.node)
+    if mayShow(request.target):
+        views.showResult(result)
     return result
 
 
-def compareMethods(workspace: Workspace, request: Request, methods: Sequence[str], reference: Node) -> Steps:
-    """The engine's cache makes every method after the first cost only its fusion."""
-    command = yield from stageInputs(workspace, request, reference)
+def compareMethods(
+    workspace: Workspace, request: Request, methods: Sequence[str], reference: Node, mayShow: MayShow
+) -> Steps:
+    """Return a `Comparison`. The engine's cache makes every method after the first cost only its fusion."""
+    referenceSizes = segmentSizes(reference)
+    command = yield from _writeInputs(workspace, request, reference)
     runs = {}
     for number, method in enumerate(methods):
         yield progressEvent(_("Comparing"), method, number, len(methods))
@@ -71,12 +88,13 @@ def compareMethods(workspace: Workspace, request: Request, methods: Sequence[str
         runs[method] = (path, f"{request.target.GetName()} {method}", printed, replace(request, options=options))
 
     # Nodes come last, so that cancelling leaves none.
-    segmentations = {method: _addResult(*run, reference) for method, run in runs.items()}
+    nodes = {method: _addResult(*run, reference, referenceSizes) for method, run in runs.items()}
     name = _("{scan} by method").format(scan=request.target.GetName())
-    table, chart = addComparison({method: run[2]["structures"] for method, run in runs.items()}, name)
-    views.showResult(segmentations[methods[0]])
-    views.showComparison(table, chart)
-    return Comparison(segmentations, table, chart)
+    table, chart = tables.addComparison({method: run[2]["structures"] for method, run in runs.items()}, name)
+    if mayShow(request.target):
+        views.showResult(nodes[methods[0]])
+        views.showComparison(table, chart)
+    return Comparison(nodes, table, chart)
 
 
 def segmentFolder(workspace: Workspace, targets: Path, atlases: Atlases, output: Path, options: Options) -> Steps:
@@ -87,46 +105,108 @@ def segmentFolder(workspace: Workspace, targets: Path, atlases: Atlases, output:
 
 
 def evaluate(workspace: Workspace, segmentation: Node, reference: Node) -> Steps:
-    """Measure a segmentation against a reference; return its table node."""
-    printed = yield from workspace.engine("evaluate", workspace.labels(segmentation), workspace.labels(reference))
-    return _attachTable(segmentation, printed, reference)
-
-
-def _addResult(path: Path, name: str, printed: dict[str, Any], request: Request, reference: Node) -> Node:
-    result = addSegmentation(path, name, request.target)
-    request.storeIn(result)
-    Summary.of(printed).storeIn(result)
-    _attachTable(result, printed, reference)
-    return result
-
-
-def _attachTable(segmentation: Node, printed: dict[str, Any], reference: Node) -> Node:
-    table = addStructureTable(
-        printed["structures"], _("{segmentation} table").format(segmentation=segmentation.GetName())
-    )
-    setReference(segmentation, TABLE, table)
-    setReference(segmentation, REFERENCE, reference)
+    """Measure a segmentation against a reference; return a new table node."""
+    figures = yield from _agreement(workspace, segmentation, reference)
+    table = tables.addStructureTable(segmentation, reference)
+    tables.fillStructureTable(table, *figures)
     return table
 
 
-_MADE = "MultiAtlasFusion.Overlay.{kind}.{item}"
+def updateTable(workspace: Workspace, segmentation: Node) -> Steps:
+    """Measure again what an edit has left blank in the segmentation's table; return that table."""
+    if tables.lacksAgreement(segmentation):
+        table, reference = tables.currentTable(segmentation), segmentation.GetNodeReference(REFERENCE)
+        before = {row["name"]: row for row in tables.rowsOf(table)}
+        rows, *sizes = yield from _agreement(workspace, segmentation, reference)
+        if table is segmentation.GetNodeReference(TABLE):  # Else a later run has replaced it.
+            tables.fillStructureTable(table, [before.get(row["name"], {}) | row for row in rows], *sizes)
+    return tables.currentTable(segmentation)
 
 
-def overlay(workspace: Workspace, result: Node, kind: str, item: str | int | None) -> Steps:
-    """Show the overlay, and make it first unless the scene has it."""
+def isEdited(segmentation: Node) -> bool:
+    """Whether it holds voxels or names that no run has put there, and which replacing it would lose."""
+    summary, sizes = Summary.storedIn(segmentation), segmentSizes(segmentation)
+    asMade = summary.sizes or [[name, label, volume] for label, name, volume in summary.structures]
+    return any(size.volume for size in sizes) and not areSame(asMade, sizes)
+
+
+def requireOutput(output: Node, request: Request, reference: Node, replaceEdits: bool) -> Output:
+    """The segmentation `output` as it is now. Raises an `InputError` unless the result may take its place."""
+    name = requireNode(output, _("the output"), "vtkMRMLSegmentationNode").GetName()
+    pairs = [] if isinstance(request.atlases, Path) else request.atlases
+    remedy = _("Choose another output, or create a new segmentation")
+    if output is reference or any(output is labels for _scan, labels in pairs):
+        raise InputError(name, _("it is one of the inputs, and would be replaced"), remedy)
+    if (scan := scanOf(output)) is not request.target and (scan is not None or output.GetAttribute(REQUEST)):
+        raise InputError(name, _("it belongs to another scan"), remedy)
+    if not replaceEdits and isEdited(output):
+        raise InputError(name, _("it holds edits"), _("Choose another output, or give replaceEdits=True"))
+    return Output(output, segmentSizes(output))
+
+
+def _writeInputs(workspace: Workspace, request: Request, reference: Node = None) -> Steps:
+    """Write the request's nodes, and return the start of a `segment` command on them."""
+    arguments = ["segment", (yield from workspace.scan(request.target))]
+    if request.region is not None:
+        arguments += ["--region", (yield from workspace.region(request.region))]
+    if reference is not None:
+        arguments += ["--reference", (yield from workspace.labels(reference))]
+    return [*arguments, "--atlases", (yield from workspace.library(request.atlases))]
+
+
+def _agreement(workspace: Workspace, segmentation: Node, reference: Node) -> Steps:
+    """The rows of `atlasfusion evaluate`, and the sizes of the two nodes' segments from before any edit meanwhile."""
+    sizes = segmentSizes(segmentation), segmentSizes(reference)
+    files = (yield from workspace.labels(segmentation)), (yield from workspace.labels(reference))
+    return (yield from workspace.engine("evaluate", *files))["structures"], *sizes
+
+
+def _addResult(
+    path: Path,
+    name: str,
+    printed: dict[str, Any],
+    request: Request,
+    reference: Node,
+    referenceSizes: list[SegmentSize],
+    output: Node = None,
+) -> Node:
+    result = addSegmentation(path, name, request.target, output)
+    if output is not None:
+        nodes = [*segmentations(), *slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")]
+        obsolete = [node for node in nodes if node.GetNodeReference(OVERLAY_OF) is output]
+        for node in filter(None, [*obsolete, output.GetNodeReference(TABLE)]):
+            removeNode(node)
+    request.storeIn(result)
+    sizes = segmentSizes(result)
+    replace(Summary.of(printed), sizes=sizes).storeIn(result)
+    tables.fillStructureTable(tables.addStructureTable(result, reference), printed["structures"], sizes, referenceSizes)
+    return result
+
+
+def overlay(workspace: Workspace, result: Node, kind: str, item: str | int | None, mayShow: MayShow) -> Steps:
+    """Return the overlay's node, and make it first unless the scene has it."""
     if kind not in _MAKERS:
         raise InputError(kind, _("there is no such overlay"), _("Choose from {names}").format(names=", ".join(_MAKERS)))
-    role = _MADE.format(kind=kind, item=str(item).encode().hex())  # A saved scene cannot hold every character here.
+    # A saved scene cannot hold every character in a role.
+    role = _OVERLAY_ROLE.format(kind=kind, item=str(item).encode().hex())
     node = result.GetNodeReference(role)
     if node is not None and kind == "disagreement":  # It follows the user's corrections.
-        node.GetScene().RemoveNode(node)
+        removeNode(node)
         node = None
     if node is None:
         node = yield from _MAKERS[kind](workspace, result, item)
-        setReference(node, views.OVERLAY_OF, result)
+        _markAsOverlay(node, result)
         setReference(result, role, node)
-    views.showOverlay(node)
+    if mayShow(scanOf(result)):
+        views.showResult(result)
+        views.showOverlay(node)
     return node
+
+
+def _markAsOverlay(node: Node, result: Node) -> None:
+    node.SetAttribute(OVERLAY_OF, "1")  # Unlike the reference, this outlasts the result.
+    setReference(node, OVERLAY_OF, result)
+    placeBeside(node, result)
 
 
 def _uncertainty(workspace: Workspace, result: Node, _item: Any) -> Steps:
@@ -164,8 +244,8 @@ def _warpedAtlas(workspace: Workspace, result: Node, atlas: Any) -> Steps:
     scan = addVolume(folder / scanFile, _("{atlas} warped").format(atlas=atlas))
     labels = addSegmentation(path, _("{atlas} warped labels").format(atlas=atlas), scan)
     labels.GetDisplayNode().SetVisibility2DFill(False)
-    setReference(labels, views.OVERLAY_OF, result)
-    setReference(scan, views.OVERLAY_LABELS, labels)
+    _markAsOverlay(labels, result)
+    setReference(scan, OVERLAY_LABELS, labels)
     return scan
 
 
@@ -180,8 +260,8 @@ def _disagreement(workspace: Workspace, result: Node, _item: Any) -> Steps:
     reference = result.GetNodeReference(REFERENCE)
     if reference is None:
         raise InputError(result.GetName(), _("it has no reference"), _("Evaluate it against one first"))
-    yield None
-    sides, _structures = unify([read_labels(workspace.labels(node)) for node in (result, reference)])
+    files = (yield from workspace.labels(result)), (yield from workspace.labels(reference))
+    sides, _structures = unify([read_labels(file) for file in files])
     grid = Grid.of(sides[0])
     found, true = (sitk.GetArrayFromImage(place_on(side, grid)) for side in sides)
     kinds = (
@@ -207,12 +287,12 @@ _MAKERS: dict[str, Callable[[Workspace, Node, Any], Steps]] = {
 
 def _runAgain(workspace: Workspace, result: Node, *outputs: str) -> Steps:
     request = Request.storedIn(result)
-    command = yield from stageInputs(workspace, request)
+    command = yield from _writeInputs(workspace, request)
     command += ["-o", workspace.folder / "again.seg.nrrd", *request.options.segmentArguments(), *outputs]
     printed = yield from workspace.engine(*command)
     if Summary.of(printed).volumes() != Summary.storedIn(result).volumes():
         message = _("The scan or the atlases have changed since {result} was made. The overlay shows them as they are.")
-        yield {"event": "warning", "message": message.format(result=result.GetName())}
+        yield warningEvent(message.format(result=result.GetName()))
 
 
 def _addProbabilities(path: Path, name: str) -> Node:

@@ -24,6 +24,9 @@ AtlasesLike = str | os.PathLike | Iterable[Sequence[Node]]
 FORMAT_VERSION = 1
 # Names of the attributes and references that tie a result to its inputs. Saved scenes hold them.
 REQUEST, TARGET, REGION = "MultiAtlasFusion.Request", "MultiAtlasFusion.Target", "MultiAtlasFusion.Region"
+TABLE, REFERENCE = "MultiAtlasFusion.Table", "MultiAtlasFusion.Reference"
+OVERLAY_OF, OVERLAY_LABELS = "MultiAtlasFusion.OverlayOf", "MultiAtlasFusion.OverlayLabels"
+GENERATED = "MultiAtlasFusion.Generated"
 _ATLAS_SCAN, _ATLAS_LABELS = "MultiAtlasFusion.AtlasScan.{}", "MultiAtlasFusion.AtlasLabels.{}"
 
 
@@ -195,6 +198,32 @@ def setReference(owner: Node, role: str, node: Node) -> None:
     owner.SetNodeReferenceID(role, node.GetID() if node is not None and node.GetScene() else None)
 
 
+def segmentations() -> list[Node]:
+    """The scene's segmentations."""
+    return slicer.util.getNodesByClass("vtkMRMLSegmentationNode")
+
+
+def results() -> list[Node]:
+    """The scene's segmentations that are results of this module, the latest last."""
+    return [node for node in segmentations() if node.GetAttribute(REQUEST)]
+
+
+def scanOf(node: Node) -> Node:
+    """The scan that a segmentation, a label map or an overlay belongs to; None if that is unknown, or the scan is gone.
+
+    A result belongs to its target. Other labels belong to the volume that they were drawn on, or else to the target
+    for which they were the reference.
+    """
+    if (result := node.GetNodeReference(OVERLAY_OF)) is not None:
+        return scanOf(result)
+    if node.GetAttribute(REQUEST):
+        return node.GetNodeReference(TARGET)
+    drawnOn = node.GetNodeReference(slicer.vtkMRMLSegmentationNode.GetReferenceImageGeometryReferenceRole())
+    if drawnOn is not None and not drawnOn.IsA("vtkMRMLLabelMapVolumeNode"):
+        return drawnOn
+    return next((one.GetNodeReference(TARGET) for one in results() if one.GetNodeReference(REFERENCE) is node), None)
+
+
 def _asText(value: Any) -> str:
     if isinstance(value, Iterable) and not isinstance(value, str):
         return ",".join(map(str, value))
@@ -250,6 +279,7 @@ class Settings:
     target = _Reference()
     reference = _Reference()
     region = _Reference()
+    output = _Reference()
     result = _Reference()
     comparison = _Reference()
     evaluated = _Reference()
@@ -278,11 +308,14 @@ class Settings:
         requireKnownFormat(int(self.node.GetParameter("version") or 0), _("This scene's settings"))
 
     def useTarget(self, target: Node) -> None:
-        """The reference and the region are out of sight, and would be applied to the next patient unnoticed."""
+        """Choose the scan to segment, and drop all that belongs to the last one. Its latest result takes that place."""
+        if target is self.target:
+            return
         with slicer.util.NodeModify(self.node):
-            if self.target is not None and target is not self.target:
-                self.reference = self.region = None
+            if self.target is not None:
+                self.reference = self.region = self.output = self.comparison = None
             self.target = target
+            self.result = [None, *(one for one in results() if target and scanOf(one) is target)][-1]
 
     def useLibrary(self, path: str) -> None:
         """What was said about another library does not hold for this one."""

@@ -1,50 +1,165 @@
-"""What the slice, 3D, table and plot views show. All of it is MRML, so it also works with no main window."""
+"""What the slice, 3D, table and plot views show. All of it is MRML, so it also works with no main window.
+
+A slice view draws every visible segmentation, whatever scan is its background, and draws it over the foreground.
+So a segmentation is hidden here while another patient's scan is shown, and is only outlined over an overlay.
+"""
 
 import slicer
 
-from MultiAtlasFusionLib.settings import REQUEST, TARGET, Node
+from MultiAtlasFusionLib.settings import OVERLAY_LABELS, OVERLAY_OF, REQUEST, Node, results, scanOf, segmentations
 
-OVERLAY_OF = "MultiAtlasFusion.OverlayOf"
-OVERLAY_LABELS = "MultiAtlasFusion.OverlayLabels"
+# Attributes of a display node, which say what to undo. Saved scenes hold them.
+_HIDDEN, _RESTRICTED = "MultiAtlasFusion.HiddenWithScan", "MultiAtlasFusion.RestrictedToScan"
+_HAD_OUTLINE = "MultiAtlasFusion.HadOutline"
 
 _SURFACE = "Closed surface"
+_OVERLAY_OPACITY = 0.6
 
 
-def results() -> list[Node]:
-    """The scene's segmentations that this module has made."""
-    return [node for node in slicer.util.getNodesByClass("vtkMRMLSegmentationNode") if node.GetAttribute(REQUEST)]
+def backgrounds() -> list[str]:
+    """The ID of the scan in each slice view."""
+    return [view.GetBackgroundVolumeID() or "" for view in _sliceViews()]
+
+
+def layers() -> list[tuple[str | None, str | None, bool]]:
+    """All of each slice view's state that `followBackgrounds` depends on."""
+    return [
+        (view.GetBackgroundVolumeID(), view.GetForegroundVolumeID(), view.GetForegroundOpacity() > 0)
+        for view in _sliceViews()
+    ]
+
+
+def hasMovedOn(before: list[str], scan: Node) -> bool:
+    """Whether the user has turned to a scan other than `scan` since `backgrounds` gave `before`."""
+    now = backgrounds()
+    return now != before and not (scan is not None and set(now) == {scan.GetID()})
 
 
 def showScan(scan: Node) -> None:
-    """Make `scan` the background of the slice views."""
-    isShown = all(view.GetBackgroundVolumeID() == scan.GetID() for view in _sliceViews())
-    slicer.util.setSliceViewerLayers(background=scan, fit=not isShown)
+    """Make `scan` the background of the slice views, and hide the labels that are known to be another patient's."""
+    slicer.util.setSliceViewerLayers(background=scan, fit=set(backgrounds()) != {scan.GetID()})
+    for view in _sliceViews():
+        labelMap = _node(view.GetLabelVolumeID())
+        if labelMap is not None and (owner := scanOf(labelMap)) is not None and not _areOneStudy(owner, scan):
+            view.SetLabelVolumeID(None)
+    followBackgrounds(includingTheUsers=True)
 
 
 def showResult(result: Node) -> None:
-    """Show it over its target, in place of the other results of that target."""
-    target = result.GetNodeReference(TARGET)
-    if target is not None:
-        showScan(target)
-        for other in results():
-            if other.GetNodeReference(TARGET) is target:
-                other.SetDisplayVisibility(False)
+    """Show a segmentation over its scan, in place of all other results and overlays."""
+    scan = scanOf(result)
+    if scan is not None:
+        showScan(scan)
+    elif result.GetAttribute(REQUEST):  # Its scan was deleted, so any that is shown is another.
+        slicer.util.setSliceViewerLayers(background=None)
+    for other in results():
+        if other is not result and other.GetDisplayVisibility():
+            other.SetDisplayVisibility(False)
+            if scan is None:
+                other.GetDisplayNode().SetAttribute(_HIDDEN, "1")
+    result.CreateDefaultDisplayNodes()
+    result.GetDisplayNode().RemoveAttribute(_HIDDEN)
     result.SetDisplayVisibility(True)
     showOverlay(None)
+
+
+def followBackgrounds(includingTheUsers: bool = False) -> None:
+    """Draw each result and overlay only in the slice views that show its scan, and bring it back with that scan.
+
+    `includingTheUsers` does the same for every segmentation whose scan is known.
+    """
+    for view in _sliceViews():
+        foreground = _node(view.GetForegroundVolumeID())
+        if _isOverlay(foreground) and not _isShownIn(view, scanOf(foreground)):
+            view.SetForegroundVolumeID(None)
+    for node in segmentations():
+        if (display := node.GetDisplayNode()) is None:
+            continue
+        scan = scanOf(node)
+        isOurs = node.GetAttribute(REQUEST) or _isOverlay(node)
+        isFollowed = display.GetAttribute(_HIDDEN) or display.GetAttribute(_RESTRICTED)
+        if isOurs or isFollowed or (includingTheUsers and scan is not None):
+            _showOnlyIn(display, [view for view in _sliceViews() if _isShownIn(view, scan)])
+    _outlineOverOverlay()
+
+
+def _showOnlyIn(display: Node, views: list[Node]) -> None:
+    if display.GetAttribute(_RESTRICTED):
+        display.RemoveAttribute(_RESTRICTED)
+        display.RemoveAllViewNodeIDs()
+    if not any(view.GetBackgroundVolumeID() for view in views):
+        if display.GetVisibility() and len(views) < len(_sliceViews()):
+            display.SetAttribute(_HIDDEN, "1")
+            display.SetVisibility(False)
+        return
+    if display.GetAttribute(_HIDDEN):
+        display.RemoveAttribute(_HIDDEN)
+        display.SetVisibility(True)
+    if len(views) < len(_sliceViews()) and not display.GetNumberOfViewNodeIDs():
+        names = {view.GetLayoutName() for view in views}
+        slices = [one for one in slicer.util.getNodesByClass("vtkMRMLSliceNode") if one.GetLayoutName() in names]
+        display.SetAttribute(_RESTRICTED, "1")
+        for one in (*slices, *slicer.util.getNodesByClass("vtkMRMLViewNode")):
+            display.AddViewNodeID(one.GetID())
+
+
+def _isShownIn(view: Node, scan: Node) -> bool:
+    """Whether labels of `scan` are at home in the view: it shows that scan, another of its study, or none."""
+    background = _node(view.GetBackgroundVolumeID())
+    if background is None or scan is None:
+        return background is None
+    background = scanOf(background) if _isOverlay(background) else background
+    isBlendedIn = view.GetForegroundVolumeID() == scan.GetID() and view.GetForegroundOpacity() > 0
+    return isBlendedIn or (background is not None and _areOneStudy(background, scan))
+
+
+def _areOneStudy(first: Node, second: Node) -> bool:
+    if first is second:
+        return True
+    hierarchy = slicer.mrmlScene.GetSubjectHierarchyNode()
+    items = [hierarchy.GetItemByDataNode(node) for node in (first, second)]
+    studies = [item and hierarchy.GetItemAncestorAtLevel(item, "Study") for item in items]
+    return bool(studies[0]) and studies[0] == studies[1]
 
 
 def showOverlay(overlay: Node) -> None:
     """Show one overlay, or with None none. A foreground that the user chose stays unless it is replaced."""
     for view in _sliceViews():
-        foreground = slicer.mrmlScene.GetNodeByID(view.GetForegroundVolumeID() or "")
-        if foreground is not None and foreground.GetNodeReferenceID(OVERLAY_OF):
+        if _isOverlay(_node(view.GetForegroundVolumeID())):
             view.SetForegroundVolumeID(None)
     labels = overlay.GetNodeReference(OVERLAY_LABELS) if overlay is not None else None
-    for segmentation in slicer.util.getNodesByClass("vtkMRMLSegmentationNode"):
-        if segmentation.GetNodeReferenceID(OVERLAY_OF):
-            segmentation.SetDisplayVisibility(segmentation is overlay or segmentation is labels)
+    for node in filter(_isOverlay, segmentations()):
+        node.GetDisplayNode().RemoveAttribute(_HIDDEN)
+        node.SetDisplayVisibility(node is overlay or node is labels)
     if overlay is not None and overlay.IsA("vtkMRMLScalarVolumeNode"):
-        slicer.util.setSliceViewerLayers(foreground=overlay, foregroundOpacity=0.6)
+        slicer.util.setSliceViewerLayers(foreground=overlay, foregroundOpacity=_OVERLAY_OPACITY)
+    _outlineOverOverlay()
+
+
+def _outlineOverOverlay() -> None:
+    """Filled segments would cover an overlay. They are filled again when it goes."""
+    isOverlaid = any(_isOverlay(_node(view.GetForegroundVolumeID())) for view in _sliceViews()) or any(
+        _isOverlay(node) and node.GetDisplayVisibility() for node in segmentations()
+    )
+    for node in segmentations():
+        if _isOverlay(node) or (display := node.GetDisplayNode()) is None:
+            continue
+        if isOverlaid and display.GetVisibility() and display.GetVisibility2DFill():
+            display.SetAttribute(_HAD_OUTLINE, str(int(display.GetVisibility2DOutline())))
+            display.SetVisibility2DOutline(True)
+            display.SetVisibility2DFill(False)
+        elif not isOverlaid and (hadOutline := display.GetAttribute(_HAD_OUTLINE)):
+            display.RemoveAttribute(_HAD_OUTLINE)
+            display.SetVisibility2DOutline(hadOutline == "1")
+            display.SetVisibility2DFill(True)
+
+
+def _isOverlay(node: Node) -> bool:
+    return node is not None and bool(node.GetAttribute(OVERLAY_OF) or node.GetNodeReferenceID(OVERLAY_OF))
+
+
+def _node(nodeId: str | None) -> Node:
+    return slicer.mrmlScene.GetNodeByID(nodeId or "")
 
 
 def showComparison(table: Node, chart: Node) -> None:
@@ -92,6 +207,7 @@ def jumpTo(labels: Node, name: str, label: int) -> bool:
 
 def openInSegmentEditor(segmentation: Node, scan: Node) -> None:
     """Switch to Segment Editor, with this segmentation and scan."""
+    showResult(segmentation)
     slicer.util.selectModule("SegmentEditor")
     editor = slicer.util.getModuleWidget("SegmentEditor").editor
     editor.setSegmentationNode(segmentation)

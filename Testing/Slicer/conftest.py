@@ -118,6 +118,13 @@ def truth(app, tiny):
 
 
 @pytest.fixture
+def quick(ready):
+    """The same without registration, for tests that are not about accuracy."""
+    ready.choose("registrationSelector", "none")
+    return ready
+
+
+@pytest.fixture
 def ready(panel, target, tiny):
     """The panel with a target, a library and the quickest method."""
     panel.select("targetSelector", target)

@@ -49,9 +49,13 @@ class Driver:
             if isinstance(outer, ctkCollapsibleButton) and outer.collapsed:
                 outer.header.click()
             inner = outer
-        QtWidgets.QApplication.processEvents()
+        self.lay_out()
         assert widget.isVisible() and widget.isEnabled(), f"{name}: {widget.toolTip()}"
         return widget
+
+    def lay_out(self):
+        for _ in range(10):  # A change of size climbs one layout at each turn of the event loop.
+            QtWidgets.QApplication.processEvents()
 
     def click(self, name, *answers):
         self.user.answers += answers
@@ -111,8 +115,7 @@ class Driver:
 
     def cramped(self):
         """The names of the widgets that are too small for their content, or reach out of their parent."""
-        for _ in range(10):  # A change of size climbs one layout at each turn of the event loop.
-            QtWidgets.QApplication.processEvents()
+        self.lay_out()
         found = [] if self.window.width() == WIDTH else ["the window"]
         for widget in self.window.findChildren(QtWidgets.QWidget):
             if widget.isVisible() and widget.objectName() and not widget.objectName().startswith("qt_"):
@@ -127,8 +130,9 @@ class Driver:
 
     def settle(self):
         """Let the event loop run until no work is under way or about to start."""
-        pause = raw(self.module.panel.inputs._pause)
-        wait_until(lambda: not job._active and not pause.isActive())
+        panel = self.module.panel
+        timers = [raw(one) for one in (panel.inputs.check._pause, panel.result.measure._pause, panel._afterEdit)]
+        wait_until(lambda: not job._active and not any(timer.isActive() for timer in timers))
 
 
 def wait_until(condition):

@@ -83,12 +83,45 @@ def values_at(result, points):
     return values
 
 
+def segment_mask(segmentation, name, volume):
+    """One segment on the grid of `volume`, whatever layer it is in."""
+    image = slicer.vtkOrientedImageData()
+    segmentation.GetBinaryLabelmapRepresentation(segmentation.GetSegmentation().GetSegmentIdBySegmentName(name), image)
+    grid, placed = slicer.vtkOrientedImageData(), slicer.vtkOrientedImageData()
+    grid.SetExtent(volume.GetImageData().GetExtent())
+    grid.SetImageToWorldMatrix(slicer.util.vtkMatrixFromArray(ijk_to_ras(volume)))
+    assert slicer.vtkOrientedImageDataResample.ResampleOrientedImageToReferenceOrientedImage(image, grid, placed)
+    return vtk_to_numpy(placed.GetPointData().GetScalars()).reshape(placed.GetDimensions()[::-1]) > 0
+
+
 def file_voxels(path):
     return sitk.GetArrayFromImage(sitk.ReadImage(str(path)))
 
 
 def dice(first, second):
     return 2 * (first & second).sum() / (first.sum() + second.sum())
+
+
+def on_screen(view="Red"):
+    """The names of the volumes in a slice view, background first, and of the segmentations that it draws over them."""
+    layers = slicer.util.getNode(f"vtkMRMLSliceCompositeNode{view}")
+    volumes = layers.GetBackgroundVolumeID(), layers.GetForegroundVolumeID(), layers.GetLabelVolumeID()
+    drawn = [
+        node
+        for node in slicer.util.getNodesByClass("vtkMRMLSegmentationNode")
+        if node.GetDisplayNode().GetVisibility()
+        and node.GetDisplayNode().IsDisplayableInView(f"vtkMRMLSliceNode{view}")
+    ]
+    return [node.GetName() for node in (*map(slicer.mrmlScene.GetNodeByID, filter(None, volumes)), *drawn)]
+
+
+def put_in_study(*nodes):
+    """As loading from DICOM does; returns the study's item."""
+    hierarchy = slicer.mrmlScene.GetSubjectHierarchyNode()
+    study = hierarchy.CreateStudyItem(hierarchy.CreateSubjectItem(hierarchy.GetSceneItemID(), "Patient"), "Study")
+    for node in nodes:
+        hierarchy.SetItemParent(hierarchy.GetItemByDataNode(node) or hierarchy.CreateItem(study, node), study)
+    return study
 
 
 def node_ids():

@@ -1,8 +1,10 @@
 """SlicerElastix, and installing the extras with the real pip from a folder of wheels that are made here."""
 
 import importlib.metadata
+import logging
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 
@@ -112,3 +114,18 @@ def test_a_preset_without_parameters_does_not_pass_for_the_default(logic, target
     monkeypatch.setattr(modules.ElastixPreset, "getParameterFiles", lambda _preset: [])
     with pytest.raises(InputError, match="has no parameters"):
         logic.segment(target, tiny / "atlases", registration="rigid0")
+
+
+def test_opening_the_module_logs_no_error(caplog, panel):
+    assert panel.registrationSelector.count() == len(PRESETS) + 1
+    assert [record for record in caplog.get_records("setup") if record.levelno >= logging.WARNING] == []
+
+
+def test_on_windows_the_extras_leave_the_roaming_profile(logic, wheels, tmp_path, monkeypatch):
+    roaming = dependencies.extrasFolder()
+    roaming.mkdir(parents=True)
+    monkeypatch.setenv("LOCALAPPDATA", str(tmp_path / "Local"))
+    assert dependencies.extrasFolder() == roaming, "what the first release installed is still used"
+    installed = Path(logic.installExtras(wheels))
+    assert installed.is_relative_to(tmp_path / "Local") and (installed / "numba").is_dir()
+    assert dependencies.extrasFolder() == installed and not roaming.exists()

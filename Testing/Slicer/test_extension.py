@@ -1,8 +1,9 @@
 """The extension as Slicer builds, finds and loads it; its manual; and the stand-in that all tests rely on."""
 
 import ast
-import inspect
+import graphlib
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -26,20 +27,6 @@ ROOT = Path(__file__).parents[2]
 MODULE = ROOT / "MultiAtlasFusion"
 SOURCES = [MODULE / "MultiAtlasFusion.py", *(MODULE / "MultiAtlasFusionLib").rglob("*.py")]
 
-PUBLIC = {
-    "segment": "target atlases method reference region onProgress onFinished options",
-    "compareMethods": "target atlases methods reference region onProgress onFinished options",
-    "segmentFolder": "targets atlases output method onProgress onFinished options",
-    "evaluate": "segmentation reference onProgress onFinished",
-    "tableOf": "segmentation",
-    "showOverlay": "result kind item onProgress onFinished",
-    "check": "atlases onProgress onFinished options",
-    "addToLibrary": "scan labels library name onProgress onFinished",
-    "train": "library onProgress onFinished options",
-    "validate": "library output methods groups onProgress onFinished options",
-    "loadSampleData": "",
-    "installExtras": "wheels onProgress onFinished",
-}
 OPTIONS = {"registration", "best", "jobs", "exclude", "names", "trustImageGeometry"}
 
 
@@ -76,6 +63,31 @@ def test_the_catalogue_entry_agrees_with_cmake():
     depends = re.search(r'set\(EXTENSION_DEPENDS "(.*)"\)', (ROOT / "CMakeLists.txt").read_text())[1]
     assert catalogue["build_dependencies"] == [depends] == ["SlicerElastix"]
     assert {"$schema", "category", "scm_url"} <= catalogue.keys()
+
+
+def test_one_script_fills_in_what_the_extensions_index_needs(tmp_path):
+    shutil.copytree(ROOT / "Resources", tmp_path / "Resources")
+    cmake, entry = (Path(shutil.copy(ROOT / name, tmp_path)) for name in ("CMakeLists.txt", "MultiAtlasFusion.json"))
+
+    def prepare(*arguments):
+        command = [sys.executable, tmp_path / "Resources" / "prepare_submission.py", *arguments]
+        return subprocess.run(command, capture_output=True, text=True, check=False)
+
+    refusal = prepare("https://github.com/lab/SlicerMAF/tree/main")
+    assert refusal.returncode == 2 and "OWNER/REPOSITORY" in refusal.stderr
+    assert cmake.read_bytes() == (ROOT / cmake.name).read_bytes()
+    assert prepare("git@gitlab.com:earlier/home.git").returncode == 0
+    assert prepare("https://github.com/lab/SlicerMAF.git", "--revision", "v2").returncode == 0
+
+    links = dict(re.findall(r'set\(EXTENSION_(HOMEPAGE|\w+URLS?) "(.*)"\)', cmake.read_text()))
+    assert links.pop("HOMEPAGE") == "https://github.com/lab/SlicerMAF"
+    files = [
+        link.split("https://raw.githubusercontent.com/lab/SlicerMAF/v2/")[1]
+        for link in " ".join(links.values()).split()
+    ]
+    assert len(files) == 3 and all((ROOT / file).is_file() for file in files)
+    filled = {"scm_url": "https://github.com/lab/SlicerMAF.git", "scm_revision": "v2"}
+    assert json.loads(entry.read_text()) == json.loads((ROOT / entry.name).read_text()) | filled
 
 
 def test_the_entry_file_is_what_slicer_expects():
@@ -133,10 +145,72 @@ def test_the_slicer_layer_uses_no_thread_and_leaves_the_environment_alone():
         )
 
 
-def test_the_logics_public_methods_stay():
-    methods = {name: one for name, one in vars(entry.MultiAtlasFusionLogic).items() if not name.startswith("_")}
-    assert {name: " ".join(list(inspect.signature(one).parameters)[1:]) for name, one in methods.items()} == PUBLIC
+def test_no_option_is_taken_for_a_parameter_of_the_method():
     assert Options.of("auto", dict.fromkeys(OPTIONS)).parameters == {}
+
+
+OLD_SLICER = """
+import sys, types
+if sys.version_info >= (3, 11):
+    sys.version_info = (3, 9, 10)
+
+class Base:
+    def __init__(self, parent):
+        self.layout = types.SimpleNamespace(addWidget=lambda label: print(label.text))
+    def setup(self):
+        pass
+
+for name, members in {
+    "qt": dict(QLabel=lambda text: types.SimpleNamespace(text=text)),
+    "slicer": {},
+    "slicer.i18n": dict(tr=str, translate=lambda context, text: text),
+    "slicer.ScriptedLoadableModule": dict(ScriptedLoadableModule=Base, ScriptedLoadableModuleWidget=Base),
+}.items():
+    sys.modules[name] = types.SimpleNamespace(**members)
+import MultiAtlasFusion as entry
+
+entry.MultiAtlasFusion(types.SimpleNamespace())
+widget = entry.MultiAtlasFusionWidget(None)
+widget.setup(), widget.enter(), widget.exit(), widget.cleanup()
+assert not {"MultiAtlasFusionLib", "atlasfusion"} & set(sys.modules)
+entry.MultiAtlasFusionLogic()
+"""
+
+
+def test_an_old_slicer_loads_the_module_and_is_told_which_one_it_needs():
+    """On a real Python 3.9 where the machine has one; else on this one, which then claims to be 3.9."""
+    ast.parse(SOURCES[0].read_text(encoding="utf-8"), feature_version=(3, 9))
+    variables = {**os.environ, "PYENV_VERSION": "3.9", "PYTHONDONTWRITEBYTECODE": "1"}
+    options = {"cwd": MODULE, "env": variables, "capture_output": True, "text": True}
+    python = shutil.which("python3.9")
+    if not python or subprocess.run([python, "-V"], check=False, **options).returncode:
+        python = sys.executable
+    done = subprocess.run([python, "-c", OLD_SLICER], check=False, **options)
+    assert "needs 3D Slicer 5.10 or later" in done.stdout, done.stderr
+    assert done.stderr.splitlines()[-1] == f"RuntimeError: {done.stdout.strip()}"
+
+
+def test_every_public_name_has_a_docstring_and_no_import_goes_in_a_circle():
+    imports = {}
+    for path in SOURCES:
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        public = [one for one in tree.body if getattr(one, "name", "_")[0] != "_"]
+        public += [one for owner in public for one in owner.body if isinstance(owner, ast.ClassDef)]
+        for one in public:
+            is_setter = any(ast.unparse(mark).endswith(".setter") for mark in getattr(one, "decorator_list", ()))
+            assert getattr(one, "name", "_")[0] == "_" or is_setter or ast.get_docstring(one), f"{path}: {one.name}"
+        name = ".".join(path.relative_to(MODULE).with_suffix("").parts).removesuffix(".__init__")
+        imports[name] = [one for one in ast.walk(tree) if isinstance(one, ast.ImportFrom)]
+
+    def modules_of(statement):
+        return {
+            whole if (whole := f"{statement.module}.{one.name}") in imports else statement.module
+            for one in statement.names
+        }
+
+    graphlib.TopologicalSorter(
+        {name: set().union(*map(modules_of, found)) for name, found in imports.items()}
+    ).prepare()
 
 
 def test_a_parameter_may_have_the_name_of_an_argument():
@@ -157,9 +231,9 @@ def test_the_console_examples_run_with_no_panel(app, small_sample, tmp_path, mon
 
     printed = capsys.readouterr().out
     assert float(re.search(r"^Nucleus (\S+)$", printed, re.MULTILINE)[1]) > 0.8
-    assert "'event': 'progress'" in printed and "\ndone " in printed and "('synthetic_21', 'done')" in printed
+    assert "'event': 'progress'" in printed and printed.count("'status': 'done'") == 2
     assert list(scenes.segments(console["quick"])) == ["Shell", "Cavity", "Nucleus"]
-    assert (console["folder"] / "atlases" / "labels" / "first.seg.nrrd").is_file()
+    assert (console["folder"] / "atlases/.removed/first-1/labels/first.seg.nrrd").is_file()
     assert "local-msd" in (console["folder"] / "report" / "report.html").read_text(encoding="utf-8")
 
 

@@ -48,7 +48,7 @@ def test_a_corrected_result_becomes_an_atlas(ready, target, truth, tiny, tmp_pat
     assert ready.user.questions[-1][2] == str(library) and "as synthetic_20." in ready.text("statusLabel")
     assert files_in(library).items() > before.items()
     assert np.array_equal(labels_of(library, "synthetic_20"), corrected)
-    assert ["synthetic_20", ""] in ready.cells("atlasTable")
+    assert ["synthetic_20", "Shell, Cavity, Nucleus"] in ready.cells("atlasTable")
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -167,3 +167,42 @@ def test_a_new_atlas_stays_in_its_library_under_a_name_that_windows_takes(name):
     scan, labels = _freePlaces(library, [], name)
     assert (scan.parent, labels.parent) == (library / "images", library / "labels")
     assert scan.stem.upper() not in ("", "NUL") and not set(scan.stem) & set('<>:"/\\|?*.\n')
+
+
+def test_a_lab_starts_with_no_atlas_and_grows_a_library(panel, tiny, tmp_path):
+    library = tmp_path / "my atlases"
+    library.mkdir()
+    assert "Segment Editor" in panel.text("newAtlasHelp") and not panel.newAtlasButton.isVisible()
+
+    def trace(name, structures):
+        panel.module.exit()
+        scan, labels = scenes.load_pair(tiny / "atlases", name)
+        drawn = scenes.as_segmentation(labels, structures)
+        drawn.SetReferenceImageGeometryParameterFromVolumeNode(scan)
+        panel.module.enter()
+        assert name in panel.text("newAtlasHelp") and not panel.cramped()
+        panel.run("newAtlasButton", library)
+
+    trace("synthetic_01", {1: "Shell", 2: "Cavity"})
+    assert panel.libraryPath.currentPath == str(library) and not panel.newAtlas.isVisible()
+    assert panel.cells("atlasTable") == [["synthetic_01", "Shell, Cavity"]]
+    trace("synthetic_02", {5: "Nucleus", 2: "Cavity", 1: "Shell"})
+    assert panel.text("atlasSummary") == "Atlases in use: 2 of 2. Structures: 3. Not trained."
+
+    before = files_in(library)
+    panel.click_cell("atlasTable", 0, 1)
+    panel.click("removeAtlasButton", False)
+    assert files_in(library) == before
+    panel.run("removeAtlasButton", True)
+    assert [row[0] for row in panel.cells("atlasTable")] == ["synthetic_02"]
+    assert sorted(files_in(library).values()) == sorted(before.values()), "no file is destroyed"
+    assert ".removed/synthetic_01-1/labels/synthetic_01.seg.nrrd" in files_in(library)
+
+
+def test_loading_the_sample_again_keeps_what_the_user_changed_in_it(logic, small_sample):
+    sample = logic.loadSampleData()
+    corrected, lost = sorted(Path(sample.library, "labels").iterdir())[:2]
+    shutil.move(lost, corrected)
+    before = corrected.read_bytes()
+    logic.loadSampleData()
+    assert corrected.read_bytes() == before and lost.is_file()

@@ -7,11 +7,15 @@ import pytest
 import SimpleITK as sitk
 import slicer
 import vtk
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from scipy.spatial.transform import Rotation
 
 import atlasfusion
 from atlasfusion.io.labels import read_labels
 from MultiAtlasFusionLib import nodes_to_files
+from MultiAtlasFusionLib.job import atOnce
 from Slicer import scenes
 
 KIDNEY = (
@@ -104,7 +108,7 @@ def test_a_node_is_written_where_the_user_sees_it(truth, tmp_path, kind, moved):
     before = scenes.node_ids(), node.GetMTime()
 
     path = tmp_path / ("node.nrrd" if kind == "scan" else "node.seg.nrrd")
-    (nodes_to_files.writeScan if kind == "scan" else nodes_to_files.writeLabels)(node, path)
+    atOnce((nodes_to_files.writeScan if kind == "scan" else nodes_to_files.writeLabels)(node, path))
     image = sitk.ReadImage(path) if kind == "scan" else read_labels(path).image
     weights = sitk.GetArrayFromImage(image).astype(float)
     weights = weights if kind == "scan" else weights > 0
@@ -209,7 +213,7 @@ def test_one_slice_with_names_from_a_colour_table_that_stay_text(panel, target, 
     assert "SCT^64033007^Kidney" in segments[names[5]].GetTerminology()
     assert segments[names[1]].GetColor() == pytest.approx((0.2, 0.4, 0.2), abs=0.005)
     assert "&lt;b&gt;" in panel.resultTable.item(1, 0).toolTip()
-    panel.click("exportButton", tmp_path / "table.csv")
+    panel.run("exportButton", tmp_path / "table.csv")
     assert "'=1+1,1," in (tmp_path / "table.csv").read_text(encoding="utf-8")
 
     panel.choose("overlaySelector", "Warped atlas")
@@ -219,8 +223,8 @@ def test_one_slice_with_names_from_a_colour_table_that_stay_text(panel, target, 
 
 def test_generic_colour_names_are_not_taken_for_anatomy(truth, tmp_path):
     truth.GetDisplayNode().SetAndObserveColorNodeID("vtkMRMLColorTableNodeLabels")
-    nodes_to_files.writeLabels(truth, tmp_path / "labels.seg.nrrd")
-    assert [one.name for one in read_labels(tmp_path / "labels.seg.nrrd").structures.values()] == [
+    atOnce(nodes_to_files.writeLabels(truth, tmp_path / "labels.seg.nrrd"))
+    assert [one.name for one in read_labels(tmp_path / "labels.seg.nrrd").legend().values()] == [
         "Label 1",
         "Label 2",
         "Label 5",
@@ -290,6 +294,37 @@ def test_wrong_arguments_are_refused_in_words(logic, target, truth, tiny):
 
 def test_slicers_own_overlapping_segmentation_comes_through_as_the_engine_reads_its_file(app, data, tmp_path):
     path = data / "files" / "slicerio" / "SegmentationOverlapping.seg.nrrd"
-    nodes_to_files.writeLabels(scenes.load(path, "Segmentation"), tmp_path / "again.seg.nrrd")
+    atOnce(nodes_to_files.writeLabels(scenes.load(path, "Segmentation"), tmp_path / "again.seg.nrrd"))
     rows = atlasfusion.evaluate(tmp_path / "again.seg.nrrd", path).structures
     assert len(rows) == 8 and all(row["dice"] == 1 for row in rows)
+
+
+@pytest.mark.parametrize("kind", ["scan", "warped scan", "segmentation"])
+def test_a_large_node_is_written_a_few_slices_at_a_time(target, truth, tmp_path, monkeypatch, kind):
+    """So that the application can answer in between. The file is the same as when it is written in one go."""
+    node, write = target, nodes_to_files.writeScan
+    if kind == "warped scan":
+        put_under(grid_shift((3, -5, 7)), target)
+    elif kind == "segmentation":
+        node, write = scenes.as_segmentation(truth, {1: "Shell", 2: "Cavity"}), nodes_to_files.writeLabels
+    atOnce(write(node, tmp_path / "whole.nrrd"))
+    slabs = nodes_to_files.slabs
+    monkeypatch.setattr(nodes_to_files, "slabs", lambda shape, _voxels=0: slabs(shape, 1100))
+    assert len(list(write(node, tmp_path / "in parts.nrrd"))) >= 9
+    assert np.array_equal(*(scenes.file_voxels(tmp_path / name) for name in ("whole.nrrd", "in parts.nrrd")))
+
+
+@settings(max_examples=15)
+@given(st.lists(arrays(bool, (2, 3, 4)), min_size=1, max_size=4), st.text(max_size=8))
+def test_segments_come_back_whole_from_slicers_reader_however_they_overlap(app, tmp_path, masks, name):
+    scan = volume(np.zeros((2, 3, 4), np.int16), pose((10, 20, 30), (1, 2, 3), (1, 2, 3)))
+    node = scenes.as_segmentation(scan, {})
+    names = [f"{number}{name}\\n." for number in range(len(masks))]
+    for one, mask in zip(names, masks, strict=True):
+        node.GetSegmentation().SeparateSegmentLabelmap(added := node.GetSegmentation().AddEmptySegment("", one))
+        scenes.paint(node, added, mask, scan)
+    atOnce(nodes_to_files.writeLabels(node, tmp_path / "x.seg.nrrd"))
+    again = scenes.load(tmp_path / "x.seg.nrrd", "Segmentation")
+    for one, found, mask in zip(names, scenes.segments(again), masks, strict=True):
+        assert found == one or not one.isprintable()
+        assert np.array_equal(scenes.segment_mask(again, found, scan), mask)

@@ -101,7 +101,7 @@ def test_problems_show_on_their_row_and_switching_off_frees_apply(panel, tiny, t
     panel.settle()
     rows = dict(panel.cells("atlasTable"))
     assert (
-        rows["synthetic_01"] == ""
+        rows["synthetic_01"] == "Shell, Cavity, Nucleus"
         and rows["synthetic_02"].startswith("Has no labels")
         and "left out" in rows["synthetic_03"]
     )
@@ -115,8 +115,8 @@ def test_problems_show_on_their_row_and_switching_off_frees_apply(panel, tiny, t
 
     shutil.copytree(tiny / "atlases", library, dirs_exist_ok=True)
     panel.run("recheckButton")
-    assert [note for _name, note in panel.cells("atlasTable")] == ["", "", ""]
-    assert panel.text("atlasSummary") == "Atlases in use: 2 of 3. Structures: 3."
+    assert [note for _name, note in panel.cells("atlasTable")] == ["Shell, Cavity, Nucleus"] * 3
+    assert panel.text("atlasSummary") == "Atlases in use: 2 of 3. Structures: 3. Not trained."
 
 
 def test_an_atlas_that_was_switched_off_and_then_deleted_is_forgotten(panel, tiny, tmp_path):

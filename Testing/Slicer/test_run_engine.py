@@ -133,12 +133,6 @@ def test_a_folder_that_a_crash_left_is_removed_but_not_one_in_use(app, logic):
 TEMPORARY_IS_FULL = "Slicer's temporary directory is full or read-only. Free some space, or choose another under Edit"
 
 
-@pytest.fixture
-def quick(ready):
-    ready.choose("registrationSelector", "none")
-    return ready
-
-
 @contextmanager
 def no_file_beyond(size):
     """For this process and its children. Python would not notice that its own bytecode was cut short."""
@@ -222,5 +216,5 @@ def test_a_library_that_takes_no_atlas_still_segments_and_stays_as_it_was(quick,
 @example('\\1 "node-0000.nrrd"')
 def test_the_engines_messages_name_the_node_and_not_its_file(name):
     workspace = Workspace(Path("/temporary \\ ö 图"))
-    path = workspace._write(SimpleNamespace(GetName=lambda: name), ".seg.nrrd", lambda _node, _path: None)
+    path = workspace._pathFor(SimpleNamespace(GetName=lambda: name), ".seg.nrrd")
     assert workspace._parse(json.dumps({"message": f"{path}: is empty."})) == {"message": f"{name}: is empty."}

@@ -111,13 +111,14 @@ def test_table_and_overlays(ready, target, truth, tiny, tmp_path):
     assert scenes.values_at(result, np.array([jump(panel, by_size[::-1].index("Nucleus"))])) == 5
     scenes.segments(result)["Renamed"].SetName("Nucleus")
 
-    panel.click("exportButton", tmp_path / "table.csv")
+    panel.run("exportButton", tmp_path / "table.csv")
     assert panel.text("statusLabel") == f"Saved the table as {tmp_path / 'table.csv'}."
     rows = list(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
     assert {row["name"]: float(row["dice"]) for row in rows} == pytest.approx(
         {name: scenes.dice(found == value, true == value) for value, name in NAMES.items()}
     )
     panel.click("exportButton", tmp_path)
+    panel.settle()
     assert "is a folder" in panel.text("errorNoticeText")
 
     def show(kind, item=None):
@@ -178,7 +179,7 @@ def test_compare_methods_registers_once(ready, target, truth, programs, monkeypa
     assert (programs / "calls.txt").read_text().count("-out") == 3 and not panel.cramped()
     assert (
         panel.headings("comparisonTable") == ["Structure", "majority", "sba"]
-        and panel.text("comparisonTitle") == "Dice:"
+        and panel.text("comparisonTitle") == "synthetic_20 by method, before any correction. Dice:"
     )
     nodes = [slicer.util.getNode(f"synthetic_20 {method}") for method in ("majority", "sba")]
     true = slicer.util.arrayFromVolume(truth)

@@ -1,11 +1,14 @@
 """The panel, one section a file. It holds no state of its own that matters, and only calls the logic."""
 
+from itertools import product
 from typing import Any
 
+import qt
 import slicer
 import vtk
 from slicer.util import VTKObservationMixin
 
+from MultiAtlasFusionLib import views
 from MultiAtlasFusionLib.logic import MultiAtlasFusionLogic
 from MultiAtlasFusionLib.panel.advanced import AdvancedSection
 from MultiAtlasFusionLib.panel.apply import ApplySection
@@ -13,9 +16,12 @@ from MultiAtlasFusionLib.panel.form import Form
 from MultiAtlasFusionLib.panel.inputs import InputSection
 from MultiAtlasFusionLib.panel.result import ResultSection
 from MultiAtlasFusionLib.panel.tools import ToolsSection
-from MultiAtlasFusionLib.settings import Node, Settings
+from MultiAtlasFusionLib.settings import REFERENCE, TABLE, Node, Settings, segmentations
+from MultiAtlasFusionLib.tables import markOutdated
 
 _SELECTORS = ("target", "reference", "region", "result", "pairScan", "pairLabels", "evaluated", "truth")
+_SELECTORS += ("output", "newAtlas")
+_EDITS = ("SourceRepresentationModified", "SegmentAdded", "SegmentRemoved", "SegmentModified")
 
 
 class Panel(VTKObservationMixin):
@@ -35,6 +41,12 @@ class Panel(VTKObservationMixin):
         form.sections = [self.inputs, self.advanced, self.result, self.apply, self.tools]
 
         scene = slicer.mrmlScene
+        self._onDisplay = views.layers()
+        self._nodeObservers: list[tuple[Node, int]] = []
+        self._afterEdit = qt.QTimer()  # One stroke of the brush sends many events.
+        self._afterEdit.setSingleShot(True)
+        self._afterEdit.connect("timeout()", form.refresh)
+        self.addObserver(scene, scene.NodeAddedEvent, self._onNodeAdded)
         self.addObserver(scene, scene.NodeAboutToBeRemovedEvent, self._deselect)
         self.addObserver(scene, scene.NodeRemovedEvent, self._onNodeRemoved)
         self.addObserver(scene, scene.EndCloseEvent, self._onSceneClosed)
@@ -59,7 +71,10 @@ class Panel(VTKObservationMixin):
         """Stop all work, before Slicer quits or reloads the module."""
         self.form.isEntered = False
         self.removeObservers()
-        self.inputs.stop()
+        self._stopObservingNodes()
+        self._afterEdit.stop()
+        self.inputs.check.stop()
+        self.result.measure.stop()
         self.form.progress.stop()
 
     def _followParameterNode(self, *_event: Any) -> None:
@@ -67,10 +82,48 @@ class Panel(VTKObservationMixin):
         self.removeObservers(form.refresh)
         form.settings = Settings(form.logic.getParameterNode())
         self.addObserver(form.settings.node, vtk.vtkCommand.ModifiedEvent, form.refresh)
+        self._observeNodes()
+        self._onViewChanged()
         form.refresh()
 
-    def _onNodeRemoved(self, *_event: Any) -> None:
+    def _observeNodes(self) -> None:
+        """Apart from the panel's other observers, since `VTKObservationMixin` would keep a deleted node in memory."""
+        self._stopObservingNodes()
+        for view in slicer.util.getNodesByClass("vtkMRMLSliceCompositeNode"):
+            self._nodeObservers.append((view, view.AddObserver(vtk.vtkCommand.ModifiedEvent, self._onViewChanged)))
+        for node, event in product(segmentations(), _EDITS):
+            self._nodeObservers.append((node, node.AddObserver(getattr(slicer.vtkSegmentation, event), self._onEdited)))
+
+    def _stopObservingNodes(self) -> None:
+        while self._nodeObservers:
+            node, tag = self._nodeObservers.pop()
+            node.RemoveObserver(tag)
+
+    def _onViewChanged(self, *_event: Any) -> None:
+        """Also in other modules: loading the next patient must not leave the last one's result drawn over the scan."""
+        if not slicer.mrmlScene.IsBatchProcessing() and self._onDisplay != views.layers():
+            self._onDisplay = views.layers()
+            views.followBackgrounds()
+
+    def _onEdited(self, edited: Node, _event: str) -> None:
+        for node in segmentations():
+            table = node.GetNodeReference(TABLE)
+            if table is not None and edited in (node, node.GetNodeReference(REFERENCE)):
+                markOutdated(table)
+        if self.form.isEntered:
+            self._afterEdit.start()
+
+    @vtk.calldata_type(vtk.VTK_OBJECT)
+    def _onNodeAdded(self, _scene: Any, _event: str, node: Node) -> None:
+        if node.IsA("vtkMRMLSegmentationNode") or node.IsA("vtkMRMLSliceCompositeNode"):
+            self._observeNodes()
+            self._afterEdit.start()
+
+    @vtk.calldata_type(vtk.VTK_OBJECT)
+    def _onNodeRemoved(self, _scene: Any, _event: str, node: Node) -> None:
         """It may be a result's table or scan, of which the settings know nothing."""
+        if node.IsA("vtkMRMLSegmentationNode"):
+            self._observeNodes()
         self.form.refresh()
 
     def _onSceneClosed(self, *_event: Any) -> None:

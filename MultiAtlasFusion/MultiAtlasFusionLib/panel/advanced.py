@@ -101,7 +101,7 @@ class AdvancedSection:
         question = _(
             "Download {packages} from the Python Package Index?\n\n"
             "They take about 500 MB in {folder}. Slicer's own packages stay as they are."
-        ).format(packages=", ".join(PACKAGES), folder=extrasFolder())
+        ).format(packages=", ".join(PACKAGES), folder=extrasFolder(toInstall=True))
         if slicer.util.confirmOkCancelDisplay(question):
             self._form.progress.start(self._form.logic.installExtras)
 

@@ -1,4 +1,4 @@
-"""The Apply button: it hands the settings to `MultiAtlasFusionLogic.segment`, and the segmentation to Result."""
+"""Outputs and Apply: it hands the settings to `MultiAtlasFusionLogic.segment`, and the segmentation to Result."""
 
 from functools import partial
 
@@ -20,6 +20,7 @@ class ApplySection:
         self._inputs, self._advanced, self._result = inputs, advanced, result
         self._elastixNotice = widgets.Notice(self._ui, "elastixNotice")
         self._applyTip = self._ui.applyButton.toolTip
+        form.bindNode(self._ui.outputSelector, "output")
         form.onChange(self._ui.applyButton, "clicked()", self._apply)
 
     def whyDisabled(self, needsTarget: bool = True) -> str:
@@ -41,6 +42,12 @@ class ApplySection:
 
     def _apply(self) -> None:
         form, settings = self._form, self._form.settings
+        output = settings.output
+        isEdited = output is not None and form.logic.isEdited(output)
+        if isEdited:
+            question = _("{output} holds edits. Replace all of its segments with the new result?")
+            if not widgets.confirm(question.format(output=output.GetName())):
+                return
         segment = partial(
             form.logic.segment,
             settings.target,
@@ -48,7 +55,10 @@ class ApplySection:
             settings.method,
             reference=settings.reference,
             region=settings.region,
+            output=output,
+            replaceEdits=isEdited,
+            show=False,
             **settings.options(),
             parameters=self._advanced.parameters(),
         )
-        form.progress.start(segment, self._result.select)
+        form.progress.startAndShow(segment, settings.target, self._result.show)

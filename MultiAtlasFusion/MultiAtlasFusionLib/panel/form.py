@@ -7,17 +7,20 @@ from functools import partial
 from typing import Any
 
 import ctk
+import qt
 import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import ExplainedError, InputError
 from atlasfusion.progress import Event
-from MultiAtlasFusionLib import job
+from MultiAtlasFusionLib import job, views
 from MultiAtlasFusionLib.files_to_nodes import Summary
 from MultiAtlasFusionLib.logic import MultiAtlasFusionLogic
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.run_engine import explained
 from MultiAtlasFusionLib.settings import Node, Settings
+
+_PAUSE_MILLISECONDS = 400
 
 
 class Form:
@@ -112,6 +115,8 @@ class ProgressSection:
         self._job: job.Job | None = None
         self.hint = self._status = ""
         self._warnings: list[str] = []
+        self._showFinished: Callable[[], object] | None = None
+        form.onChange(self._ui.showFinishedButton, "clicked()", self._onShowFinished)
         form.onChange(self._ui.cancelButton, "clicked()", self._cancel)
 
     def busy(self) -> str:
@@ -133,12 +138,33 @@ class ProgressSection:
             else:
                 self._status = _("Cancelled.")
             self._log(self._status)
+            if not self._form.isEntered:
+                slicer.util.showStatusMessage(
+                    _("Multi-Atlas Fusion: {status}").format(status=self._status or _("Failed."))
+                )
             self._form.refresh()
 
         self._job = self.attempt(partial(begin, onProgress=self._onEvent, onFinished=onFinished))
         self._status = _("Starting...") if self._job else ""
         self._ui.progressBar.setRange(0, 0)
         self._form.refresh()
+
+    def startAndShow(self, begin: Callable[..., job.Job], scan: Node, show: Callable[[Any], object]) -> None:
+        """As `start`, for a job on `scan` whose result `show` puts into the views.
+
+        If the user has meanwhile turned to another scan or module, the result is announced, and waits for a click.
+        """
+        form, target, onDisplay = self._form, self._form.settings.target, views.backgrounds()
+
+        def onDone(result: Any) -> None:
+            if form.isEntered and form.settings.target in (target, scan) and not views.hasMovedOn(onDisplay, scan):
+                show(result)
+                return
+            self._showFinished = partial(show, result)
+            if scan is not None:
+                self._status = _("The result for {scan} is ready.").format(scan=scan.GetName())
+
+        self.start(begin, onDone)
 
     def attempt(self, act: Callable[[], Any]) -> Any:
         """Do something short, and show its error in the panel."""
@@ -158,8 +184,13 @@ class ProgressSection:
 
     def clear(self) -> None:
         """Forget the last job's messages."""
-        self._status, self._warnings = "", []
+        self._status, self._warnings, self._showFinished = "", [], None
         self._errorNotice.show([])
+
+    def forgetScan(self) -> None:
+        """Drop the messages of the last job, which was about another scan. A result that waits to be shown stays."""
+        if not self._job and not self._showFinished:
+            self.clear()
 
     def stop(self) -> None:
         """End the running job, without the event loop."""
@@ -168,6 +199,7 @@ class ProgressSection:
     def refresh(self) -> None:
         """Show the job's state."""
         ui = self._ui
+        ui.showFinishedButton.visible = self._showFinished is not None
         ui.cancelButton.visible = ui.progressBar.visible = self._job is not None
         ui.cancelButton.enabled = self._job is not None and self._job.state == "running"
         lines = [self._status] if self._job else [self.hint, self._status]
@@ -181,6 +213,11 @@ class ProgressSection:
             self._job.cancel()
             self._status = _("Cancelling...")
             self.refresh()
+
+    def _onShowFinished(self) -> None:
+        if show := self._showFinished:
+            self.attempt(show)
+        self._form.refresh()
 
     def _onEvent(self, event: Event) -> None:
         if event["event"] == "progress":
@@ -216,3 +253,38 @@ def _duration(seconds: float) -> str:
     if seconds < 100:
         return _("{seconds} s").format(seconds=max(round(seconds), 1))
     return _("{minutes} min").format(minutes=round(seconds / 60))
+
+
+class BackgroundJob:
+    """A job that the panel starts by itself, after a pause in which the user's next change may supersede it.
+
+    `begin(onFinished=...)` returns the job, or None if there is nothing to do.
+    """
+
+    def __init__(self, begin: Callable[..., job.Job | None], onFinished: Callable[[job.Job], None]) -> None:
+        self._begin, self._onFinished = begin, onFinished
+        self._job: job.Job | None = None
+        self._pause = qt.QTimer()
+        self._pause.setSingleShot(True)
+        self._pause.interval = _PAUSE_MILLISECONDS
+        self._pause.connect("timeout()", self._start)
+
+    def schedule(self) -> None:
+        """Cancel the job if it runs, and start it anew after the pause."""
+        if self._job:
+            self._job.cancel()
+        self._job = None
+        self._pause.start()
+
+    def stop(self) -> None:
+        """End the job, without the event loop."""
+        self._pause.stop()
+        job.stop([self._job] if self._job else [])
+
+    def _start(self) -> None:
+        self._job = self._begin(onFinished=self._finish)
+
+    def _finish(self, finished: job.Job) -> None:
+        if finished is self._job:
+            self._job = None
+            self._onFinished(finished)

@@ -1,21 +1,35 @@
 """The inputs: the target, and the atlases from a library or from the scene, with each one's problems on its row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import qt
 import slicer
 from slicer.i18n import tr as _
 
-from atlasfusion.errors import Problem
-from MultiAtlasFusionLib import job
+from atlasfusion.errors import Problem, listing
+from MultiAtlasFusionLib import job, views
+from MultiAtlasFusionLib.libraries import ADDED, isInSample, isSampleScan
 from MultiAtlasFusionLib.panel import widgets
-from MultiAtlasFusionLib.panel.form import Form
-from MultiAtlasFusionLib.settings import AtlasesLike, ScenePair, atlasNames
+from MultiAtlasFusionLib.panel.form import BackgroundJob, Form
+from MultiAtlasFusionLib.settings import (
+    GENERATED,
+    OVERLAY_OF,
+    REQUEST,
+    AtlasesLike,
+    Node,
+    ScenePair,
+    absolute,
+    atlasNames,
+    scanOf,
+    segmentations,
+)
 
 _LAST_LIBRARY = "MultiAtlasFusion/Library"
-_TYPING_PAUSE_MILLISECONDS = 400
 _ROWS_IN_VIEW = 6
+_NAMES_IN_A_ROW = 3
 
 
 @dataclass(frozen=True)
@@ -37,15 +51,12 @@ class InputSection:
         self._form, self._ui = form, form.ui
         self._notice = widgets.Notice(self._ui, "libraryNotice")
         self._rows: list[_Row] = []
-        self._job: job.Job | None = None
+        self.check = BackgroundJob(self._beginCheck, self._onChecked)
+        self._pickedAtlas: Node = None
         self._checkedFor: object = None
         self._found: dict[str, Any] | None = None
         self._problems: list[Problem] = []
         self._error = ""
-        self._pause = qt.QTimer()
-        self._pause.setSingleShot(True)
-        self._pause.interval = _TYPING_PAUSE_MILLISECONDS
-        self._pause.connect("timeout()", self._startCheck)
 
         ui, table = self._ui, self._ui.atlasTable
         table.columnCount = 2
@@ -53,8 +64,8 @@ class InputSection:
         table.horizontalHeader().setSectionResizeMode(0, qt.QHeaderView.ResizeToContents)
         table.horizontalHeader().connect("sectionResized(int,int,int)", lambda: widgets.fitHeight(table, _ROWS_IN_VIEW))
         table.horizontalHeader().stretchLastSection = True
-        self._sampleTip = ui.sampleButton.toolTip
-        form.bindNode(ui.targetSelector, "target", store=lambda node: form.settings.useTarget(node))
+        self._tips = {name: getattr(ui, name + "Button").toolTip for name in ("sample", "newAtlas", "removeAtlas")}
+        form.bindNode(ui.targetSelector, "target", store=self._chooseTarget)
         form.onChange(ui.sampleButton, "clicked()", self._loadSample)
         form.bindPath(ui.libraryPath, "library", isFolder=True, store=self.useLibrary)
         form.onChange(
@@ -66,6 +77,9 @@ class InputSection:
         form.onSelect(ui.pairLabelsSelector, self._enableButtons)
         form.onChange(ui.addPairButton, "clicked()", self._addPair)
         form.onChange(ui.removePairButton, "clicked()", self._removePair)
+        form.onSelect(ui.newAtlasSelector, self._onAtlasPicked)
+        form.onChange(ui.newAtlasButton, "clicked()", lambda: self.addToLibrary(ui.newAtlasSelector.currentNode()))
+        form.onChange(ui.removeAtlasButton, "clicked()", self._removeAtlas)
         form.onChange(ui.recheckButton, "clicked()", lambda: form.progress.attempt(self.checkAgain))
 
     def atlases(self) -> AtlasesLike:
@@ -94,7 +108,8 @@ class InputSection:
 
     def useLibrary(self, library: str) -> None:
         """Choose a library, and remember it for later scenes."""
-        qt.QSettings().setValue(_LAST_LIBRARY, library)
+        if not isInSample(library):
+            qt.QSettings().setValue(_LAST_LIBRARY, library)
         self._form.settings.useLibrary(library)
 
     def recallLibrary(self) -> None:
@@ -109,7 +124,7 @@ class InputSection:
         shown = slicer.mrmlScene.GetNodeByID(view.GetBackgroundVolumeID() or "") if view else None
         settings = self._form.settings
         if settings.target is None and shown is not None and shown.GetClassName() == "vtkMRMLScalarVolumeNode":
-            settings.target = shown
+            self._useTarget(shown)
 
     def forgetCheck(self) -> None:
         """Have the next refresh check the atlases, which may have changed."""
@@ -120,10 +135,28 @@ class InputSection:
         self.forgetCheck()
         self._form.refresh()
 
-    def stop(self) -> None:
-        """End the check, without the event loop."""
-        self._pause.stop()
-        job.stop([self._job] if self._job else [])
+    def scanFor(self, labels: Node) -> Node:
+        """The scan with which `labels` would become an atlas: its own, or the target if it names none."""
+        if labels is None or labels.GetAttribute(REQUEST):
+            return labels and scanOf(labels)
+        return scanOf(labels) or self._form.settings.target
+
+    def addToLibrary(self, labels: Node) -> None:
+        """Ask for a folder, and save `labels` there with their scan. A first library becomes the chosen one."""
+        form = self._form
+        own = "" if isInSample(form.settings.library) else form.settings.library.strip()
+        title = _("Choose the library, or an empty folder to start one")
+        folder = qt.QFileDialog.getExistingDirectory(form.widget, title, own and str(absolute(own)))
+
+        def onDone(name: str) -> None:
+            form.progress.announce(_("Added to {folder} as {name}.").format(folder=folder, name=name))
+            self._pickedAtlas = None
+            if not own and not form.settings.fromScene:
+                self.useLibrary(folder)
+            self.checkAgain()
+
+        if folder:
+            form.progress.start(partial(form.logic.addToLibrary, self.scanFor(labels), labels, folder), onDone)
 
     def refresh(self) -> None:
         """Show the settings."""
@@ -133,7 +166,8 @@ class InputSection:
 
         toCheck = self._checkable(), settings.libraryOptions()
         if self._form.isEntered and toCheck != self._checkedFor:
-            self._scheduleCheck(toCheck)
+            self._checkedFor, self._found, self._problems, self._error = toCheck, None, [], ""
+            self.check.schedule()
         rows = self._pairRows() if settings.fromScene else self._libraryRows()
         if rows != self._rows or not rows:
             if [row.name for row in rows] != [row.name for row in self._rows]:
@@ -144,13 +178,77 @@ class InputSection:
         isError = bool(self._error) or any(problem.fatal for problem in general)
         self._notice.show([self._error, *map(str, general)], isError)
         widgets.showText(ui.atlasSummary, self._summary())
-        widgets.enable(ui.sampleButton, self._form.progress.busy(), self._sampleTip)  # A run may be reading its files.
+        self._offerNewAtlas()
         ui.recheckButton.visible = bool(self._error or self._problems)
         self._enableButtons()
 
     def _loadSample(self) -> None:
         with slicer.util.WaitCursor():
             self._form.progress.attempt(self._form.logic.loadSampleData)
+
+    def _chooseTarget(self, target: Node) -> None:
+        self._useTarget(target)
+        if target is not None:
+            result = self._form.settings.result
+            views.showScan(target) if result is None else views.showResult(result)
+
+    def _useTarget(self, target: Node) -> None:
+        settings = self._form.settings
+        self._form.progress.forgetScan()
+        with slicer.util.NodeModify(settings.node):
+            settings.useTarget(target)
+            if target is not None and isInSample(settings.library) and not isSampleScan(target):
+                settings.library, settings.excluded = "", []
+                self.recallLibrary()
+
+    def _offerNewAtlas(self) -> None:
+        """Offer the latest segmentation that a person has drawn and no library has, or say how to get one."""
+        ui, settings = self._ui, self._form.settings
+        drawn = [node for node in segmentations() if _isDrawn(node) and node is not settings.reference]
+        picked = self._pickedAtlas if self._pickedAtlas in segmentations() else None
+        labels = picked or (drawn[-1] if drawn else None)
+        hasNone = not settings.library.strip()
+        ui.newAtlas.visible = not settings.fromScene and (hasNone or labels is not None)
+        ui.newAtlasEditor.visible = labels is not None or (hasNone and bool(segmentations()))
+        ui.newAtlasSelector.setCurrentNode(labels)
+        scan = self.scanFor(labels)
+        if scan is not None:
+            text = _("Make an atlas of {scan} and its segmentation:").format(scan=scan.GetName())
+        elif labels is not None:
+            text = _("To make an atlas of this segmentation, choose its scan as the target.")
+        else:
+            text = _("No atlases yet? Outline one scan in Segment Editor and come back: it becomes your first atlas.")
+        widgets.showText(ui.newAtlasHelp, text)
+        widgets.enable(
+            ui.newAtlasButton, self._form.progress.busy() or (text if scan is None else ""), self._tips["newAtlas"]
+        )
+
+    def _onAtlasPicked(self) -> None:
+        self._pickedAtlas = self._ui.newAtlasSelector.currentNode()
+        self._form.refresh()
+
+    def _removeAtlas(self) -> None:
+        form, name = self._form, self._rows[self._ui.atlasTable.currentRow()].name
+
+        def onDone(folder: str) -> None:
+            form.progress.announce(_("Moved the files of {name} to {folder}.").format(name=name, folder=folder))
+            self.checkAgain()
+
+        question = _("Take {name} out of the library? Its files are moved aside, and none is deleted.").format(
+            name=name
+        )
+        if widgets.confirm(question):
+            form.progress.start(partial(form.logic.removeFromLibrary, form.settings.library, name), onDone)
+
+    def _structuresOf(self, atlas: dict[str, Any]) -> str:
+        assert self._found
+        names = {one["label"]: one["name"] for one in self._found["structures"]}
+        held = [name for label, name in names.items() if label in atlas.get("structures", names)]
+        if len(held) <= _NAMES_IN_A_ROW:
+            return ", ".join(held)
+        if lacking := [name for name in names.values() if name not in held]:
+            return _("All but {names}").format(names=listing(lacking, _NAMES_IN_A_ROW))
+        return _("All {count} structures").format(count=len(held))
 
     def _checkable(self) -> AtlasesLike:
         """Switched-off atlases are checked too, so that ticking one needs no new check."""
@@ -159,21 +257,13 @@ class InputSection:
             return [(pair.scan, pair.labels) for pair in settings.pairs if pair.isComplete]
         return settings.library.strip() and settings.library
 
-    def _scheduleCheck(self, toCheck: object) -> None:
-        if self._job:
-            self._job.cancel()
-        self._checkedFor, self._job, self._found, self._problems, self._error = toCheck, None, None, [], ""
-        self._pause.start()
-
-    def _startCheck(self) -> None:
+    def _beginCheck(self, onFinished: Callable[[job.Job], None]) -> job.Job | None:
         if atlases := self._checkable():
-            options = self._form.settings.libraryOptions()
-            self._job = self._form.logic.check(atlases, onFinished=self._onChecked, **options)
+            return self._form.logic.check(atlases, onFinished=onFinished, **self._form.settings.libraryOptions())
+        return None
 
     def _onChecked(self, finished: job.Job) -> None:
-        if finished is not self._job:
-            return
-        self._job, self._found, self._error = None, finished.result, str(finished.error or "")
+        self._found, self._error = finished.result, str(finished.error or "")
         self._problems = [Problem(**problem) for problem in self._found["problems"]] if self._found else []
         if finished.state == "cancelled":  # By a closing scene.
             self.forgetCheck()
@@ -193,7 +283,10 @@ class InputSection:
     def _libraryRows(self) -> list[_Row]:
         atlases, excluded = self._found["atlases"] if self._found else [], self._form.settings.excluded
         names = [atlas["name"] for atlas in atlases] + [problem.atlas for problem in self._problems]
-        rows = [_Row(name, name not in excluded, "", self._problemsOf(name)) for name in set(names) if name]
+        notes = {atlas["name"]: self._structuresOf(atlas) for atlas in atlases}
+        rows = [
+            _Row(name, name not in excluded, notes.get(name, ""), self._problemsOf(name)) for name in set(names) if name
+        ]
         return sorted(rows, key=lambda row: (not row.problems, row.name))  # Problems come first, to be in view.
 
     def _pairRows(self) -> list[_Row]:
@@ -236,12 +329,24 @@ class InputSection:
             used=sum(row.used for row in self._rows), all=len(self._rows), structures=len(self._found["structures"])
         )
         withProblems = sum(bool(row.problems) for row in self._rows)
-        return f"{text} {_('With problems: {count}.').format(count=withProblems)}" if withProblems else text
+        if withProblems:
+            text += " " + _("With problems: {count}.").format(count=withProblems)
+        if self._form.settings.fromScene:
+            return text
+        trained = self._found.get("trained")
+        if trained and trained["dice"] is not None:
+            return text + " " + _("Trained: mean Dice {dice:.2f} on atlases left out.").format(dice=trained["dice"])
+        return text + " " + (_("Trained.") if trained else _("Not trained."))
 
     def _enableButtons(self) -> None:
         ui = self._ui
+        busy, settings = self._form.progress.busy(), self._form.settings
+        isSelected = 0 <= ui.atlasTable.currentRow() < len(self._rows)
+        ui.removeAtlasButton.visible = isSelected and not settings.fromScene
+        widgets.enable(ui.removeAtlasButton, busy, self._tips["removeAtlas"])
+        widgets.enable(ui.sampleButton, busy, self._tips["sample"])  # A run may be reading its files.
         ui.addPairButton.enabled = self._offeredPair().isComplete
-        ui.removePairButton.enabled = 0 <= ui.atlasTable.currentRow() < len(self._rows)
+        ui.removePairButton.enabled = isSelected
 
     def _offeredPair(self) -> ScenePair:
         return ScenePair(self._ui.pairScanSelector.currentNode(), self._ui.pairLabelsSelector.currentNode())
@@ -266,3 +371,7 @@ class InputSection:
             settings.pairsUsed = used
         else:
             settings.excluded = [row.name for row in self._rows if not row.used]
+
+
+def _isDrawn(node: Node) -> bool:
+    return not any(map(node.GetAttribute, (GENERATED, REQUEST, ADDED))) and not node.GetNodeReferenceID(OVERLAY_OF)

@@ -1,37 +1,45 @@
 """The Result section: a segmentation's table, warnings and overlays, and the ways to go on with it."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import qt
 import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.fusion.table import METHODS
-from MultiAtlasFusionLib import files_to_nodes, views
-from MultiAtlasFusionLib.files_to_nodes import REFERENCE, Summary
-from MultiAtlasFusionLib.libraries import sampleFolder
+from MultiAtlasFusionLib import job, tables, views
+from MultiAtlasFusionLib.files_to_nodes import Summary
+from MultiAtlasFusionLib.libraries import fileName
 from MultiAtlasFusionLib.panel import widgets
-from MultiAtlasFusionLib.panel.form import Form
+from MultiAtlasFusionLib.panel.form import BackgroundJob, Form
 from MultiAtlasFusionLib.panel.inputs import InputSection
-from MultiAtlasFusionLib.settings import TARGET, Node, absolute
+from MultiAtlasFusionLib.settings import REFERENCE, Node, results, scanOf
 
 
 class ResultSection:
     """Shows the figures of one segmentation."""
 
     def __init__(self, form: Form, inputs: InputSection) -> None:
-        self._form, self._ui, self._inputs = form, form.ui, inputs
+        self._form, self._ui = form, form.ui
         ui = self._ui
         self._notice = widgets.Notice(ui, "resultNotice")
         self._table = widgets.SortableTable(ui.resultTable, self._jump)
-        self._tips = {name: getattr(ui, name).toolTip for name in ("addToLibraryButton", "overlayButton")}
+        self._tips = {
+            name: getattr(ui, name).toolTip for name in ("addToLibraryButton", "exportButton", "overlayButton")
+        }
         self._shown: object = None
+        self._rows: list[dict[str, Any]] = []
+        self._measuredFor: object = None
+        self._measureError = ""
+        self.measure = BackgroundJob(self._beginMeasure, self._onMeasured)
         form.bindNode(ui.resultSelector, "result")
-        form.onSelect(ui.resultSelector, lambda: None if self._node is None else views.showResult(self._node))
+        form.onSelect(ui.resultSelector, lambda: self.show(self._node))
         form.onChange(ui.show3DButton, "clicked()", self._showIn3D)
         form.onChange(ui.editButton, "clicked()", lambda: views.openInSegmentEditor(self._node, self._scan()))
-        form.onChange(ui.addToLibraryButton, "clicked()", self._addToLibrary)
+        form.onChange(ui.addToLibraryButton, "clicked()", lambda: inputs.addToLibrary(self._node))
         form.onChange(ui.exportButton, "clicked()", self._export)
         form.onChange(ui.overlaySelector, "currentIndexChanged(int)", self._onOverlayKind)
         form.onChange(ui.overlayButton, "clicked()", self._showOverlay)
@@ -40,40 +48,74 @@ class ResultSection:
     def _node(self) -> Node:
         return self._form.settings.result
 
-    def select(self, segmentation: Node) -> None:
-        """Show this segmentation's figures."""
-        self._form.settings.result = segmentation
-        self._ui.resultSection.collapsed = False
+    def show(self, segmentation: Node) -> None:
+        """Put a segmentation into the views, and its figures into the section."""
+        if segmentation is not None and segmentation.GetScene():
+            self._form.logic.showResult(segmentation)
+            self._form.settings.result = segmentation
+            self._ui.resultSection.collapsed = False
+            self._form.refresh()
 
     def refresh(self) -> None:
-        """Show the settings."""
+        """Show the settings. Figures are measured only while the user can see them, as that takes a moment."""
         ui, node = self._ui, self._node
-        summary = Summary.storedIn(node) if node is not None else Summary()
+        ui.resultSection.visible = node is not None or bool(results())
+        if not self._form.isEntered:
+            return
         table = self._form.logic.tableOf(node) if node is not None else None
-        ui.resultSection.visible = node is not None or bool(views.results())
+        rows = tables.rowsOf(table) if table is not None else []
+        summary = Summary.storedIn(node) if node is not None else Summary()
         if self._shown != (node, table):
-            self._shown = (node, table)
+            self._offerOverlays(summary)
+        if self._shown != (node, table) or self._rows != rows:
+            self._shown, self._rows = (node, table), rows
             self._showFigures(summary, table)
+        self._followEdits(summary)
+        scan = self._scan()
+        owner = _("Its scan is not in the scene.") if scan is None else _("Scan: {scan}").format(scan=scan.GetName())
+        widgets.showText(ui.resultScan, owner if scan is not None or summary.method else "")
         ui.show3DButton.enabled = ui.editButton.enabled = node is not None
         ui.show3DButton.checked = node is not None and views.isShownIn3D(node)
-        ui.exportButton.enabled = table is not None
         busy = self._form.progress.busy()
-        noScan = _("Its scan is not in the scene.") if node is None or self._scan() is None else ""
-        widgets.enable(ui.addToLibraryButton, busy or noScan, self._tips["addToLibraryButton"])
+        widgets.enable(
+            ui.exportButton, busy or (_("It has no table.") if table is None else ""), self._tips["exportButton"]
+        )
+        widgets.enable(ui.addToLibraryButton, busy or (owner if scan is None else ""), self._tips["addToLibraryButton"])
         noKind = "" if widgets.choice(ui.overlaySelector) else _("Choose an overlay.")
         widgets.enable(ui.overlayButton, busy or noKind, self._tips["overlayButton"])
 
+    def _followEdits(self, summary: Summary) -> None:
+        """Have the Dice of corrected structures measured again, and say what the figures stand for."""
+        node, lines = self._node, []
+        if summary.method and self._form.logic.isEdited(node):
+            lines.append(_("Corrected since the run. The table shows the segments as they are now."))
+        if node is not None and tables.lacksAgreement(node):
+            state = node, tables.segmentSizes(node), tables.segmentSizes(node.GetNodeReference(REFERENCE))
+            if state != self._measuredFor:
+                self._measuredFor, self._measureError = state, ""
+                self.measure.schedule()
+            lines.append(self._measureError or _("Measuring Dice and distances again..."))
+        widgets.showText(self._ui.resultEdited, " ".join(lines))
+
+    def _beginMeasure(self, onFinished: Callable[[job.Job], None]) -> job.Job | None:
+        return None if self._node is None else self._form.logic.updateTable(self._node, onFinished=onFinished)
+
+    def _onMeasured(self, finished: job.Job) -> None:
+        self._measureError = str(finished.error or "")
+        if not finished.error:
+            self._measuredFor = None
+        self._form.refresh()
+
     def _showFigures(self, summary: Summary, table: Node) -> None:
-        rows = files_to_nodes.rowsOf(table) if table is not None else []
-        for row in rows:
-            row["flag"] = _("Doubtful: look at this structure") if row.get("doubtful") else ""
-        columns = set(files_to_nodes.columnsOf(table)) - {"label", "doubtful"} if table is not None else set()
-        titles = {key: title for key, title in files_to_nodes.structureTitles().items() if key in columns}
+        rows = [row | {"flag": _("Doubtful: look at this structure") * bool(row.get("doubtful"))} for row in self._rows]
+        columns = set(tables.columnsOf(table)) - {"label", "doubtful"} if table is not None else set()
+        titles = {key: title for key, title in tables.structureTitles().items() if key in columns}
         self._table.show(rows, {key: title.replace(" ", "\n", 1) for key, title in titles.items()})
         self._notice.show(summary.warnings)
         origin = _("Method: {method}. Atlases: {count}.").format(method=summary.method, count=len(summary.atlases))
         widgets.showText(self._ui.resultOrigin, origin if summary.method else "")
 
+    def _offerOverlays(self, summary: Summary) -> None:
         kinds = {"": _("None")}
         if summary.method and (summary.method not in METHODS or METHODS[summary.method].has_posteriors):
             kinds |= {"uncertainty": _("Uncertainty"), "posterior": _("Posterior of")}
@@ -101,14 +143,22 @@ class ResultSection:
     def _showOverlay(self) -> None:
         kind, name = widgets.choice(self._ui.overlaySelector), widgets.choice(self._ui.overlayItemSelector)
         item = int(name) if kind == "posterior" and name else name or None
-        self._form.progress.start(partial(self._form.logic.showOverlay, self._node, kind, item))
+        result = self._node
+
+        def show(overlay: Node) -> None:
+            self.show(result)
+            if result.GetScene() and overlay.GetScene():
+                views.showOverlay(overlay)
+
+        begin = partial(self._form.logic.showOverlay, result, kind, item, show=False)
+        self._form.progress.startAndShow(begin, self._scan(), show)
 
     def _scan(self) -> Node:
-        """A result belongs to its target, any other segmentation to the volume that it was drawn on."""
-        node = self._node
-        return node.GetNodeReference(TARGET) or node.GetNodeReference(node.GetReferenceImageGeometryReferenceRole())
+        return self._node and scanOf(self._node)
 
     def _jump(self, row: widgets.Row) -> None:
+        if not self._node.GetDisplayVisibility():
+            self._form.logic.showResult(self._node)
         # A structure that was missed is only in the reference.
         source = self._node if row["volume_mm3"] else self._node.GetNodeReference(REFERENCE)
         views.jumpTo(source, row["name"], row["label"])
@@ -117,28 +167,16 @@ class ResultSection:
         with slicer.util.WaitCursor():
             views.showIn3D(self._node, self._ui.show3DButton.checked)
 
-    def _addToLibrary(self) -> None:
-        form = self._form
-        library = form.settings.library and str(absolute(form.settings.library))
-        # The sample library is synthetic, and lies in a cache that Slicer may empty.
-        isOwn = bool(library) and not Path(library).is_relative_to(sampleFolder())
-        title = _("Choose the library, or an empty folder to start one")
-        folder = qt.QFileDialog.getExistingDirectory(form.widget, title, library if isOwn else "")
-
-        def onDone(name: str) -> None:
-            form.progress.announce(_("Added to {folder} as {name}.").format(folder=folder, name=name))
-            self._inputs.checkAgain()
-
-        if folder:
-            form.progress.start(partial(form.logic.addToLibrary, self._scan(), self._node, folder), onDone)
-
     def _export(self) -> None:
-        table = self._form.logic.tableOf(self._node)
-        path = qt.QFileDialog.getSaveFileName(self._form.widget, _("Export the table"), "structures.csv", "CSV (*.csv)")
+        form, node = self._form, self._node
+        name = fileName(node.GetName()) + ".csv"
+        path = qt.QFileDialog.getSaveFileName(form.widget, _("Export the table"), name, "CSV (*.csv)")
 
-        def save() -> None:
-            files_to_nodes.exportCsv(table, Path(path))
-            self._form.progress.announce(_("Saved the table as {path}.").format(path=path))
+        def save(table: Node) -> None:
+            tables.exportCsv(table, Path(path))
+            form.progress.announce(_("Saved the table as {path}.").format(path=path))
 
         if path:
-            self._form.progress.attempt(save)
+            form.progress.start(
+                partial(form.logic.updateTable, node), lambda table: form.progress.attempt(partial(save, table))
+            )

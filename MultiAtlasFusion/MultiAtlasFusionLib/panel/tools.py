@@ -8,7 +8,8 @@ import qt
 from slicer.i18n import tr as _
 
 from atlasfusion.fusion.table import METHODS
-from MultiAtlasFusionLib import files_to_nodes, views
+from MultiAtlasFusionLib import tables, views
+from MultiAtlasFusionLib.libraries import isInSample
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.panel.advanced import AdvancedSection
 from MultiAtlasFusionLib.panel.apply import ApplySection
@@ -16,6 +17,7 @@ from MultiAtlasFusionLib.panel.form import Form
 from MultiAtlasFusionLib.panel.inputs import InputSection
 from MultiAtlasFusionLib.panel.result import ResultSection
 from MultiAtlasFusionLib.segmenting import Comparison
+from MultiAtlasFusionLib.settings import scanOf
 
 
 class ToolsSection:
@@ -66,14 +68,13 @@ class ToolsSection:
             self._showComparison(settings.comparison)
 
         hasPair = settings.evaluated is not None and settings.truth is not None
-        hasFolders = settings.batchTargets.strip() and settings.batchOutput.strip()
         notFolder = _("Choose a library folder.") if settings.fromScene else ""
         reasons = {
             "compare": self._apply.whyDisabled()
             or ("" if len(self._compared()) > 1 else _("Tick at least two methods.")),
             "evaluate": form.progress.busy() or ("" if hasPair else _("Choose a segmentation and a reference.")),
             "train": form.progress.busy() or notFolder or self._inputs.whyDisabled(),
-            "batch": self._apply.whyDisabled(needsTarget=False) or ("" if hasFolders else _("Choose both folders.")),
+            "batch": self._apply.whyDisabled(needsTarget=False) or self._whyNoBatch(),
         }
         reasons["validate"] = reasons["train"]
         for name, reason in reasons.items():
@@ -82,6 +83,14 @@ class ToolsSection:
     def _compared(self) -> list[str]:
         return [name for name in METHODS if name in self._form.settings.compared]
 
+    def _whyNoBatch(self) -> str:
+        settings = self._form.settings
+        if not (settings.batchTargets.strip() and settings.batchOutput.strip()):
+            return _("Choose both folders.")
+        if not settings.fromScene and isInSample(settings.library) and not isInSample(settings.batchTargets):
+            return _("The chosen atlases are the synthetic sample. Choose a library that fits these scans.")
+        return ""
+
     def _onTicked(self) -> None:
         item = self._ui.comparedList.item
         self._form.settings.compared = [name for n, name in enumerate(METHODS) if item(n).checkState() == qt.Qt.Checked]
@@ -89,35 +98,38 @@ class ToolsSection:
     def _compare(self) -> None:
         form, settings = self._form, self._form.settings
 
-        def onDone(comparison: Comparison) -> None:
-            form.settings.comparison = comparison.chart
-            self._result.select(next(iter(comparison.segmentations.values())))
+        def show(comparison: Comparison) -> None:
+            self._result.show(next(iter(comparison.segmentations.values())))
+            if comparison.chart.GetScene() and comparison.table.GetScene():
+                form.settings.comparison = comparison.chart
+                views.showComparison(comparison.table, comparison.chart)
 
         atlases, methods = self._inputs.atlases(), self._compared()
         options: dict[str, Any] = {"reference": settings.reference, "region": settings.region, **settings.options()}
-        form.progress.start(partial(form.logic.compareMethods, settings.target, atlases, methods, **options), onDone)
+        begin = partial(form.logic.compareMethods, settings.target, atlases, methods, show=False, **options)
+        form.progress.startAndShow(begin, settings.target, show)
 
     def _showComparison(self, chart: Any) -> None:
         self._shownChart = chart
         series = chart.GetNthPlotSeriesNode(0) if chart is not None else None
         table = series.GetTableNode() if series is not None else None
-        widgets.showText(self._ui.comparisonTitle, chart.GetYAxisTitle() + ":" if table is not None else "")
+        title = _("{name}, before any correction. {measure}:")
+        widgets.showText(
+            self._ui.comparisonTitle,
+            "" if table is None else title.format(name=chart.GetTitle(), measure=chart.GetYAxisTitle()),
+        )
         if table is None:
             self._comparisonTable.show([], {})
         else:
             self._comparisonTable.show(
-                files_to_nodes.rowsOf(table),
-                {key: table.GetColumnTitle(key) for key in files_to_nodes.columnsOf(table)},
+                tables.rowsOf(table),
+                {key: table.GetColumnTitle(key) for key in tables.columnsOf(table)},
             )
 
     def _evaluate(self) -> None:
         form, segmentation = self._form, self._form.settings.evaluated
-
-        def onDone(_table: Any) -> None:
-            self._result.select(segmentation)
-            views.showResult(segmentation)
-
-        form.progress.start(partial(form.logic.evaluate, segmentation, form.settings.truth), onDone)
+        begin = partial(form.logic.evaluate, segmentation, form.settings.truth)
+        form.progress.startAndShow(begin, scanOf(segmentation), lambda _table: self._result.show(segmentation))
 
     def _libraryOptions(self) -> dict[str, Any]:
         settings = self._form.settings
@@ -137,6 +149,7 @@ class ToolsSection:
 
     def _showSummary(self, printed: dict[str, Any]) -> None:
         self._report = printed.get("report", self._report)
+        self._inputs.forgetCheck()
         widgets.showText(self._ui.trainingSummary, "\n".join(printed["summary"]))
 
     def _batch(self) -> None:
@@ -147,7 +160,12 @@ class ToolsSection:
 
     def _showBatch(self, printed: dict[str, Any]) -> None:
         self._batchSummary = printed["summary_html"]
-        words = {"done": _("done"), "skipped": _("done before"), "failed": _("failed")}
+        words = {
+            "done": _("done"),
+            "skipped": _("done before"),
+            "corrected": _("corrected, kept"),
+            "failed": _("failed"),
+        }
         rows = [
             {
                 "name": target["name"],

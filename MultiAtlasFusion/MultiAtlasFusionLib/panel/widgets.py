@@ -32,6 +32,11 @@ def showText(label: Any, text: str) -> None:
     label.visible = bool(text)
 
 
+def confirm(question: str) -> bool:
+    """Ask, with OK and Cancel."""
+    return bool(slicer.util.confirmOkCancelDisplay(toolTip(question)))
+
+
 def checkState(checked: bool) -> Any:
     """A boolean as the state of a check box."""
     return qt.Qt.Checked if checked else qt.Qt.Unchecked

@@ -22,7 +22,7 @@ class User:
 
     def __init__(self):
         self.answers, self.questions, self.opened = [], [], []
-        self.module = "MultiAtlasFusion"
+        self.module, self.statusBar = "MultiAtlasFusion", ""
         self.editor = modules.SegmentEditorWidget()
 
     def answer(self, *question):
@@ -125,6 +125,7 @@ def install():
     slicer.util.messageBox = lambda text, **_: buttons.Ok if application.user.answer(text) else buttons.Cancel
     slicer.util.modulePath = lambda _name: str(MODULE_FILE)
     slicer.util.selectModule = lambda name: setattr(application.user, "module", name)
+    slicer.util.showStatusMessage = lambda text: setattr(application.user, "statusBar", text)
     slicer.util.getModuleWidget = editor_of
     return application
 

@@ -1,5 +1,6 @@
 """The Python modules of the application and of SlicerElastix, as far as the extension uses them."""
 
+import logging
 import os
 import shutil
 import tempfile
@@ -121,4 +122,5 @@ class ElastixLogic:
         return {**os.environ, "ELASTIX_LIBRARIES": self.getElastixBinDir()}
 
     def getRegistrationPresets(self):
+        logging.error("Cannot load preset. Loading failed with error: No such file")  # As the original, on Linux.
         return [ElastixPreset(Path(__file__).with_name("rigid.txt"))]

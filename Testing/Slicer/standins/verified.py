@@ -8,7 +8,7 @@ PROPERTIES = {
     "QObject": "objectName",
     "QWidget": "enabled visible toolTip sizeHint",
     "QFrame": "frameWidth",
-    "QLabel": "text",
+    "QLabel": "text wordWrap",
     "QLineEdit": "text placeholderText",
     "QAbstractButton": "checked",
     "QComboBox": "currentIndex currentText",
@@ -81,7 +81,9 @@ ENUMS = {
     "QStyle": {"StandardPixmap": "SP_MessageBoxCritical SP_MessageBoxWarning"},
 }
 
-CONSTRUCTORS = "QCheckBox QComboBox QFile QFormLayout QLineEdit QSettings QTableWidgetItem QTimer QUiLoader QWidget"
+CONSTRUCTORS = (
+    "QCheckBox QComboBox QFile QFormLayout QLabel QLineEdit QSettings QTableWidgetItem QTimer QUiLoader QWidget"
+)
 
 
 def members(table, pyside_object):
