@@ -1,10 +1,9 @@
-"""Pictures of labels over their scan, with nothing beyond NumPy and SimpleITK.
+"""The figures of reports: labels over their scan and the bias map as RGB arrays, and plots as inline SVG.
 
-The report's figures, as inline SVG and RGB arrays, so that they need only the packages that Slicer bundles.
+They need only the packages that Slicer bundles, which matplotlib is not.
 """
 
-import struct
-import zlib
+import io
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -60,16 +59,12 @@ def overlay_picture(
 
 
 def png_bytes(picture: np.ndarray) -> bytes:
-    """An RGB picture as PNG, in memory: ITK writes only to files, which could be left behind."""
-    height, width, _ = picture.shape
-    rows = np.pad(picture.reshape(height, -1), ((0, 0), (1, 0)))  # Each row starts with filter type 0.
-    chunks = (
-        b"IHDR" + struct.pack(">2I5B", width, height, 8, 2, 0, 0, 0),
-        b"IDAT" + zlib.compress(rows.tobytes()),
-        b"IEND",
-    )
-    framed = (struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks)
-    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+    """The PNG file of an RGB picture of shape (height, width, 3) and type uint8."""
+    from PIL import Image
+
+    file = io.BytesIO()
+    Image.fromarray(picture).save(file, "PNG")
+    return file.getvalue()
 
 
 def _volume(image: sitk.Image) -> sitk.Image:
@@ -113,6 +108,7 @@ def _outline(section: np.ndarray) -> np.ndarray:
 
 
 def color_of(index: int) -> str:
+    """The CSS colour of a plot's series with that number."""
     return _COLORS[index % len(_COLORS)]
 
 
@@ -144,7 +140,10 @@ def _axis(values: Sequence[float], start: float, stop: float) -> tuple[list[floa
 
 
 def box_plots(names: Sequence[str], panels: Mapping[str, Sequence[Sequence[Sequence[float]]]]) -> str:
-    """Panels side by side, each with values by name and series: the range, the quartiles and the median of each."""
+    """SVG of panels side by side: the range, the quartiles and the median of each list of values.
+
+    `panels` gives, by title, the values for each of `names` and, within it, for each series.
+    """
     pitch = _LINE_HEIGHT * (len(next(iter(panels.values()))[0]) + 1)
     top, bottom = 40, 40 + pitch * len(names)
     width = _NAMES_WIDTH + len(panels) * (_PANEL_WIDTH + _PANEL_GAP)
@@ -176,6 +175,7 @@ def box_plots(names: Sequence[str], panels: Mapping[str, Sequence[Sequence[Seque
 
 
 def line_plot(curves: Mapping[str, Mapping[int, float]], x_title: str, y_title: str) -> str:
+    """SVG of one line for each named curve, which maps positive whole numbers to values."""
     left, right, top, bottom = 60, 520, 28, 260
     counts = sorted({count for curve in curves.values() for count in curve})
     y_ticks, y_of = _axis([value for curve in curves.values() for value in curve.values()], bottom, top)
@@ -197,7 +197,10 @@ def line_plot(curves: Mapping[str, Mapping[int, float]], x_title: str, y_title: 
 
 @dataclass(frozen=True, eq=False)
 class BiasMap:
-    """The mean of reference less result over `count` atlases, on the atlas `name`, whose `scan` runs from 0 to 1."""
+    """The mean of reference less result over `count` atlases, from −1 to 1, warped onto the atlas `name`.
+
+    `values` and that atlas's `scan`, scaled from 0 to 1, lie on the 3-D `grid`.
+    """
 
     name: str
     count: int

@@ -21,34 +21,57 @@ MEASURES = ("dice", "masd_mm", "volume_error_percent")
 SIGNIFICANCE = 0.05
 _REVIEW_DICE = 0.8
 _OUTLIER_LOSS, _OUTLIER_DEVIATIONS = 0.1, 4.0
+_FEWEST_COMPARED = 3
 _WORTHWHILE_GAIN = 0.003
 
 
 @dataclass(frozen=True)
 class CaseScores:
-    """One left-out atlas. `rows` are those of `evaluate` by method, and `curves` the Dice by number of atlases.
+    """One left-out atlas.
 
-    `drawn_as` gives the atlas's own label for each structure that the other atlases see in its place.
+    Attributes
+    ----------
+    rows
+        By method, the rows of `evaluate`. A structure that was not traced in the atlas has none.
+    curves
+        By method, the mean Dice by number of atlases.
+    confused_with
+        For a structure in whose place the atlas mostly has another, that other's label.
+    poor_match
+        Whether all other atlases matched its scan poorly.
+    partly_labelled
+        Whether it has unlabelled voxels, which the scores leave out.
     """
 
     rows: Mapping[str, Sequence[Row]]
     curves: Mapping[str, Mapping[int, float]]
-    drawn_as: Mapping[int, int]
+    confused_with: Mapping[int, int]
     poor_match: bool
+    partly_labelled: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`scores` and `groups` are by atlas name. In tables the label None stands for the mean of all structures."""
+    """The tables of a validation, each a list of rows, in which the label None stands for the mean of all structures.
+
+    `scores`, `groups` and `subjects` are by atlas name. `subjects` holds every atlas of the library, tested or not,
+    with a key that one person's atlases share. Means and tests count each subject once.
+    """
 
     scores: Mapping[str, CaseScores]
     methods: Sequence[str]
     structures: Mapping[int, Structure]
     groups: Mapping[str, str]
-    library_size: int
+    subjects: Mapping[str, str]
     trained: bool
 
+    @property
+    def untested(self) -> list[str]:
+        """The atlases that were never the target: a large library's surplus, and those to which none registered."""
+        return [atlas for atlas in self.subjects if atlas not in self.scores]
+
     def name(self, label: int | None) -> str:
+        """The name of a structure, or that of the row for all."""
         return "All structures" if label is None else self.structures[label].name
 
     def _about(self, label: int | None) -> Row:
@@ -56,19 +79,19 @@ class Findings:
 
     @cached_property
     def cases(self) -> list[Row]:
-        """A structure that an atlas lacks has no row: it may just not have been drawn."""
+        """Each atlas's measures by method and structure. One that is found where it is truly absent has Dice 0."""
         kept = (*MEASURES, "hd95_mm", "volume_mm3", "reference_volume_mm3")
         return [
             {"atlas": atlas, "method": method, **self._about(row["label"]), **{key: row[key] for key in kept}}
             for atlas, scores in self.scores.items()
             for method in self.methods
             for row in scores.rows[method]
-            if row["reference_volume_mm3"]
         ]
 
     @cached_property
     def labels(self) -> list[int | None]:
-        return [None, *sorted({row["label"] for row in self.cases})]
+        """None, and the labels of the structures that some tested atlas has."""
+        return [None, *sorted({row["label"] for row in self.cases if row["reference_volume_mm3"] != 0})]
 
     @cached_property
     def _values(self) -> dict[tuple[str, str, int | None], dict[str, float]]:
@@ -80,29 +103,41 @@ class Findings:
         return {key: {atlas: fmean(values) for atlas, values in each.items()} for key, each in found.items()}
 
     def values(self, measure: str, method: str, label: int | None = None) -> dict[str, float]:
-        """By atlas."""
+        """By atlas, a measure of one structure, or without a label its mean over the atlas's structures."""
         return self._values.get((measure, method, label), {})
 
+    def by_subject(self, measure: str, method: str, label: int | None = None, group: str = "") -> dict[str, float]:
+        """As `values`, with the mean of each subject's atlases; with a `group`, of the atlases in it."""
+        found = defaultdict(list)
+        for atlas, value in self.values(measure, method, label).items():
+            if not group or self.groups.get(atlas) == group:
+                found[self.subjects[atlas]].append(value)
+        return {subject: fmean(values) for subject, values in found.items()}
+
     def mean(self, measure: str, method: str, label: int | None = None) -> float | None:
-        values = self.values(measure, method, label)
+        """The mean over the subjects; None if none has the measure."""
+        values = self.by_subject(measure, method, label)
         return fmean(values.values()) if values else None
 
     @cached_property
     def best(self) -> str:
+        """The method with the highest mean Dice."""
         return max(self.methods, key=lambda method: self.mean("dice", method) or 0)
 
     @property
     def atlas_dice(self) -> dict[str, float]:
+        """Each atlas's mean Dice under the best method."""
         return self.values("dice", self.best)
 
     @cached_property
     def means(self) -> list[Row]:
+        """The mean of each measure by structure and method, and the spread of Dice."""
         rows = []
         for label in self.labels:
             for method in self.methods:
-                dice = list(self.values("dice", method, label).values())
-                row = {**self._about(label), "method": method, "atlases": len(dice), "dice": fmean(dice)}
-                row |= {"dice_sd": stdev(dice) if len(dice) > 1 else None, "dice_lowest": min(dice)}
+                each, dice = self.values("dice", method, label), list(self.by_subject("dice", method, label).values())
+                row = {**self._about(label), "method": method, "atlases": len(each), "dice": fmean(dice)}
+                row |= {"dice_sd": stdev(dice) if len(dice) > 1 else None, "dice_lowest": min(each.values())}
                 rows.append(row | {measure: self.mean(measure, method, label) for measure in MEASURES[1:]})
         return rows
 
@@ -114,9 +149,10 @@ class Findings:
         """
         rows = []
         for label in self.labels:
-            best = self.values("dice", self.best, label)
+            best = self.by_subject("dice", self.best, label)
             for method in (method for method in self.methods if method != self.best):
-                gains = np.array([best[atlas] - dice for atlas, dice in self.values("dice", method, label).items()])
+                other = self.by_subject("dice", method, label)
+                gains = np.array([best[subject] - dice for subject, dice in other.items() if subject in best])
                 row = {**self._about(label), "method": self.best, "against": method, "dice_gain": float(gains.mean())}
                 rows.append(row | dict(zip(("wilcoxon_p", "t_test_p"), paired_tests(gains), strict=True)))
         overall = len(self.methods) - 1
@@ -133,17 +169,14 @@ class Findings:
         for first, second in combinations(sorted(set(self.groups.values())), 2):
             for label in self.labels[1:]:
                 for source, (measure, method) in sources.items():
-                    volumes = self.values(measure, method, label)
-                    sides = [
-                        [v for atlas, v in volumes.items() if self.groups.get(atlas) == g] for g in (first, second)
-                    ]
+                    sides = [list(self.by_subject(measure, method, label, one).values()) for one in (first, second)]
                     row = {**self._about(label), "method": source, "group": first, "against": second}
                     rows.append(row | {"cohens_d": cohens_d(*sides)})
         return rows
 
     @cached_property
     def curve(self) -> list[Row]:
-        """The last point is each atlas's result from all that were registered to it, so every point has all cases."""
+        """The learning curve. Its last point is each atlas's result from all that were registered to it."""
         rows = []
         for method in CURVE_METHODS:
             curves = [scores.curves[method] for scores in self.scores.values()]
@@ -154,37 +187,57 @@ class Findings:
         return rows
 
     @cached_property
+    def _outlier_limits(self) -> dict[int, tuple[float, float]]:
+        """Each structure's median Dice, and the Dice below which an atlas is an outlier.
+
+        A structure has none if too few subjects have it, or if its Dice varies so much that none could stand out.
+        """
+        limits = {}
+        for label in filter(None, self.labels):
+            values = self.by_subject("dice", self.best, label).values()
+            usual = median(values)
+            deviation = 1.48 * median(abs(dice - usual) for dice in values)
+            limit = usual - max(_OUTLIER_LOSS, _OUTLIER_DEVIATIONS * deviation)
+            if len(values) >= _FEWEST_COMPARED and limit > 0:
+                limits[label] = usual, limit
+        return limits
+
+    @cached_property
     def suspects(self) -> list[Row]:
-        """Structures of single atlases that the rest of the library contradicts."""
+        """Structures of single atlases whose Dice lies far below the median: by 0.1 and by four robust deviations."""
         rows = []
-        for label in self.labels[1:]:
-            assert label is not None
-            values = self.values("dice", self.best, label)
-            usual = median(values.values())
-            spread = 1.48 * median(abs(dice - usual) for dice in values.values())
-            for atlas, scores in self.scores.items():
-                dice = values.get(atlas)
-                if dice is None and len(values) > len(self.scores) / 2:
-                    reason = "most atlases have this structure, and this one lacks it"
-                elif dice is None or dice >= usual - max(_OUTLIER_LOSS, _OUTLIER_DEVIATIONS * spread):
+        for label, (usual, limit) in self._outlier_limits.items():
+            for atlas, dice in self.values("dice", self.best, label).items():
+                scores = self.scores[atlas]
+                if dice >= limit:
                     continue
-                elif scores.poor_match:
+                if scores.poor_match:
                     reason = "the other atlases match this scan poorly"
-                elif label in scores.drawn_as:
-                    reason = f"where the others see it, this atlas has {self.name(scores.drawn_as[label])}"
+                elif label in scores.confused_with:
+                    reason = f"where the others see it, this atlas has {self.name(scores.confused_with[label])}"
+                elif self.values("reference_volume_mm3", self.best, label).get(atlas) == 0:
+                    reason = "the other atlases find it here, and this one lacks it"
                 else:
                     reason = "the other atlases draw it differently"
                 rows.append({"atlas": atlas, **self._about(label), "dice": dice, "usual_dice": usual, "reason": reason})
-        return sorted(rows, key=lambda row: row["dice"] or 0)
+        return sorted(rows, key=lambda row: row["dice"])
 
     def summary(self) -> list[str]:
-        return [*self._on_methods(), self._on_structures(), *self._on_more_atlases(), self._on_suspects()]
+        """What a reader needs to know, in a few sentences. Each all-clear says what it covered."""
+        return [
+            *self._on_methods(),
+            *self._on_subjects(),
+            self._on_structures(),
+            *self._on_more_atlases(),
+            self.on_mislabelling(),
+        ]
 
     def _on_methods(self) -> list[str]:
         dice, masd = self.mean("dice", self.best), self.mean("masd_mm", self.best)
         distance = "" if masd is None else f" and a mean surface distance of {masd:.2g} mm"
-        subject = f"The best method is {self.best}, with" if len(self.methods) > 1 else f"The method {self.best} has"
-        sentences = [f"{subject} a mean Dice of {dice:.3f}{distance} on {len(self.scores)} left-out atlases."]
+        of = f" of the library's {len(self.subjects)}" if self.untested else ""
+        opening = f"The best method is {self.best}, with" if len(self.methods) > 1 else f"The method {self.best} has"
+        sentences = [f"{opening} a mean Dice of {dice:.3f}{distance} on {len(self.scores)} left-out atlases{of}."]
         if rivals := [row for row in self.comparisons if row["label"] is None]:
             rival = min(rivals, key=lambda row: row["dice_gain"])
             verdict = "is significant" if rival["wilcoxon_p_corrected"] < SIGNIFICANCE else "may be chance"
@@ -193,11 +246,25 @@ class Findings:
             sentences.append("The library is not trained; atlasfusion train may improve on this.")
         return sentences
 
+    def _on_subjects(self) -> list[str]:
+        count = len(set(self.subjects.values()))
+        if count == len(self.subjects):
+            return []
+        return [
+            f"Some of the {len(self.subjects)} atlases seem to show the same person. Each of the {count} subjects was "
+            "left out with all its atlases, and counts once."
+        ]
+
     def _on_structures(self) -> str:
         means = sorted((self.mean("dice", self.best, label) or 0, self.name(label)) for label in self.labels[1:])
+        unscored = [one.name for label, one in self.structures.items() if label not in self.labels]
+        rest = f" No tested atlas has {listing(unscored)}, so nothing is known of that." if unscored else ""
         if weak := [f"{name} ({dice:.2f})" for dice, name in means if dice < _REVIEW_DICE]:
-            return f"Always review these structures, whose mean Dice is below {_REVIEW_DICE}: {listing(weak, 8)}."
-        return f"No structure needs review as a rule: the weakest, {means[0][1]}, has a mean Dice of {means[0][0]:.2f}."
+            return f"Always review these structures, whose mean Dice is below {_REVIEW_DICE}: {listing(weak, 8)}.{rest}"
+        scored = f"{len(means)} structures were scored, and none" if len(means) > 1 else "No structure"
+        return (
+            f"{scored} needs review as a rule: the weakest, {means[0][1]}, has a mean Dice of {means[0][0]:.2f}.{rest}"
+        )
 
     def _on_more_atlases(self) -> list[str]:
         *fewer, last = (row for row in self.curve if row["method"] == CURVE_METHODS[0])
@@ -209,10 +276,31 @@ class Findings:
         step = (
             f"going from {half['atlases']} to {last['atlases']} changed the Dice of {CURVE_METHODS[0]} by {gain:+.3f}"
         )
-        if self.library_size > 2 * last["atlases"]:
+        if len(self.subjects) > 2 * last["atlases"]:
             return [f"Among the atlases that match a scan best, {step}."]
         return [f"Labelling more atlases {verdict}: {step}."]
 
-    def _on_suspects(self) -> str:
-        atlases = list(dict.fromkeys(row["atlas"] for row in self.suspects))
-        return f"Check the labels of {listing(atlases)}." if atlases else "No atlas looks mislabelled."
+    def on_mislabelling(self) -> str:
+        """The atlases whose labels should be checked, or an all-clear, and everything that the test did not cover."""
+        gaps = [f"the atlases {listing(self.untested)}"] if self.untested else []
+        if not self._outlier_limits:
+            return "Too few atlases agree well enough to tell whether one is mislabelled."
+        if unjudged := [one.name for label, one in self.structures.items() if label not in self._outlier_limits]:
+            gaps.append(f"{listing(unjudged)}, on which too few atlases agree")
+        lacking = [
+            f"{self.name(label)} in {atlas}"
+            for label in self._outlier_limits
+            for atlas in self.scores
+            if atlas not in self.values("dice", self.best, label)
+        ]
+        if lacking:
+            gaps.append(f"what was not traced ({listing(lacking)})")
+        if partial := [atlas for atlas, scores in self.scores.items() if scores.partly_labelled]:
+            gaps.append(f"the unlabelled parts of {listing(partial)}")
+        if atlases := list(dict.fromkeys(row["atlas"] for row in self.suspects)):
+            verdict = f"Check the labels of {listing(atlases)}."
+        elif gaps:
+            verdict = f"No label stands out in the {len(self.scores)} atlases that were tested."
+        else:
+            verdict = f"No atlas looks mislabelled: all {len(self.scores)} were tested, on every structure."
+        return f"{verdict} Not tested: {'; '.join(gaps)}." if gaps else verdict

@@ -8,8 +8,11 @@ from scipy import special
 _FEWEST_PAIRS = 3
 
 
-def chance_of_gain(gains: np.ndarray) -> float:
-    """The one-sided p of a paired t-test: how often a mean gain this large comes by chance."""
+def one_sided_t_test(gains: np.ndarray) -> float:
+    """The p of a paired t-test for a mean gain above 0: t = mean / (sd / √n), with n − 1 degrees of freedom.
+
+    It is 1 for fewer than three pairs.
+    """
     if len(gains) < _FEWEST_PAIRS or not gains.any():
         return 1.0
     with np.errstate(divide="ignore"):
@@ -18,26 +21,32 @@ def chance_of_gain(gains: np.ndarray) -> float:
 
 
 def paired_tests(differences: np.ndarray) -> tuple[float, float]:
-    """The two-sided p of Wilcoxon's signed-rank test, and of the paired t-test."""
+    """The two-sided p of Wilcoxon's signed-rank test, and of the paired t-test, from differences of shape (pairs,).
+
+    Wilcoxon's test drops the zeros. Both are 1 for fewer than three pairs.
+    """
     from scipy import stats  # Slow to import, and segmenting does not need it.
 
     unequal = differences[differences != 0]
     if len(differences) < _FEWEST_PAIRS or not len(unequal):
         return 1.0, 1.0
-    two_sided = 2 * min(chance_of_gain(differences), chance_of_gain(-differences))
+    two_sided = 2 * min(one_sided_t_test(differences), one_sided_t_test(-differences))
     return float(stats.wilcoxon(unequal).pvalue), min(two_sided, 1.0)
 
 
-def holm(chances: Sequence[float]) -> list[float]:
-    """p values corrected for their number, by Holm's step-down rule."""
-    order = np.argsort(chances, kind="stable")
+def holm(p_values: Sequence[float]) -> list[float]:
+    """Holm's step-down correction: the i-th smallest of m values becomes the largest (m − j + 1) p_j for j ≤ i."""
+    order = np.argsort(p_values, kind="stable")
     corrected = np.empty(len(order))
-    corrected[order] = np.maximum.accumulate(np.take(chances, order) * np.arange(len(order), 0, -1))
+    corrected[order] = np.maximum.accumulate(np.take(p_values, order) * np.arange(len(order), 0, -1))
     return np.minimum(corrected, 1).tolist()
 
 
 def cohens_d(first: Sequence[float], second: Sequence[float]) -> float | None:
-    """The difference of the means in pooled standard deviations; None where there is no spread to divide by."""
+    """Cohen's d = (mean₁ − mean₂) / s, where s² = ((n₁ − 1) s₁² + (n₂ − 1) s₂²) / (n₁ + n₂ − 2).
+
+    None if a group has fewer than two values, or there is no spread.
+    """
     if min(len(first), len(second)) < 2:
         return None
     squares = len(first) * np.var(first) + len(second) * np.var(second)

@@ -67,12 +67,14 @@ footer { margin-top: 36px; color: #59636e; }
 
 
 def output_files(folder: Path) -> list[Path]:
+    """The files that `write_report` writes."""
     return [folder / name for name in (_PAGE, _BIAS, *(f"{table}.csv" for table in _TABLES))]
 
 
 def write_report(
     folder: Path, findings: Findings, bias: BiasMap, overlays: Mapping[str, np.ndarray], warnings: Sequence[str]
 ) -> Path:
+    """Write the page, its tables and the bias map, and return the page's path. `overlays` are RGB pictures by atlas."""
     for table, columns in _TABLES.items():
         rows = [[row[column] for column in columns] for row in getattr(findings, table)]
         rounded = [[float(f"{cell:.6g}") if isinstance(cell, float) else cell for cell in row] for row in rows]
@@ -85,7 +87,7 @@ def write_report(
         "Would more atlases help?": _curve(findings),
         "Spatial bias": _bias(findings, bias),
         "The worst cases": _worst(findings, overlays),
-        "Atlases that look mislabelled": _table(findings.suspects) or "<p>None stands out from the others.</p>",
+        "Atlases that look mislabelled": f"<p>{escape(findings.on_mislabelling())}</p>{_table(findings.suspects)}",
     }
     body = "\n".join(f"<section><h2>{title}</h2>\n{text}</section>" for title, text in sections.items() if text)
     write_text(
@@ -136,7 +138,7 @@ def _picture(picture: np.ndarray, description: str) -> str:
 def _accuracy(findings: Findings) -> str:
     panels = {
         _COLUMNS[measure][0]: [
-            [list(findings.values(measure, method, label).values()) for method in findings.methods]
+            [list(findings.by_subject(measure, method, label).values()) for method in findings.methods]
             for label in findings.labels
         ]
         for measure in MEASURES
@@ -150,12 +152,20 @@ def _accuracy(findings: Findings) -> str:
         if findings.trained and "auto" in findings.methods
         else ""
     )
-    some = "" if len(findings.scores) == findings.library_size else f"{len(findings.scores)} of "
+    tested = f"{len(findings.scores)} of " if findings.untested else ""
+    partial = (
+        " Voxels that nobody labelled do not count, and a structure that they cut has no MASD."
+        if any(scores.partly_labelled for scores in findings.scores.values())
+        else ""
+    )
     return (
-        f"<p>Each of {some}the library's {findings.library_size} atlases was segmented from the "
-        f"others and compared with its own labels.{auto} Dice is the overlap, at best 1; MASD is the mean distance "
-        "between the surfaces; a negative volume error means too small. Lines show the range over the atlases, bars "
-        f'the middle half, and dots the median.</p><p class="legend">{legend}</p>'
+        f"<p>Each of {tested}the library's {len(findings.subjects)} atlases was segmented from those of the other "
+        f"subjects, and compared with its own labels for the structures that were traced in it.{partial}{auto} "
+        "Subjects are told apart by what the library says of them, and by comparing each of these scans with the "
+        "atlases that were registered to it. A rescan with much changed anatomy is known only if the library names "
+        "its subject.</p><p>Dice is the overlap, at best 1; MASD is the mean distance between the surfaces; a negative "
+        "volume error means too small. Lines show the range over the subjects, bars the middle half, and dots the "
+        f'median.</p><p class="legend">{legend}</p>'
         + box_plots([findings.name(label) for label in findings.labels], panels)
         + _overall_then_each(findings.means)
     )
@@ -165,8 +175,8 @@ def _differences(findings: Findings) -> str:
     if not findings.comparisons:
         return ""
     return (
-        "<p>Two-sided tests of Dice, paired by atlas, with Holm's correction for the number of rows in each table. "
-        f"Bold is below {SIGNIFICANCE}. With few atlases, even a real difference cannot reach that.</p>"
+        "<p>Two-sided tests of Dice, paired by subject, with Holm's correction for the number of rows in each table. "
+        f"Bold is below {SIGNIFICANCE}. With few subjects, even a real difference cannot reach that.</p>"
         + _overall_then_each(findings.comparisons)
     )
 
@@ -176,7 +186,7 @@ def _effects(findings: Findings) -> str:
         return ""
     return (
         "<p>Cohen's d is positive where the first group's volumes are larger. A method that keeps the d of the "
-        "reference, which is the atlases' own labels, would find the same effect. A group needs two atlases.</p>"
+        "reference, which is the atlases' own labels, would find the same effect. A group needs two subjects.</p>"
         + _table(findings.effects, "Each structure")
     )
 

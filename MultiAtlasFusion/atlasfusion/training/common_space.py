@@ -1,4 +1,8 @@
-"""A library's common space: with it one placed atlas places all, and the most alike are known before any is refined."""
+"""A library's common space: an affine from one typical atlas to each of the others.
+
+Aligning one atlas to a target then gives a start for all. It also allows atlas selection in a large library: those
+most like the target are known before any is registered.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,29 +25,38 @@ from atlasfusion.runtime.threads import Pool
 
 MOST_ATLASES = 20  # More add little, and this bound keeps training linear in the size of the library.
 _SHORTLIST_FACTOR = 2
-_TRIED_REFERENCES, _JURY = 4, 8
-_TRIED_ANCHORS = 3
-_LOST_SHARE = 0.6  # An atlas below this share of the usual similarity is placed from scratch on each target.
-_SKETCH_POINTS, _SKETCH_VOXELS = 3000, 30_000
+_TRIED_REFERENCES, _TRIAL_ATLASES = 4, 8
+_TRIED_ON_TARGET = 3
+_LEAST_SIMILARITY_RATIO = 0.6  # To the usual similarity. An atlas below it is aligned from scratch to each target.
+_SAMPLE_POINTS, _SAMPLE_VOXELS = 3000, 30_000
 
 
 @dataclass(frozen=True, eq=False)
 class CommonSpace:
-    """The world of one typical atlas. Atlases are known by their fingerprints, the most typical first.
+    """The world of one typical atlas, in LPS millimetres. Atlases go by their fingerprints, the most typical first.
 
-    `affines` lead from this world to each atlas's. `steps` has a column for each axis of the typical atlas's grid.
-    A sketch has a row for each of some points near an atlas's labels: x, y and z in this world, and the contrast
-    there in voxels of `sketch_mm`. An anchor that matches a target by `good_similarity` needs no second opinion.
+    Attributes
+    ----------
+    affines
+        4 × 4 matrices from this world to each atlas's. Atlases that aligned badly have none.
+    steps
+        Shape (3, 3): a column for each axis of the typical atlas's grid, in millimetres.
+    good_similarity
+        If one atlas aligns to a target this well, no other is tried.
+    samples
+        Only in large libraries. Shape (points, 4) for each atlas: x, y and z in this world of points near its labels,
+        and its local contrast there, in voxels of `sample_mm`.
     """
 
     affines: dict[str, np.ndarray]
     steps: np.ndarray
     good_similarity: float
-    sketches: dict[str, np.ndarray]
-    sketch_mm: float
+    samples: dict[str, np.ndarray]
+    sample_mm: float
 
     @property
-    def lengths(self) -> np.ndarray:
+    def spacing(self) -> np.ndarray:
+        """The typical atlas's voxel size in millimetres, shape (3,)."""
         return np.linalg.norm(self.steps, axis=0)
 
     def register(
@@ -57,6 +70,7 @@ class CommonSpace:
         *,
         best: int | None,
     ) -> RegisteredLibrary:
+        """As `register_atlases`, but each atlas starts from this space, and the least alike are not registered."""
         progress.report("Placing the library")
         to_common = self._locate(target, atlases, preset, cache)
         if to_common is None:
@@ -71,48 +85,49 @@ class CommonSpace:
         return registered
 
     def steps_in(self, registered: RegisteredLibrary) -> np.ndarray:
-        """`steps` in the target's voxels, turned as its anatomy is. A small turn is dropped: tracers follow slices."""
+        """`steps` in the target's voxels, rotated as its anatomy is. A small tilt is dropped: tracing is by slice."""
         linear = [
             np.linalg.inv(one.warp.affine[:3, :3]) @ self.affines[one.atlas.fingerprint][:3, :3]
             for one in registered.atlases
             if one.atlas.fingerprint in self.affines
         ]
-        lengths, spacing = self.lengths, registered.grid.spacing
+        lengths, spacing = self.spacing, registered.grid.spacing
         to_axes = np.linalg.inv(registered.grid.matrix[:3, :3] / spacing)
         left, _, right = np.linalg.svd(to_axes @ np.median(linear or [np.eye(3)], axis=0) @ (self.steps / lengths))
-        turn = left @ right
-        if np.abs(turn).max(axis=0).min() > np.cos(np.radians(25)):
-            turn = np.rint(turn)
-        return turn * lengths / spacing[:, None]
+        rotation = left @ right
+        if np.abs(rotation).max(axis=0).min() > np.cos(np.radians(25)):
+            rotation = np.rint(rotation)
+        return rotation * lengths / spacing[:, None]
 
     def _locate(self, target: Target, atlases: Sequence[Atlas], preset: Preset, cache: Cache) -> np.ndarray | None:
         """The affine from the target's world to this one."""
         present = {atlas.fingerprint: atlas for atlas in atlases}
         to_common, similarity = None, -np.inf
-        for anchor in [key for key in self.affines if key in present][:_TRIED_ANCHORS]:
-            placement = place(RegistrationTask(target, present[anchor], preset, cache))
+        for key in [key for key in self.affines if key in present][:_TRIED_ON_TARGET]:
+            placement = place(RegistrationTask(target, present[key], preset, cache))
             if isinstance(placement, AffineAlignment) and placement.similarity > similarity:
-                to_common, similarity = np.linalg.inv(self.affines[anchor]) @ placement.affine, placement.similarity
+                to_common, similarity = np.linalg.inv(self.affines[key]) @ placement.affine, placement.similarity
             if similarity >= self.good_similarity:
                 break
         return to_common
 
     def _least_alike(self, target: Target, to_common: np.ndarray, atlases: Sequence[Atlas], kept: int) -> list[str]:
-        sketches = {one.name: self.sketches[one.fingerprint] for one in atlases if one.fingerprint in self.sketches}
-        if len(sketches) <= kept:
+        """The names of all but the `kept` atlases whose samples correlate best with the target's contrast."""
+        samples = {one.name: self.samples[one.fingerprint] for one in atlases if one.fingerprint in self.samples}
+        if len(samples) <= kept:
             return []
         to_target = np.linalg.inv(to_common)
-        points = {name: transform_points(to_target, one[:, :3].astype(float)) for name, one in sketches.items()}
-        box = box_around(target.grid, np.vstack(list(points.values())), 4 * self.sketch_mm)
-        contrast = _contrast(target.volume.crop(box or target.whole), self.sketch_mm)
+        points = {name: transform_points(to_target, one[:, :3].astype(float)) for name, one in samples.items()}
+        box = box_around(target.grid, np.vstack(list(points.values())), 4 * self.sample_mm)
+        contrast = _contrast(target.volume.crop(box or target.whole), self.sample_mm)
 
-        def likeness(name: str) -> float:
+        def correlation(name: str) -> float:
             positions = contrast.grid.to_index(points[name]).T
             seen = interpolate(contrast.values, positions) * inside(contrast.grid.shape, positions)
-            own = sketches[name][:, 3].astype(np.float32)
+            own = samples[name][:, 3].astype(np.float32)
             return float(seen @ own / (np.linalg.norm(seen) * np.linalg.norm(own) + 1e-9))
 
-        return sorted(sketches, key=lambda name: (-likeness(name), name))[kept:]
+        return sorted(samples, key=lambda name: (-correlation(name), name))[kept:]
 
 
 def build_space(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: Progress) -> CommonSpace:
@@ -124,7 +139,7 @@ def build_space(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: Pr
         return list(progress.track(stage, results, [atlas.name for _, atlas in pairs]))
 
     tried = atlases[:_TRIED_REFERENCES]
-    pairs = [(reference, atlas) for reference in tried for atlas in atlases[:_JURY] if atlas is not reference]
+    pairs = [(reference, atlas) for reference in tried for atlas in atlases[:_TRIAL_ATLASES] if atlas is not reference]
     trials = [getattr(one, "similarity", 0) for one in placed("Choosing a common space", pairs)]
     reference = tried[int(np.argmax(np.reshape(trials, (len(tried), -1)).mean(axis=1)))]
 
@@ -137,17 +152,17 @@ def build_space(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: Pr
     affines = {reference.fingerprint: np.eye(4)} | {
         key: found[key].affine
         for key in sorted(found, key=lambda key: -found[key].similarity)
-        if found[key].similarity >= _LOST_SHARE * np.percentile(similarities, 75)
+        if found[key].similarity >= _LEAST_SIMILARITY_RATIO * np.percentile(similarities, 75)
     }
     prepared = prepare(reference)
     around: Grid = prepared.grid.crop(prepared.surroundings(0))
-    millimetres = max(spacing_for(around, _SKETCH_VOXELS), mean_spacing(around))
+    millimetres = max(spacing_for(around, _SAMPLE_VOXELS), mean_spacing(around))
     space = CommonSpace(affines, prepared.grid.matrix[:3, :3], float(np.median(similarities)), {}, millimetres)
     if len(atlases) <= MOST_ATLASES:
         return space
     aligned = [atlas for atlas in atlases if atlas.fingerprint in affines]
-    sketches = pool.map(_sketch, [(atlas, affines[atlas.fingerprint], millimetres) for atlas in aligned])
-    return replace(space, sketches=dict(zip((atlas.fingerprint for atlas in aligned), sketches, strict=True)))
+    samples = pool.map(_sample_contrast, [(atlas, affines[atlas.fingerprint], millimetres) for atlas in aligned])
+    return replace(space, samples=dict(zip((atlas.fingerprint for atlas in aligned), samples, strict=True)))
 
 
 def _place_on(item: tuple[Atlas, Atlas, Cache]) -> AffineAlignment | FailedRegistration:
@@ -159,12 +174,12 @@ def _contrast(volume: Scan, millimetres: float) -> Scan:
     return volume.coarser(millimetres).contrast(3 * millimetres)
 
 
-def _sketch(item: tuple[Atlas, np.ndarray, float]) -> np.ndarray:
+def _sample_contrast(item: tuple[Atlas, np.ndarray, float]) -> np.ndarray:
     atlas, affine, millimetres = item
     prepared = prepare(atlas)
     box = prepared.surroundings(0.25)
     near = np.argwhere(convolve(prepared.labels[box] != 0, box_window([2] * 3)) > 0)
-    points = prepared.grid.crop(box).to_world(near[np.random.default_rng(0).permutation(len(near))[:_SKETCH_POINTS]])
+    points = prepared.grid.crop(box).to_world(near[np.random.default_rng(0).permutation(len(near))[:_SAMPLE_POINTS]])
     contrast = _contrast(prepared.volume.crop(box), millimetres)
     values = interpolate(contrast.values, contrast.grid.to_index(points).T)
     return np.column_stack([transform_points(np.linalg.inv(affine), points), values]).astype(np.float32)

@@ -1,13 +1,13 @@
-"""A small neural network: fitted by scikit-learn, kept as plain arrays, and applied by NumPy.
+"""The learned correction: a classifier that gives the true label near the boundaries of a fused result.
 
-The learned correction (Wang and Yushkevich, Front. Neuroinform. 2013): the true label near a result's boundary.
-
-One network serves all structures, so that its cost and its need for atlases do not grow with their number.
+After Wang and Yushkevich (Front. Neuroinform. 7:27, 2013), who boost one classifier for each label. Here one small
+perceptron serves all structures, so that its cost and its need for atlases do not grow with their number. It is
+fitted by scikit-learn, kept as plain arrays, and applied by NumPy.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import expit
@@ -15,23 +15,22 @@ from scipy.special import expit
 from atlasfusion.errors import import_extra
 from atlasfusion.fusion.posteriors import Posteriors, StructurePosteriors
 from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
-from atlasfusion.training.cross_validation import count_labels
 from atlasfusion.training.features import BoundaryFeatures, FeatureMaps
+from atlasfusion.training.scoring import count_labels
 
 _HIDDEN = (96, 48)
 _BATCH, _CHUNK = 256, 8192
-_RATE, _NOISE = 2e-3, 0.15
-TrainingSample = tuple[FeatureMaps, np.ndarray]  # With the true labels in the same box.
+_LEARNING_RATE, _INPUT_NOISE = 2e-3, 0.15
 
-_MOST_ROWS = 500_000
-_MOST_VARIATIONS = 4
+_MOST_VOXELS = 500_000
+_MOST_AUGMENTATIONS = 4
 _EPOCHS, _MOST_EPOCHS, _EXAMPLES = 5, 60, (60_000, 1_500_000)
-_PENALTIES, _PENALTY_ROWS = (0.03, 0.2), 30_000  # The weights' penalty falls as the rows grow in number.
+_PENALTIES, _PENALTY_VOXELS = (0.03, 0.2), 30_000  # The weights' penalty falls as the voxels grow in number.
 _BACKGROUND_ODDS = 0.8  # Dice is best served by taking a voxel at a little under even odds.
 
 
-def learner() -> AbstractContextManager:
-    """Refuses if scikit-learn is missing. Within it BLAS has one thread, since more would change the last bits."""
+def reproducible_learning() -> AbstractContextManager:
+    """A context in which BLAS has one thread, since more would change the last bits. Refuses without scikit-learn."""
     import_extra("sklearn.neural_network", "scikit-learn", "Training")
     from threadpoolctl import threadpool_limits
 
@@ -39,156 +38,178 @@ def learner() -> AbstractContextManager:
 
 
 @dataclass(frozen=True, eq=False)
+class TrainingSample:
+    """One left-out atlas: what the correction sees, and in the same box the atlas's own labels as `truth`.
+
+    Nothing is learned where `labelled` is False, nor about the `ambiguous` labels, whose extent is unknown here.
+    """
+
+    maps: FeatureMaps
+    truth: np.ndarray
+    labelled: np.ndarray
+    ambiguous: frozenset[int] = frozenset()
+
+
+@dataclass(frozen=True, eq=False)
 class Perceptron:
-    """Each layer is a matrix whose last row is the bias; rectifiers lie between them."""
+    """A binary classifier. Each layer has shape (inputs + 1, outputs), with the bias last; ReLUs lie between them."""
 
     layers: Sequence[np.ndarray]
 
-    def probability(self, rows: np.ndarray) -> np.ndarray:
+    def probability(self, features: np.ndarray) -> np.ndarray:
+        """The probability of the positive class, shape (voxels,), from features of shape (voxels, inputs)."""
         for layer in self.layers[:-1]:
-            rows = np.maximum(rows @ layer[:-1] + layer[-1], 0)
-        return expit(rows @ self.layers[-1][:-1, 0] + self.layers[-1][-1, 0])
+            features = np.maximum(features @ layer[:-1] + layer[-1], 0)
+        return expit(features @ self.layers[-1][:-1, 0] + self.layers[-1][-1, 0])
 
     @classmethod
-    def fit(cls, rows: np.ndarray, truths: np.ndarray, seed: int, examples: int, penalty: float) -> "Perceptron":
-        """Noise on the rows stands in for more atlases, and the mean of the later weights for a falling rate."""
+    def fit(cls, features: np.ndarray, truths: np.ndarray, seed: int, examples: int, penalty: float) -> "Perceptron":
+        """Minimise the cross-entropy plus an L2 `penalty` by Adam, on `examples` voxels drawn with replacement.
+
+        Noise on the features regularises as more atlases would. The weights are averaged over the second half of
+        the steps, in place of a falling learning rate.
+        """
         from sklearn.neural_network import MLPClassifier
 
         random = np.random.default_rng(seed)
-        size = min(_CHUNK, len(rows))
+        size = min(_CHUNK, len(features))
         classifier = MLPClassifier(
             _HIDDEN,
             alpha=penalty,
             batch_size=min(_BATCH, size),
-            learning_rate_init=_RATE,
+            learning_rate_init=_LEARNING_RATE,
             shuffle=False,
             random_state=seed,
         )
-        noise = _NOISE * random.standard_normal((2 * size, rows.shape[1]), np.float32)
-        rounds = max(examples // size, 2)
+        noise = _INPUT_NOISE * random.standard_normal((2 * size, features.shape[1]), np.float32)
+        chunks = max(examples // size, 2)
         later = []
-        for turn in range(rounds):
+        for chunk in range(chunks):
             stop_if_abandoned()
-            chosen, start = random.integers(len(rows), size=size), random.integers(size)
-            classifier.partial_fit(rows[chosen] + noise[start : start + size], truths[chosen], classes=[False, True])
+            chosen, start = random.integers(len(features), size=size), random.integers(size)
+            noisy = features[chosen] + noise[start : start + size]
+            classifier.partial_fit(noisy, truths[chosen], classes=[False, True])
             for weights in classifier.coefs_:
                 weights[np.abs(weights) < 1e-12] = 0  # Those of dead units would decay into slow subnormal numbers.
-            if turn >= rounds // 2:
+            if chunk >= chunks // 2:
                 later.append([np.vstack(pair) for pair in zip(classifier.coefs_, classifier.intercepts_, strict=True)])
         return cls([np.stack(layer).mean(axis=0) for layer in zip(*later, strict=True)])
 
     @classmethod
-    def fit_linear(cls, rows: np.ndarray, truths: np.ndarray) -> "Perceptron":
-        """Logistic regression, which is a network of one layer."""
+    def fit_linear(cls, features: np.ndarray, truths: np.ndarray) -> "Perceptron":
+        """Logistic regression, which is a perceptron of one layer."""
         from sklearn.linear_model import LogisticRegression
 
-        fitted = LogisticRegression(C=0.1, solver="newton-cholesky").fit(rows.astype(float), truths)
+        fitted = LogisticRegression(C=0.1, solver="newton-cholesky").fit(features.astype(float), truths)
         return cls([np.vstack([fitted.coef_.T, fitted.intercept_]).astype(np.float32)])
 
 
 @dataclass(frozen=True, eq=False)
 class Corrector:
-    """The networks of each stage are averaged. The `second` stage sees only the answer of the `first`."""
+    """Two stages, each the mean of its perceptrons. The `second` sees only the posteriors of the `first`."""
 
     first: Sequence[Perceptron]
     second: Sequence[Perceptron]
 
     @classmethod
-    def joined(cls, members: Sequence["Corrector"]) -> "Corrector":
+    def ensemble(cls, members: Sequence["Corrector"]) -> "Corrector":
+        """The corrector that averages the members, stage by stage."""
         return cls([net for one in members for net in one.first], [net for one in members for net in one.second])
 
     def correct(
-        self, evidence: FeatureMaps, labels: Sequence[int], like: np.ndarray, jobs: int = 1
+        self, maps: FeatureMaps, labels: Sequence[int], like: np.ndarray, jobs: int = 1
     ) -> tuple[np.ndarray, Posteriors]:
-        """The labels, shaped and typed `like` a label map of the same box, and their posteriors."""
-        first = _answer(evidence, self.first, BoundaryFeatures.rows, jobs)
-        shares = _answer(evidence, self.second, lambda boundary: [boundary.second_rows(first)], jobs)
-        # Where two structures both hesitate, no background may open between them unless the atlases see some nearby.
-        is_near = evidence.smooth(evidence.views[1].background, 1) > 0.01
-        return shares.decide(labels, like, _BACKGROUND_ODDS * shares.background * is_near)
+        """The corrected labels, shaped and typed `like` a label map of the same box, and their posteriors."""
+        first = _predict(maps, self.first, BoundaryFeatures.first_stage, jobs)
+        second = _predict(maps, self.second, lambda boundary: [boundary.second_stage(first)], jobs)
+        # Where two structures are both uncertain, no background may open between them unless atlases see some nearby.
+        is_near = maps.smooth(maps.posteriors[1].background, 1) > 0.01
+        return second.decide(labels, like, _BACKGROUND_ODDS * second.background * is_near)
 
 
-def _answer(
-    evidence: FeatureMaps,
-    networks: Sequence[Perceptron],
-    rows_of: Callable[[BoundaryFeatures], Iterable[np.ndarray]],
+def _predict(
+    maps: FeatureMaps,
+    perceptrons: Sequence[Perceptron],
+    features_of: Callable[[BoundaryFeatures], Iterable[np.ndarray]],
     jobs: int = 1,
 ) -> StructurePosteriors:
     def structure(index: int) -> tuple[np.ndarray, np.ndarray]:
         stop_if_abandoned()
-        boundary = BoundaryFeatures(evidence, index)
-        parts = [np.mean([network.probability(rows) for network in networks], axis=0) for rows in rows_of(boundary)]
-        shares = np.concatenate([*parts, np.ones(len(boundary.certain), np.float32)])
-        return np.append(boundary.voxels, boundary.certain)[shares > 1e-3], shares[shares > 1e-3]
+        boundary = BoundaryFeatures(maps, index)
+        parts = [np.mean([one.probability(part) for one in perceptrons], axis=0) for part in features_of(boundary)]
+        posterior = np.concatenate([*parts, np.ones(len(boundary.interior), np.float32)])
+        return np.append(boundary.voxels, boundary.interior)[posterior > 1e-3], posterior[posterior > 1e-3]
 
-    indices = range(evidence.views[0].table.shape[0])
-    return StructurePosteriors.of_rows(evidence.image.shape, list(LocalPool(jobs).map(structure, indices)))
+    return StructurePosteriors.of_rows(maps.image.shape, list(LocalPool(jobs).map(structure, range(maps.structures))))
 
 
 def fit_corrector(
-    lessons: Sequence[Callable[[], TrainingSample | None]], labels: Sequence[int], seed: int
+    samples: Sequence[Callable[[], TrainingSample | None]], labels: Sequence[int], seed: int
 ) -> Corrector | None:
-    """Lessons are loaded one at a time. None if they hold too little that is in doubt.
+    """Fit both stages on samples that are loaded one at a time. None if too few of their voxels are uncertain.
 
-    A network's answers on its own lessons are too good for the second stage to learn from. So two stand-ins are
-    fitted on half of the lessons each, and answer on the other half.
+    The first stage does too well on its own samples for the second to learn from that. So the second is
+    cross-fitted: two further perceptrons learn from half of the samples each, and predict the other half.
     """
     random = np.random.default_rng(seed)
-    quota = _MOST_ROWS // (max(len(lessons), 1) * len(labels)) + 1
-    halves, distinct = [_Sample(labels, quota, random) for _ in range(2)], 0
-    for number, load in enumerate(lessons):
-        if lesson := load():
-            distinct += halves[number % 2].add_variations(*lesson)
-    if not all(half.is_mixed for half in halves):
+    quota = _MOST_VOXELS // (max(len(samples), 1) * len(labels)) + 1
+    halves, distinct = [_TrainingSet(labels, quota, random) for _ in range(2)], 0
+    for number, load in enumerate(samples):
+        if sample := load():
+            distinct += halves[number % 2].add_augmented(sample)
+    if not all(half.has_both_classes for half in halves):
         return None
     examples = min(int(np.clip(_EPOCHS * distinct, *_EXAMPLES)), _MOST_EPOCHS * distinct)
-    penalty = float(np.clip(_PENALTY_ROWS / distinct, *_PENALTIES))
-    rows, truths = zip(*(half.arrays() for half in halves), strict=True)
-    stand_ins = [Perceptron.fit(*half, seed, examples // 4, penalty) for half in zip(rows, truths, strict=True)]
-    first = Perceptron.fit(np.vstack(rows), np.concatenate(truths), seed, examples, penalty)
+    penalty = float(np.clip(_PENALTY_VOXELS / distinct, *_PENALTIES))
+    features, truths = zip(*(half.take() for half in halves), strict=True)
+    by_half = [Perceptron.fit(*half, seed, examples // 4, penalty) for half in zip(features, truths, strict=True)]
+    first = Perceptron.fit(np.vstack(features), np.concatenate(truths), seed, examples, penalty)
 
-    sample = _Sample(labels, quota, random)
-    for number, load in enumerate(lessons):
-        if lesson := load():
-            answer = _answer(lesson[0], [stand_ins[1 - number % 2]], BoundaryFeatures.rows)
-            sample.rows += [boundary.second_rows(answer)[chosen] for boundary, chosen in sample.draw(*lesson)]
-    return Corrector([first], [Perceptron.fit_linear(*sample.arrays())]) if sample.is_mixed else None
+    second = _TrainingSet(labels, quota, random)
+    for number, load in enumerate(samples):
+        if sample := load():
+            predicted = _predict(sample.maps, [by_half[1 - number % 2]], BoundaryFeatures.first_stage)
+            second.features += [boundary.second_stage(predicted)[chosen] for boundary, chosen in second.draw(sample)]
+    return Corrector([first], [Perceptron.fit_linear(*second.take())]) if second.has_both_classes else None
 
 
 @dataclass
-class _Sample:
-    """Rows to learn from: at most `quota` for each structure of each lesson, so that small structures count."""
+class _TrainingSet:
+    """Voxels to learn from: at most `quota` for each structure of each sample, so that small structures count."""
 
     labels: Sequence[int]
     quota: int
     random: np.random.Generator
-    rows: list[np.ndarray] = field(default_factory=list)
+    features: list[np.ndarray] = field(default_factory=list)
     truths: list[np.ndarray] = field(default_factory=list)
 
-    def draw(self, evidence: FeatureMaps, truth: np.ndarray) -> Iterator[tuple[BoundaryFeatures, np.ndarray]]:
-        """Notes the truth of some voxels of each boundary; the caller adds their rows."""
-        for index in np.flatnonzero(count_labels(truth, self.labels)).tolist():
+    def draw(self, sample: TrainingSample) -> Iterator[tuple[BoundaryFeatures, np.ndarray]]:
+        """Choose labelled voxels of each structure's boundary, and note their truth. The caller adds their features."""
+        for index in np.flatnonzero(count_labels(sample.truth, self.labels)).tolist():
+            if self.labels[index] in sample.ambiguous:
+                continue
             stop_if_abandoned()
-            boundary = BoundaryFeatures(evidence, index)
-            chosen = self.random.permutation(len(boundary.voxels))[: self.quota]
-            self.truths.append(truth.ravel()[boundary.voxels[chosen]] == self.labels[index])
+            boundary = BoundaryFeatures(sample.maps, index)
+            chosen = self.random.permutation(np.flatnonzero(sample.labelled.ravel()[boundary.voxels]))[: self.quota]
+            self.truths.append(sample.truth.ravel()[boundary.voxels[chosen]] == self.labels[index])
             yield boundary, chosen
 
-    def add_variations(self, evidence: FeatureMaps, truth: np.ndarray) -> int:
-        """First-stage rows of a lesson, varied as often as the quota allows. Returns the rows of one variation."""
-        for variation in range(1, _MOST_VARIATIONS + 1):
+    def add_augmented(self, sample: TrainingSample) -> int:
+        """Add first-stage features of a sample, augmented as often as the quota allows. Returns the voxels of one."""
+        for augmentations in range(1, _MOST_AUGMENTATIONS + 1):
             drawn = 0
-            for boundary, chosen in self.draw(evidence.varied(self.random), truth):
-                self.rows += [part.astype(np.float16) for part in boundary.rows(chosen)]
+            for boundary, chosen in self.draw(replace(sample, maps=sample.maps.augmented(self.random))):
+                self.features += [part.astype(np.float16) for part in boundary.first_stage(chosen)]
                 drawn += len(chosen)
-            if (variation + 1) * drawn > self.quota * len(self.labels):
+            if (augmentations + 1) * drawn > self.quota * len(self.labels):
                 break
         return drawn
 
     @property
-    def is_mixed(self) -> bool:
+    def has_both_classes(self) -> bool:
         return any(truths.any() for truths in self.truths) and not all(truths.all() for truths in self.truths)
 
-    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        rows, self.rows = np.vstack(self.rows), []
-        return rows, np.concatenate(self.truths)
+    def take(self) -> tuple[np.ndarray, np.ndarray]:
+        """The features, shape (voxels, inputs), and the truths. The parts are dropped, to free their memory."""
+        features, self.features = np.vstack(self.features), []
+        return features, np.concatenate(self.truths)

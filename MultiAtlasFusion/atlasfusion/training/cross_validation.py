@@ -1,6 +1,7 @@
-"""Leave-one-out: each atlas in turn is the target of the others."""
+"""Leave-one-subject-out cross-validation: each atlas in turn is the target of the other subjects' atlases."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -17,85 +18,134 @@ from atlasfusion.registration.registered import RegisteredLibrary
 from atlasfusion.registration.scans import Target, prepare
 from atlasfusion.runtime.threads import LocalPool, Pool
 from atlasfusion.training.common_space import MOST_ATLASES, CommonSpace
+from atlasfusion.training.scoring import LabelSet, Reference
 
 R = TypeVar("R")
 Arrays = dict[str, np.ndarray]
 
 FOLDS = 4
+NO_FOLD = FOLDS  # Holds no atlas, so what is fitted without it is fitted on all.
 _MOST_CASES, _FEWEST_CASES = 48, 8
 _REGISTERED_VOXELS = 300e6  # Over all cases. Keeps the hours in bounds, and the warps within the cache.
 
 
+def group_subjects(atlases: Sequence[Atlas], same_subject: Iterable[Sequence[str]] = ()) -> dict[str, str]:
+    """For each atlas's fingerprint, in ascending order, the lowest fingerprint among its subject's atlases.
+
+    Atlases are one subject's if they state the same `subject`, or if an entry of `same_subject` holds their
+    fingerprints, or through a chain of such links. Names and order play no part.
+    """
+    subjects = {key: key for key in sorted(atlas.fingerprint for atlas in atlases)}
+    stated = defaultdict(list)
+    for atlas in atlases:
+        if atlas.subject:
+            stated[atlas.subject].append(atlas.fingerprint)
+    for group in (*stated.values(), *same_subject):
+        joined = {subjects[key] for key in group if key in subjects}
+        if len(joined) > 1:
+            subjects = {key: min(joined) if subject in joined else subject for key, subject in subjects.items()}
+    return subjects
+
+
 @dataclass(frozen=True, eq=False)
 class LeftOutCase:
-    """The others on one atlas, whose own labels are `truth`, on the whole scan."""
+    """The other subjects' atlases registered to one atlas, and its own labels in the box of that registration."""
 
     registered: RegisteredLibrary
-    truth: np.ndarray
-
-    @property
-    def truth_in_box(self) -> np.ndarray:
-        return self.truth[self.registered.scan_box]
+    reference: Reference
 
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """A library under leave-one-out. Its atlases fall into folds: what scores one fold is fitted on the others."""
+    """A library whose subjects fall into `FOLDS` folds: whatever is scored on one fold was fitted on the others.
+
+    Each entry of `same_subject` holds the fingerprints of atlases that were found to show one person.
+    """
 
     library: Library
     space: CommonSpace
     cache: Cache
+    same_subject: Sequence[Sequence[str]] = ()
 
     @cached_property
-    def labels(self) -> list[int]:
-        return sorted(self.library.structures)
+    def label_set(self) -> LabelSet:
+        """The library's labels, and which of them are overlaps."""
+        return LabelSet.of(self.library)
+
+    @property
+    def labels(self) -> Sequence[int]:
+        """The library's labels in ascending order, which is that of every array with a value for each."""
+        return self.label_set.labels
 
     @cached_property
-    def folds(self) -> dict[str, int]:
-        """By fingerprint, so that names and order do not matter, and a copy shares its original's fold."""
-        fingerprints = sorted({atlas.fingerprint for atlas in self.library.atlases})
-        return {fingerprint: index % FOLDS for index, fingerprint in enumerate(fingerprints)}
+    def subjects(self) -> dict[str, str]:
+        """As from `group_subjects`."""
+        return group_subjects(self.library.atlases, self.same_subject)
+
+    @cached_property
+    def _folds(self) -> dict[str, int]:
+        return {subject: index % FOLDS for index, subject in enumerate(sorted(set(self.subjects.values())))}
+
+    def subject(self, atlas: Atlas) -> str:
+        """A key that all atlases of one person share."""
+        return self.subjects[atlas.fingerprint]
 
     def fold(self, atlas: Atlas) -> int:
-        return self.folds[atlas.fingerprint]
+        """The fold of the atlas's subject, from 0 to `FOLDS` - 1."""
+        return self._folds[self.subject(atlas)]
 
     def held_out(self) -> list[Atlas]:
-        """The atlases that take a turn as the target: all, unless they are very many or very large."""
+        """The atlases that take a turn as the target: all distinct ones, unless they are very many or very large."""
         distinct = {atlas.fingerprint: atlas for atlas in self.library.atlases}
         typical = prepare(distinct[next(iter(self.space.affines))])
-        affordable = _REGISTERED_VOXELS / (
-            typical.labels[typical.surroundings(0)].size * min(len(distinct), MOST_ATLASES)
-        )
-        return [distinct[key] for key in self.folds][: int(np.clip(affordable, _FEWEST_CASES, _MOST_CASES))]
+        voxels_a_case = typical.labels[typical.surroundings(0)].size * min(len(distinct), MOST_ATLASES)
+        affordable = int(np.clip(_REGISTERED_VOXELS / voxels_a_case, _FEWEST_CASES, _MOST_CASES))
+        return [distinct[key] for key in sorted(distinct)][:affordable]
+
+    def one_a_subject(self, atlases: Iterable[Atlas]) -> list[Atlas]:
+        """The first atlas of each subject. A statistical test must not count a rescan as further evidence."""
+        first: dict[str, Atlas] = {}
+        for atlas in atlases:
+            first.setdefault(self.subject(atlas), atlas)
+        return list(first.values())
 
     def others(self, atlas: Atlas) -> Library:
-        others = [other for other in self.library.atlases if other.fingerprint != atlas.fingerprint]
+        """The library without any atlas of this one's subject."""
+        others = [other for other in self.library.atlases if self.subject(other) != self.subject(atlas)]
         return replace(self.library, atlases=sorted(others, key=lambda other: other.fingerprint), partial=True)
 
     def case(self, atlas: Atlas, best: int = MOST_ATLASES) -> LeftOutCase:
-        """RegisteredLibrary just as a new scan would be: the atlas's labels have no part in it."""
+        """Register the `best` of the others just as to a new scan: the atlas's own labels have no part in it."""
         image, labels = atlas.load()
         target, others = Target.of(image, atlas.name), self.others(atlas).atlases
         registered = self.space.register(
             target, others, PRESETS["default"], self.cache, LocalPool(), Progress(), best=best
         )
-        return LeftOutCase(registered, sitk.GetArrayFromImage(labels))
+        whole = Reference.of(sitk.GetArrayFromImage(labels), atlas.load_unlabelled(), self.label_set)
+        box = registered.scan_box
+        return LeftOutCase(registered, replace(whole, labels=whole.labels[box], labelled=whole.labelled[box]))
+
+    @cached_property
+    def _content(self) -> str:
+        atlases = sorted((atlas.fingerprint, sorted(atlas.untraced)) for atlas in self.library.atlases)
+        return digest(PRESETS["default"], atlases, self.subjects, self.label_set.overlaps)
 
     def key(self, atlas: Atlas, *what: Any) -> str:
-        return digest("study", PRESETS["default"], list(self.folds), atlas.fingerprint, *what)
+        """The cache key of something computed for one left-out atlas. `what` is told apart by its `repr`."""
+        return digest("cross-validation", self._content, atlas.fingerprint, *what)
 
-    def remembered(self, atlas: Atlas, what: Any, compute: Callable[[], Arrays]) -> Arrays:
-        """From the cache if it is there, so that a stopped run goes on where it was."""
+    def cached(self, atlas: Atlas, what: Any, compute: Callable[[], Arrays]) -> Arrays:
+        """The result of `compute`, from the cache if it is there, so that a stopped run goes on where it was."""
         key = self.key(atlas, what)
         if (arrays := self.cache.load(key)) is None:
             arrays = compute()
             self.cache.store(key, arrays)
         return arrays
 
-    def each(
+    def map(
         self, stage: str, task: Callable[..., R], arguments: Mapping[Atlas, Sequence], pool: Pool, progress: Progress
     ) -> dict[Atlas, R]:
-        """`task(study, atlas, *arguments)` for each atlas, but for those to which no other can be registered."""
+        """`task(self, atlas, *arguments[atlas])` for each atlas. One to which no other registers is left out."""
         results = pool.map(_attempt, [(task, self, atlas, *more) for atlas, more in arguments.items()])
         done = {}
         for atlas, result in zip(arguments, progress.track(stage, results, [a.name for a in arguments]), strict=True):
@@ -112,19 +162,3 @@ def _attempt(item: tuple) -> Any:
         return task(*arguments)
     except RunError as error:
         return error
-
-
-def dice_row(
-    found: np.ndarray, truth: np.ndarray, labels: Sequence[int], whole: np.ndarray | None = None
-) -> np.ndarray:
-    """Dice of each of `labels`; NaN where the truth lacks it. `whole` is all of the truth, if `truth` is a part."""
-    true = count_labels(truth if whole is None else whole, labels)
-    both = count_labels(found[found == truth], labels)
-    return 2 * both / np.where(true > 0, true + count_labels(found, labels), np.nan)
-
-
-def count_labels(array: np.ndarray, labels: Sequence[int]) -> np.ndarray:
-    """The voxels of each of the ascending `labels`."""
-    values = array[array != 0]
-    codes = np.searchsorted(labels, values).clip(max=len(labels) - 1)
-    return np.bincount(codes[np.take(labels, codes) == values], minlength=len(labels))

@@ -1,78 +1,117 @@
-"""Each structure's Dice, estimated without a reference from how the atlases agree and match."""
+"""Each structure's Dice, estimated without a reference from how well the atlases agree and match the target.
 
-from collections.abc import Sequence
+The estimate is a non-negative ridge regression on a few predictors, fitted on the left-out atlases.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from atlasfusion.fusion.posteriors import Posteriors, StructurePosteriors
 from atlasfusion.fusion.votes import as_volume
+from atlasfusion.io.label_maps import relabel
 from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.filters import convolve, gaussian_window
 from atlasfusion.registration.registered import RegisteredLibrary
 from atlasfusion.registration.scans import Scan
-from atlasfusion.training.cross_validation import count_labels
-from atlasfusion.training.features import appearance
+from atlasfusion.training.features import normalised_scans
+from atlasfusion.training.scoring import LabelSet, count_labels
 
-# The columns of `signs`. Each grows with trouble; all but the last are logarithms.
-DISAGREEMENT, UNCERTAINTY, MISMATCH, POOR_REGISTRATION, NOISE, SMALLNESS, CUT = range(7)
-SIGNS = 7
+# The predictors of Dice. Each grows as a result gets worse; all but the last are logarithms.
+DISAGREEMENT, UNCERTAINTY, MISMATCH, POOR_REGISTRATION, NOISE, SMALLNESS, TRUNCATION = range(7)
+PREDICTORS = 7
 _FLOOR = 0.02  # Keeps the logarithm of a perfect score finite.
 _SHRINKAGE = 8.0  # The ridge, in cases.
 _DOUBTFUL_LOSS, _DOUBTFUL_DICE = 0.05, 0.6
-# How far beyond anything among the atlases a sign is alarming by itself, and what it then means.
+# How far beyond anything among the atlases a predictor is alarming by itself, and what it then means.
 _ALARMS = {
-    CUT: (0.2, "cut off by the edge of the scan"),
+    TRUNCATION: (0.2, "cut off by the edge of the scan"),
     MISMATCH: (0.4, "the scan does not look like the atlases there"),
     DISAGREEMENT: (0.3, "the atlases disagree there"),
     SMALLNESS: (0.4, "much smaller than in any atlas"),
 }
 
 
-def _lack(score: np.ndarray | float) -> np.ndarray:
+def _log_error(score: np.ndarray | float) -> np.ndarray:
     return np.log(1 + _FLOOR - np.clip(score, 0, 1))
 
 
-def signs(
-    registered: RegisteredLibrary, found: np.ndarray, labels: Sequence[int], posteriors: Posteriors | None = None
+def measure_predictors(
+    registered: RegisteredLibrary, label_set: LabelSet, result: np.ndarray, posteriors: Posteriors | None = None
 ) -> np.ndarray:
-    """A row for each of `labels`, from the fused labels `found` in the box; NaN where they lack the structure."""
-    found, table = as_volume(found), np.zeros((len(labels), SIGNS))
-    sizes = count_labels(found, labels)
+    """The predictors of each whole structure's Dice, shape (labels, PREDICTORS), from a `result` in the fusion box.
+
+    With e(s) = log(1.02 − s), the columns are:
+
+    - DISAGREEMENT: e of the mean Dice between the result and the warped atlases.
+    - UNCERTAINTY: e of the Dice that the `posteriors` expect; 0 without them.
+    - MISMATCH: e of the local correlation between the target and the mean warped atlas, within the structure.
+    - POOR_REGISTRATION: e of the atlases' mean similarity to the target.
+    - NOISE: the log of the root mean square of the target's finest detail, within all structures.
+    - SMALLNESS: minus the log of the volume in mm³.
+    - TRUNCATION: the area on the faces of the scan, over that of one face of a cube of the same volume.
+
+    A row is NaN for a structure that the result lacks, and for an internal label.
+    """
+    labels = label_set.labels
+    soft = None if posteriors is None else StructurePosteriors.of(posteriors, labels).table
+    if soft is not None and label_set.overlaps:
+        parts = [[label in label_set.members(part) for part in labels] for label in labels]
+        soft = sparse.csr_array(np.array(parts, np.float32)) @ soft
+    table = np.full((len(labels), PREDICTORS), np.nan)
+    for layer, found in zip(label_set.layers, label_set.separate(as_volume(result)), strict=True):
+        table = np.fmax(table, _layer_predictors(registered, label_set, layer, found, soft))
+    return table
+
+
+def _layer_predictors(
+    registered: RegisteredLibrary,
+    label_set: LabelSet,
+    layer: Mapping[int, int],
+    found: np.ndarray,
+    posteriors: sparse.csr_array | None,
+) -> np.ndarray:
+    """For one layer of structures that do not overlap. `posteriors` has shape (labels, voxels)."""
+    labels = label_set.labels
+    table, sizes = np.zeros((len(labels), PREDICTORS)), count_labels(found, labels)
     divisor = np.maximum(sizes, 1)
 
     overlaps, voters = np.zeros((2, len(labels)))
     for one in registered.atlases:
-        has = np.isin(labels, list(one.atlas.values.values()))
-        total = count_labels(one.labels, labels) + count_labels(found[one.reach], labels)
-        overlaps += has * 2 * count_labels(found[found == one.labels], labels) / np.maximum(total, 1)
+        votes = relabel(one.labels, layer) if label_set.overlaps else one.labels
+        has = np.isin(labels, [layer.get(value, 0) for value in one.atlas.values.values()])
+        total = count_labels(votes, labels) + count_labels(found[one.reach], labels)
+        overlaps += has * 2 * count_labels(found[found == votes], labels) / np.maximum(total, 1)
         voters += has & (total > 0)
-    table[:, DISAGREEMENT] = _lack(overlaps / np.maximum(voters, 1))
+    table[:, DISAGREEMENT] = _log_error(overlaps / np.maximum(voters, 1))
 
     voxels = np.flatnonzero(found)
     codes = np.searchsorted(labels, found.ravel()[voxels]).clip(max=len(labels) - 1)
     if posteriors is not None and len(voxels):
-        shares = StructurePosteriors.of(posteriors, labels).table
-        expected_overlap = np.bincount(codes, np.asarray(shares[codes, voxels]).ravel(), len(labels))
-        table[:, UNCERTAINTY] = _lack(2 * expected_overlap / (divisor + shares.sum(axis=1)))
+        expected_overlap = np.bincount(codes, np.asarray(posteriors[codes, voxels]).ravel(), len(labels))
+        table[:, UNCERTAINTY] = _log_error(2 * expected_overlap / (divisor + posteriors.sum(axis=1)))
 
-    image, expected = appearance(registered.for_fusion(), found != 0)
+    image, expected = normalised_scans(registered.for_fusion(), found != 0)
     window = LocalCorrelation(Scan(image, registered.grid)).window
     means = convolve(np.stack([image, expected, image * image, expected * expected, image * expected]), window)
     target, atlas, target_square, atlas_square, product = means.reshape(5, -1)[:, voxels]
     spreads = (np.abs(target_square - target**2) + 1e-3) * (np.abs(atlas_square - atlas**2) + 1e-3)
-    table[:, MISMATCH] = _lack(np.bincount(codes, (product - target * atlas) / np.sqrt(spreads), len(labels)) / divisor)
+    table[:, MISMATCH] = _log_error(
+        np.bincount(codes, (product - target * atlas) / np.sqrt(spreads), len(labels)) / divisor
+    )
 
-    table[:, POOR_REGISTRATION] = _lack(float(np.mean([one.verdict.similarity for one in registered.atlases])))
-    grain = (image - convolve(image, gaussian_window([0.7] * 3))).ravel()[voxels]
-    table[:, NOISE] = np.log(np.sqrt((grain**2).sum() / max(len(voxels), 1)) + _FLOOR)
+    table[:, POOR_REGISTRATION] = _log_error(float(np.mean([one.verdict.similarity for one in registered.atlases])))
+    detail = (image - convolve(image, gaussian_window([0.7] * 3))).ravel()[voxels]
+    table[:, NOISE] = np.log(np.sqrt((detail**2).sum() / max(len(voxels), 1)) + _FLOOR)
     table[:, SMALLNESS] = -np.log(divisor * registered.grid.spacing[np.array(found.shape) > 1].prod())
-    table[:, CUT] = _cut(registered, found, labels)
+    table[:, TRUNCATION] = _truncation(registered, found, labels)
     table[sizes == 0] = np.nan
     return table
 
 
-def _cut(registered: RegisteredLibrary, found: np.ndarray, labels: Sequence[int]) -> np.ndarray:
+def _truncation(registered: RegisteredLibrary, found: np.ndarray, labels: Sequence[int]) -> np.ndarray:
     """A structure's area on the faces of the scan, over that of a cube of its volume."""
     target, spacing = registered.target, registered.grid.spacing
     axes = [axis for axis, size in enumerate(target.grid.shape) if size > 1]
@@ -87,47 +126,58 @@ def _cut(registered: RegisteredLibrary, found: np.ndarray, labels: Sequence[int]
 
 @dataclass(frozen=True, eq=False)
 class DiceEstimator:
-    """A structure's lack of Dice, as a logarithm, is its usual one plus `weights` times its signs' excess.
+    """The model log(1.02 − Dice) = log(1.02 − `usual_dice`) + `weights` · (predictors − `usual_predictors`).
 
-    The other arrays have a row for each structure, with NaN where no left-out atlas showed it.
+    `weights`, shape (PREDICTORS,), serve all structures. The other arrays have a row for each label, with NaN where no
+    left-out atlas showed it. `worst_predictors` are the largest that training saw.
     """
 
     usual_dice: np.ndarray
-    usual_signs: np.ndarray
-    worst_signs: np.ndarray
+    usual_predictors: np.ndarray
+    worst_predictors: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def fit(cls, tables: np.ndarray, dice: np.ndarray) -> "DiceEstimator":
-        """From the `signs` and the Dice of left-out atlases, stacked. No sign of trouble can raise the estimate."""
+    def fit(cls, predictors: np.ndarray, dice: np.ndarray) -> "DiceEstimator":
+        """From left-out atlases' predictors, shape (atlases, labels, PREDICTORS), and Dice, shape (atlases, labels).
+
+        The weights are not negative, so a worse predictor never raises the estimate.
+        """
         from scipy.optimize import nnls
 
-        known = ~np.isnan(dice) & ~np.isnan(tables).any(axis=2)
+        known = ~np.isnan(dice) & ~np.isnan(predictors).any(axis=2)
         counts = np.where(known.any(axis=0), known.sum(axis=0), np.nan)
-        lacks, tables = np.where(known, _lack(dice), 0), np.where(known[..., None], tables, 0)
-        usual_lack, usual_signs = lacks.sum(axis=0) / counts, tables.sum(axis=0) / counts[:, None]
-        excess, goal = (tables - usual_signs)[known][:, :CUT], (lacks - usual_lack)[known]
+        errors, predictors = np.where(known, _log_error(dice), 0), np.where(known[..., None], predictors, 0)
+        usual_error, usual_predictors = errors.sum(axis=0) / counts, predictors.sum(axis=0) / counts[:, None]
+        excess, goal = (predictors - usual_predictors)[known][:, :TRUNCATION], (errors - usual_error)[known]
         ridge = np.diag(np.sqrt(_SHRINKAGE * (excess**2).sum(axis=0) / max(len(dice), 1)) + 1e-3)
-        weights, _ = nnls(np.vstack([excess, ridge]), np.pad(goal, (0, CUT)))
-        worst = np.fmax.reduce(np.where(known[..., None], tables, np.nan), axis=0)
-        return cls(1 + _FLOOR - np.exp(usual_lack), usual_signs, worst, np.append(weights, 0.0))
+        weights, _ = nnls(np.vstack([excess, ridge]), np.pad(goal, (0, TRUNCATION)))
+        worst = np.fmax.reduce(np.where(known[..., None], predictors, np.nan), axis=0)
+        return cls(1 + _FLOOR - np.exp(usual_error), usual_predictors, worst, np.append(weights, 0.0))
 
     def estimate(self, table: np.ndarray) -> np.ndarray:
-        """0 for a structure that was not found, and NaN for one that training never saw."""
-        lack = _lack(self.usual_dice) + (table - self.usual_signs) @ self.weights
-        excess = table - self.worst_signs
+        """The Dice, shape (labels,), from a table of `measure_predictors`.
+
+        It is 0 for a structure that was not found, and NaN for one that training never saw.
+        """
+        error = _log_error(self.usual_dice) + (table - self.usual_predictors) @ self.weights
+        excess = table - self.worst_predictors
         # Far from anything seen in training the fit says little, so there the atlases' falling agreement leads.
         beyond = excess[:, [DISAGREEMENT, MISMATCH]].clip(min=0)
-        dice = (1 + _FLOOR - np.exp(lack + beyond @ [1.0, 0.5])).clip(0, 1)
+        dice = (1 + _FLOOR - np.exp(error + beyond @ [1.0, 0.5])).clip(0, 1)
         # A part cannot overlap the whole well. A structure that is small but not cut off may just have shrunk.
-        dice = np.minimum(dice, np.where(excess[:, CUT] > _ALARMS[CUT][0], 2 / (1 + np.exp(excess[:, SMALLNESS])), 1))
+        dice = np.minimum(
+            dice, np.where(excess[:, TRUNCATION] > _ALARMS[TRUNCATION][0], 2 / (1 + np.exp(excess[:, SMALLNESS])), 1)
+        )
         return np.where(np.isnan(table).any(axis=1), self.usual_dice * 0, dice)
 
-    def doubts(self, table: np.ndarray) -> list[str]:
-        """For each structure why it needs review, or an empty text."""
+    def review_reasons(self, table: np.ndarray) -> list[str]:
+        """For each label why a person should review it, or an empty text."""
         reasons = []
-        for row, dice, usual, worst in zip(table, self.estimate(table), self.usual_dice, self.worst_signs, strict=True):
-            alarms = [reason for sign, (margin, reason) in _ALARMS.items() if row[sign] > worst[sign] + margin]
+        for row, dice, usual, worst in zip(
+            table, self.estimate(table), self.usual_dice, self.worst_predictors, strict=True
+        ):
+            alarms = [reason for column, (margin, reason) in _ALARMS.items() if row[column] > worst[column] + margin]
             if np.isnan(row).any():
                 alarms.append("not found")
             elif np.isnan(usual):

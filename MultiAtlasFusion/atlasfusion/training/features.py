@@ -1,6 +1,7 @@
-"""What the learned correction sees: for one structure, a row of numbers at each voxel near its boundary.
+"""The features of the learned correction: for one structure, a vector at each voxel near its boundary.
 
-Rows are read along the axes of the library's common space, so a scan's axis order and tilt do not matter.
+They are intensities, posteriors and position, as in Wang and Yushkevich (2013). Neighbours are sampled along the axes
+of the library's common space, so a scan's axis order and tilt do not matter.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -17,22 +18,26 @@ from atlasfusion.fusion.votes import WarpedLibrary, as_volume, cube_offsets, rea
 from atlasfusion.grid import Box
 from atlasfusion.registration.filters import convolve, gaussian_window
 from atlasfusion.training.cross_validation import Arrays
-from atlasfusion.training.selection import UNTRAINED, FusionCache, FusionConfig
+from atlasfusion.training.selection import MAJORITY, UNTRAINED, FusionCache, FusionConfig
 
-VIEWS = (UNTRAINED, FusionConfig("majority"), FusionConfig("patch"))
+_FUSIONS = (UNTRAINED, MAJORITY, FusionConfig("patch"))
 
+# Sampling patterns: (z, y, x) offsets in steps along the library's axes, one a row.
 _CUBE, _WIDE = cube_offsets([1] * 3), cube_offsets([2] * 3)
-_STAR, _BALL = _CUBE[np.abs(_CUBE).sum(axis=1) <= 1], _WIDE[(_WIDE**2).sum(axis=1) <= 6]
-_SHELL, _SPOKES = _CUBE[_CUBE.any(axis=1)], _STAR[_STAR.any(axis=1)]
+_CROSS, _BALL = _CUBE[np.abs(_CUBE).sum(axis=1) <= 1], _WIDE[(_WIDE**2).sum(axis=1) <= 6]
+_SHELL, _FACES = _CUBE[_CUBE.any(axis=1)], _CROSS[_CROSS.any(axis=1)]
 _SLICES = np.arange(-2, 3)
-_WAVES = np.random.RandomState(0).normal(size=(3, 12)).astype(np.float32)  # NumPy keeps this stream for ever.
-_REACH = 6
-_BAND = 0.02  # A voxel is in doubt unless its smoothed posterior is this close to 0 or 1.
-_ROWS_AT_ONCE = 20_000
+_FREQUENCIES = np.random.RandomState(0).normal(size=(3, 12)).astype(np.float32)  # NumPy keeps this stream for ever.
+_MARGIN_STEPS = 6
+_BAND = 0.02  # A voxel is uncertain unless its smoothed posterior is this close to 0 or 1.
+_VOXELS_AT_ONCE = 20_000
 
 
-def appearance(warped: WarpedLibrary, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The target and the mean warped atlas, in standard deviations `near` the labels, without a bias field."""
+def normalised_scans(warped: WarpedLibrary, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The target and the mean warped atlas, as 3-D z-scores of the target's voxels `near` the labels.
+
+    The smooth part of their difference is taken for a bias field, and is subtracted from the target.
+    """
     assert warped.target is not None
     images = [one.image for one in warped.atlases if one.image is not None]
     reaches = [None if one.reach is None else as_volume(one.reach) for one in warped.atlases]
@@ -48,67 +53,81 @@ def appearance(warped: WarpedLibrary, near: np.ndarray) -> tuple[np.ndarray, np.
 
 @dataclass(frozen=True, eq=False)
 class FeatureMaps:
-    """One target: `image` and `expected` as from `appearance`, and the posteriors of each of `VIEWS`.
+    """The maps from which one target's features are read.
 
-    `steps` takes a step along the library's axes to the target's voxels. `fineness` is the share of a step
-    that a length takes along each of the library's axes: less across thick slices.
+    `image` and `expected` are as from `normalised_scans`. `posteriors` are those of joint fusion, majority voting and
+    patch fusion. `steps`, shape (3, 3), takes a step along the library's axes to the target's voxels. `step_fractions`,
+    shape (3,), is the library's finest voxel size over that along each of its axes: less than 1 across thick slices.
     """
 
     image: np.ndarray
     expected: np.ndarray
-    views: Sequence[StructurePosteriors]
+    posteriors: Sequence[StructurePosteriors]
     steps: np.ndarray
-    fineness: np.ndarray
+    step_fractions: np.ndarray
 
     @classmethod
     def of(
-        cls, fusion_cache: FusionCache, labels: Sequence[int], steps: np.ndarray, lengths: np.ndarray
+        cls, fusions: FusionCache, labels: Sequence[int], steps: np.ndarray, spacing_mm: np.ndarray
     ) -> "FeatureMaps":
-        """`lengths` are the library's voxel sizes."""
-        views = [StructurePosteriors.of(fusion_cache(view).posteriors, labels) for view in VIEWS]
-        image, expected = appearance(
-            fusion_cache.warped, convolve(views[0].background, gaussian_window([2] * 3)) < 0.98
+        """Fuse a target's atlases in the three ways. `spacing_mm` is the common space's voxel size, shape (3,)."""
+        posteriors = [StructurePosteriors.of(fusions.fuse(config).posteriors, labels) for config in _FUSIONS]
+        image, expected = normalised_scans(
+            fusions.warped, convolve(posteriors[0].background, gaussian_window([2] * 3)) < 0.98
         )
-        return cls(image.astype(np.float16), expected.astype(np.float16), views, steps, lengths.min() / lengths)
+        return cls(
+            image.astype(np.float16), expected.astype(np.float16), posteriors, steps, spacing_mm.min() / spacing_mm
+        )
+
+    @property
+    def structures(self) -> int:
+        """The number of labels in the library."""
+        return self.posteriors[0].table.shape[0]
 
     def to_arrays(self) -> Arrays:
-        table = sparse.vstack([view.table for view in self.views], format="csr")
-        plain = {name: getattr(self, name) for name in ("image", "expected", "steps", "fineness")}
-        return plain | {"shares": table.data, "voxels": table.indices, "starts": table.indptr}
+        """For the cache."""
+        table = sparse.vstack([one.table for one in self.posteriors], format="csr")
+        plain = {name: getattr(self, name) for name in ("image", "expected", "steps", "step_fractions")}
+        return plain | {"posteriors": table.data, "voxels": table.indices, "starts": table.indptr}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "FeatureMaps":
+        """The inverse of `to_arrays`."""
         image, rows = arrays["image"], len(arrays["starts"]) - 1
-        table = sparse.csr_array((arrays["shares"], arrays["voxels"], arrays["starts"]), (rows, image.size))
-        each = rows // len(VIEWS)
-        views = [StructurePosteriors(image.shape, table[start : start + each]) for start in range(0, rows, each)]
-        return cls(image, arrays["expected"], views, arrays["steps"], arrays["fineness"])
+        table = sparse.csr_array((arrays["posteriors"], arrays["voxels"], arrays["starts"]), (rows, image.size))
+        each = rows // len(_FUSIONS)
+        posteriors = [StructurePosteriors(image.shape, table[start : start + each]) for start in range(0, rows, each)]
+        return cls(image, arrays["expected"], posteriors, arrays["steps"], arrays["step_fractions"])
 
-    def varied(self, random: np.random.Generator) -> "FeatureMaps":
-        """As if the scan had a slightly different contrast, size and tilt."""
-        gain, bend, offset = random.normal((1, 0, 0), (0.15, 0.05, 0.15)).tolist()
+    def augmented(self, random: np.random.Generator) -> "FeatureMaps":
+        """As if the scan had a slightly different contrast, size and tilt, drawn at random."""
+        gain, curvature, offset = random.normal((1, 0, 0), (0.15, 0.05, 0.15)).tolist()
         scans = (values.astype(np.float32) for values in (self.image, self.expected))
-        image, expected = (gain * values + bend * (values * values - 1) + offset for values in scans)
-        turn = np.cross(np.eye(3), random.normal(0, 0.1, 3)) * np.minimum.outer(self.fineness, self.fineness) ** 2
-        change = np.diag(random.normal(1, 0.07, 3)) + turn
+        image, expected = (gain * values + curvature * (values * values - 1) + offset for values in scans)
+        rotation = (
+            np.cross(np.eye(3), random.normal(0, 0.1, 3))
+            * np.minimum.outer(self.step_fractions, self.step_fractions) ** 2
+        )
+        change = np.diag(random.normal(1, 0.07, 3)) + rotation
         return replace(self, image=image, expected=expected, steps=self.steps @ change)
 
     @cached_property
     def scale(self) -> np.ndarray:
-        """The target's voxels to a unit of length, along each of its axes."""
-        return np.linalg.norm(self.steps * self.fineness, axis=1) * (np.array(self.image.shape) > 1)
+        """The target's voxels to one of the library's finest, along each of the target's axes."""
+        return np.linalg.norm(self.steps * self.step_fractions, axis=1) * (np.array(self.image.shape) > 1)
 
     def smooth(self, values: np.ndarray, sigma: float) -> np.ndarray:
+        """`values` under a Gaussian whose `sigma` is in the library's finest voxels."""
         return convolve(values, gaussian_window(sigma * self.scale))
 
     def offsets(self, pattern: np.ndarray) -> np.ndarray:
-        """In the target's voxels. Across thick slices a pattern shrinks, but still reaches the next one."""
-        own = np.sign(pattern) * np.maximum(np.rint(np.abs(pattern) * self.fineness), 1)
+        """A pattern in the target's voxels. Across thick slices it shrinks, but still reaches the next slice."""
+        own = np.sign(pattern) * np.maximum(np.rint(np.abs(pattern) * self.step_fractions), 1)
         return np.rint(own @ self.steps.T).astype(int) * (np.array(self.image.shape) > 1)
 
     @cached_property
     def scans(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The maps that all structures share, each with the pattern in which it is read."""
+        """The intensity maps that serve all structures, each with the pattern in which it is sampled."""
         image = self.image.astype(np.float32)
         return [
             (image, _BALL),
@@ -119,81 +138,93 @@ class FeatureMaps:
 
 
 class BoundaryFeatures:
-    """The voxels that are in doubt for one structure, and their rows."""
+    """The features of the structure number `index` at the voxels where its smoothed posterior is uncertain.
 
-    def __init__(self, evidence: FeatureMaps, index: int) -> None:
-        self.evidence, self.index, self.views = evidence, index, evidence.views
-        self.margin = np.abs(evidence.offsets(_REACH * _SHELL)).max(axis=0)
-        shape = evidence.image.shape
-        claimed = np.unravel_index(np.concatenate([view.row(index)[0] for view in evidence.views[:2]]), shape)
+    `voxels` are their flat indices, and `interior` those of the voxels that surely belong to the structure.
+    """
+
+    def __init__(self, maps: FeatureMaps, index: int) -> None:
+        self.maps, self.index, self.posteriors = maps, index, maps.posteriors
+        self.margin = np.abs(maps.offsets(_MARGIN_STEPS * _SHELL)).max(axis=0)
+        shape = maps.image.shape
+        support = np.unravel_index(np.concatenate([one.row(index)[0] for one in maps.posteriors[:2]]), shape)
         self.box: Box = tuple(
             slice(max(int(along.min()) - extra, 0), min(int(along.max()) + 1 + extra, size))
             if len(along)
             else slice(0, 1)
-            for along, extra, size in zip(claimed, self.margin.tolist(), shape, strict=True)
+            for along, extra, size in zip(support, self.margin.tolist(), shape, strict=True)
         )
-        self.own = [view.dense(index, self.box) for view in self.views]
-        smooth = evidence.smooth((self.own[0] + self.own[1]) / 2, 0.8)
+        self.own = [one.dense(index, self.box) for one in self.posteriors]
+        smooth = maps.smooth((self.own[0] + self.own[1]) / 2, 0.8)
         self.points = np.argwhere((smooth > _BAND) & (smooth < 1 - _BAND))
-        self.certain = self._flat(np.argwhere(smooth >= 1 - _BAND))
+        self.interior = self._flat(np.argwhere(smooth >= 1 - _BAND))
         self.voxels = self._flat(self.points)
 
     def _flat(self, points: np.ndarray) -> np.ndarray:
-        return (points + [axis.start for axis in self.box]) @ strides_of(self.evidence.image.shape)
+        return (points + [axis.start for axis in self.box]) @ strides_of(self.maps.image.shape)
 
-    def rows(self, chosen: np.ndarray | slice = slice(None)) -> Iterator[np.ndarray]:
-        """Of the `chosen` among `voxels`, in parts of a bounded size."""
+    def first_stage(self, chosen: np.ndarray | slice = slice(None)) -> Iterator[np.ndarray]:
+        """The features of the `chosen` among `voxels`, in parts of shape (voxels, features) and of a bounded size.
+
+        The columns are samples of the maps, the structure's profiles by slice, the position within the structure with
+        random Fourier features of it, and the structure's number, one-hot.
+        """
         points = self.points[chosen]
         if not len(points):
             return
-        maps = [
-            (np.pad(values, self.margin[:, None], "edge"), self.evidence.offsets(pattern))
-            for values, pattern in self._maps()
+        padded = [
+            (np.pad(values, self.margin[:, None], "edge"), self.maps.offsets(pattern))
+            for values, pattern in self._sampled_maps()
         ]
-        strides = strides_of(maps[0][0].shape)
-        profiles, (centre, spread) = self._profiles(self.own[0], 1 - self.views[0].background[self.box]), self._extent()
-        for start in range(0, len(points), _ROWS_AT_ONCE):
-            part = points[start : start + _ROWS_AT_ONCE]
+        strides = strides_of(padded[0][0].shape)
+        profiles, (centre, spread) = (
+            self._profiles(self.own[0], 1 - self.posteriors[0].background[self.box]),
+            self._extent(),
+        )
+        for start in range(0, len(points), _VOXELS_AT_ONCE):
+            part = points[start : start + _VOXELS_AT_ONCE]
             flat = ((part + self.margin) @ strides)[:, None]
-            columns = [values.take(flat + offsets @ strides) for values, offsets in maps]
+            columns = [values.take(flat + offsets @ strides) for values, offsets in padded]
             columns += [2 * profile - 1 for profile in profiles(part, _SLICES)]
-            place = ((self._along_library(part) - centre) / spread).astype(np.float32)
-            labels = np.zeros((len(part), self.views[0].table.shape[0]), np.float32)
+            position = ((self._along_library(part) - centre) / spread).astype(np.float32)
+            labels = np.zeros((len(part), self.maps.structures), np.float32)
             labels[:, self.index] = 1
-            yield np.hstack([*columns, place, np.sin(place @ _WAVES), np.cos(place @ _WAVES), labels])
+            yield np.hstack(
+                [*columns, position, np.sin(position @ _FREQUENCIES), np.cos(position @ _FREQUENCIES), labels]
+            )
 
-    def second_rows(self, first: StructurePosteriors) -> np.ndarray:
-        """Few numbers, all from the `first` stage's answer: at the voxel, around it, and across its three slices."""
+    def second_stage(self, first: StructurePosteriors) -> np.ndarray:
+        """Logits of the `first` stage's posterior, shape (voxels, 7): at the voxel, around it, and over its slices."""
         own, foreground = first.dense(self.index, self.box), 1 - first.background[self.box]
         at = tuple(self.points.T)
-        shares = self._profiles(own, foreground)(self.points, np.zeros(1))[1::2]
-        columns = [own[at], *(self.evidence.smooth(own, sigma)[at] for sigma in (0.7, 1.5)), foreground[at]]
-        columns += [foreground[at] * share[:, 0] for share in shares]
+        fractions = self._profiles(own, foreground)(self.points, np.zeros(1))[1::2]
+        columns = [own[at], *(self.maps.smooth(own, sigma)[at] for sigma in (0.7, 1.5)), foreground[at]]
+        columns += [foreground[at] * fraction[:, 0] for fraction in fractions]
         return logit(np.stack(columns, axis=1).clip(0.005, 0.995)).astype(np.float32)
 
-    def _maps(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        smooth, own = self.evidence.smooth, self.own[0]
-        scans = [(read_box(values, self.box), pattern) for values, pattern in self.evidence.scans]
-        image, background = scans[0][0], self.views[0].background[self.box]
+    def _sampled_maps(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        smooth, own = self.maps.smooth, self.own[0]
+        scans = [(read_box(values, self.box), pattern) for values, pattern in self.maps.scans]
+        image, background = scans[0][0], self.posteriors[0].background[self.box]
         near, weighted, mean = smooth(np.stack([own, own * image, image]), 2)
         inside, outside = weighted / (near + 0.01), (mean - weighted) / (1.01 - near)
         return [
             *scans,
             (2 * own - 1, _CUBE),
-            (2 * near - 1, np.vstack([_STAR, 3 * _SHELL, 6 * _SPOKES])),
-            (np.log((own + 0.01) / (1.01 - own.clip(max=1))) / 2, _STAR),
-            *((2 * (other - own), _STAR) for other in self.own[1:]),
-            (2 * (1 - own - background), np.vstack([_STAR, 2 * _SPOKES])),
-            (image - inside, _STAR[3:4]),
-            (image - outside, _STAR[3:4]),
+            (2 * near - 1, np.vstack([_CROSS, 3 * _SHELL, 6 * _FACES])),
+            (np.log((own + 0.01) / (1.01 - own.clip(max=1))) / 2, _CROSS),
+            *((2 * (other - own), _CROSS) for other in self.own[1:]),
+            (2 * (1 - own - background), np.vstack([_CROSS, 2 * _FACES])),
+            (image - inside, _CROSS[3:4]),
+            (image - outside, _CROSS[3:4]),
         ]
 
     def _profiles(self, own: np.ndarray, foreground: np.ndarray) -> Callable[..., list[np.ndarray]]:
-        """For each axis the structure's size by slice, and its share against its neighbours: tracers go by slices.
+        """For each axis the structure's area by slice, and its fraction of all labels there: people trace by slices.
 
-        The function reads them at some points, in the slices that lie some steps away.
+        The function that is returned reads them at some points, in the slices that lie some steps away.
         """
-        near = np.argwhere(self.evidence.smooth(own, 2) > 0.01)
+        near = np.argwhere(self.maps.smooth(own, 2) > 0.01)
         thickness = np.abs(self._along_library(np.eye(3))).max(axis=0)
         middle, count = np.array(own.shape) // 2, 2 * sum(own.shape)
 
@@ -215,9 +246,10 @@ class BoundaryFeatures:
         return read
 
     def _along_library(self, points: np.ndarray) -> np.ndarray:
-        return points @ np.linalg.pinv(self.evidence.steps).T
+        return points @ np.linalg.pinv(self.maps.steps).T
 
     def _extent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The structure's centroid and standard deviation along the library's axes."""
         weights = self.own[0] if self.own[0].any() else np.ones_like(self.own[0])
         places, weights = self._along_library(np.argwhere(weights)), weights[weights > 0]
         centre = np.average(places, axis=0, weights=weights)
@@ -225,11 +257,11 @@ class BoundaryFeatures:
 
 
 @cache
-def row_lengths(structures: int) -> tuple[int, int]:
-    """The numbers in a row of the first stage, and of the second."""
+def feature_counts(structures: int) -> tuple[int, int]:
+    """The number of features of the first stage, and of the second, in a library of so many labels."""
     shape = (1, 1, 2)
-    view = StructurePosteriors.of_rows(shape, [(np.array([0]), np.array([0.5]))] * structures)
+    one = StructurePosteriors.of_rows(shape, [(np.array([0]), np.array([0.5]))] * structures)
     boundary = BoundaryFeatures(
-        FeatureMaps(np.zeros(shape), np.zeros(shape), [view] * len(VIEWS), np.eye(3), np.ones(3)), 0
+        FeatureMaps(np.zeros(shape), np.zeros(shape), [one] * len(_FUSIONS), np.eye(3), np.ones(3)), 0
     )
-    return next(boundary.rows()).shape[1], boundary.second_rows(view).shape[1]
+    return next(boundary.first_stage()).shape[1], boundary.second_stage(one).shape[1]

@@ -1,6 +1,6 @@
-"""Training, from the common space to the estimate of Dice.
+"""The stages of training in order: tune, learn the correction, select methods, test, and fit the estimate of Dice.
 
-Every score here is of an atlas whose labels had no part in what is scored: a fold's networks never see its atlases,
+Every score here is of an atlas whose subject had no part in what is scored. A fold's networks never see its atlases,
 neither as targets nor as voters, and a fold's settings are chosen on the scores of the other folds.
 """
 
@@ -16,159 +16,176 @@ from atlasfusion.progress import Progress
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.training.common_space import MOST_ATLASES
 from atlasfusion.training.correction import Corrector, TrainingSample, fit_corrector
-from atlasfusion.training.cross_validation import FOLDS, Arrays, CrossValidation, LeftOutCase, dice_row
-from atlasfusion.training.dice_estimate import DiceEstimator, signs
+from atlasfusion.training.cross_validation import FOLDS, NO_FOLD, Arrays, CrossValidation
+from atlasfusion.training.dice_estimate import DiceEstimator, measure_predictors
 from atlasfusion.training.features import FeatureMaps
-from atlasfusion.training.model import AUTO, ESTIMATED, TrainedFusion, TrainedModel
-from atlasfusion.training.selection import CORRECTED, UNTRAINED, FusionCache, FusionConfig, MethodSelection, choose
-from atlasfusion.training.tuning import TuningResult, labels_by, tune
+from atlasfusion.training.model import AUTO, ESTIMATED_METHODS, TrainedFusion, TrainedModel
+from atlasfusion.training.selection import (
+    CORRECTED,
+    MAJORITY,
+    UNTRAINED,
+    FusionCache,
+    FusionConfig,
+    MethodSelection,
+    select_methods,
+)
+from atlasfusion.training.tuning import TuningResult, fused_labels, tune
 
-FEWEST_ATLASES = 5
+FEWEST_SUBJECTS = 5
 BASELINE = "untrained"
-_ALL = FOLDS  # The fold that holds no atlas: what is fitted without it is fitted on all.
-_PLAIN = {BASELINE: UNTRAINED, "majority": FusionConfig("majority")}
-_MOST_COMPARED = 20  # Atlases on which all candidates are compared; further ones only teach the correction.
+_UNTUNED = {BASELINE: UNTRAINED, "majority": MAJORITY}
+_MOST_COMPARED = 20  # Subjects on which all candidates are compared; further ones only teach the correction.
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
-    """A model and its held-out scores. `dice` is by candidate, "auto" too: a row an atlas, a column a structure.
+class TrainingResult:
+    """A model and its held-out scores. `dice` is by candidate, "auto" too, with shape (subjects, labels).
 
     `estimate_errors` are the mean absolute errors of the estimated Dice, and of guessing each structure's mean.
     """
 
     model: TrainedModel
     dice: dict[str, np.ndarray]
-    tuned: TuningResult
     estimate_errors: tuple[float, float]
 
 
-def fit_model(study: CrossValidation, pool: Pool, progress: Progress) -> Training:
-    atlases = list(
-        study.each(
-            "Segmenting each atlas from the others", _prepare, dict.fromkeys(study.held_out(), ()), pool, progress
-        )
-    )
-    if len(atlases) < FEWEST_ATLASES:
-        cause = f"only {len(atlases)} of its atlases could be segmented from the others"
+def fit_model(validation: CrossValidation, pool: Pool, progress: Progress) -> TrainingResult:
+    """Fit what `auto` does on a new scan, and the same without each fold, so that it can be tested on that fold."""
+    folds, arguments = range(FOLDS + 1), dict.fromkeys(validation.held_out(), ())
+    atlases = list(validation.map("Segmenting each atlas from the others", _prepare, arguments, pool, progress))
+    independent = validation.one_a_subject(atlases)
+    if len(independent) < FEWEST_SUBJECTS:
+        cause = f"only {len(independent)} of its subjects could be segmented from the others"
         raise RunError("The library", cause, "Check that all show the same anatomy")
-    tuned = tune(study, atlases, pool, progress)
-    fits = pool.map(_fit_without, [(study, atlases, fold) for fold in range(FOLDS + 1)])
-    correctors = list(progress.track("Learning the correction", fits, [""] * (FOLDS + 1)))
+    tuned = tune(validation, independent, pool, progress)
+    fits = pool.map(_fit_without, [(validation, atlases, fold) for fold in folds])
+    correctors = list(progress.track("Learning the correction", fits, [""] * len(folds)))
 
-    arguments = {a: (tuned[study.fold(a)].candidates, correctors[study.fold(a)]) for a in atlases[:_MOST_COMPARED]}
-    compared = study.each("Comparing methods", _compare, arguments, pool, progress)
-    recipes = [
-        choose_recipe([row for atlas, row in compared.items() if study.fold(atlas) != fold], tuned[fold], study.labels)
-        for fold in range(FOLDS + 1)
-    ]
-    members = [one for one in correctors if one]
-    correctors[_ALL] = Corrector.joined(members) if members else None
-    segmenters = [
-        TrainedFusion(selection, corrector if CORRECTED in selection.fusions else None)
-        for selection, corrector in zip(recipes, correctors, strict=True)
-    ]
+    candidates = {
+        atlas: (tuned[validation.fold(atlas)].candidates, correctors[validation.fold(atlas)])
+        for atlas in independent[:_MOST_COMPARED]
+    }
+    compared = validation.map("Comparing methods", _compare, candidates, pool, progress)
+    ensemble = [corrector for corrector in correctors if corrector]
+    correctors[NO_FOLD] = Corrector.ensemble(ensemble) if ensemble else None
+    trained = []
+    for fold in folds:
+        outside = [dice for atlas, dice in compared.items() if validation.fold(atlas) != fold]
+        selection = _select(validation, outside, tuned[fold])
+        trained.append(TrainedFusion(selection, correctors[fold] if CORRECTED in selection.configs else None))
 
     def test(stage: str) -> tuple[dict[Atlas, Arrays], Arrays]:
-        tested = study.each(stage, _test, {a: (segmenters[study.fold(a)],) for a in atlases}, pool, progress)
-        return tested, _stacked([row | {AUTO: tested[atlas]["dice"][0]} for atlas, row in compared.items()])
+        tested = validation.map(stage, _test, {a: (trained[validation.fold(a)],) for a in independent}, pool, progress)
+        return tested, _stacked([dice | {AUTO: tested[atlas]["dice"][0]} for atlas, dice in compared.items()])
 
     tested, scores = test("Testing the choice")
     if np.nanmean(scores[AUTO]) < np.nanmean(scores[BASELINE]):
-        segmenters = [TrainedFusion(MethodSelection(min(len(study.library.atlases), MOST_ATLASES)), None)] * (FOLDS + 1)
+        trained = [TrainedFusion(MethodSelection(min(len(validation.library.atlases), MOST_ATLASES)), None)] * len(
+            folds
+        )
         tested, scores = test("Testing the defaults")
-    tables, dice = (np.stack([found[key] for found in tested.values()], axis=1) for key in ("signs", "dice"))
-    estimators = {method: DiceEstimator.fit(tables[row], dice[row]) for row, method in enumerate(ESTIMATED)}
-    names = {atlas.fingerprint: atlas.name for atlas in study.library.atlases}
-    model = TrainedModel(names, study.labels, study.space, segmenters[_ALL], segmenters[:_ALL], estimators)
-    folds = np.array([study.fold(atlas) for atlas in tested])
-    return Training(model, scores, tuned[_ALL], _estimate_errors(tables[0], dice[0], folds))
+    predictors, dice = (np.stack([one[key] for one in tested.values()], axis=1) for key in ("predictors", "dice"))
+    model = TrainedModel(
+        {atlas.fingerprint: atlas.name for atlas in validation.library.atlases},
+        validation.label_set,
+        validation.space,
+        trained[NO_FOLD],
+        trained[:FOLDS],
+        {method: DiceEstimator.fit(predictors[row], dice[row]) for row, method in enumerate(ESTIMATED_METHODS)},
+        [(key, subject) for key, subject in validation.subjects.items() if key != subject],
+    )
+    errors = _estimate_errors(predictors[0], dice[0], np.array([validation.fold(atlas) for atlas in tested]))
+    return TrainingResult(model, scores, errors)
 
 
-def choose_recipe(rows: Sequence[Arrays], tuned: TuningResult, labels: Sequence[int]) -> MethodSelection:
-    """From some atlases' Dice by candidate."""
-    fusions = _PLAIN | tuned.candidates | {CORRECTED.method: CORRECTED}
-    general, special = choose(_stacked(rows), BASELINE)
-    chosen = {labels[column]: fusions[name] for column, name in special.items() if fusions[name] != fusions[general]}
-    return MethodSelection(tuned.atlases, fusions[general], chosen)
+def _select(validation: CrossValidation, scores: Sequence[Arrays], tuned: TuningResult) -> MethodSelection:
+    """From some subjects' Dice by candidate. Structures that overlap share labels, so they keep the general method."""
+    configs = _UNTUNED | tuned.candidates | {CORRECTED.method: CORRECTED}
+    general, by_column = select_methods(_stacked(scores), BASELINE)
+    by_structure = {
+        label: configs[name]
+        for column, name in by_column.items()
+        if configs[name] != configs[general]
+        and (label := validation.labels[column]) not in validation.label_set.overlapping
+    }
+    return MethodSelection(tuned.atlases, configs[general], by_structure)
 
 
-def _stacked(rows: Sequence[Arrays]) -> Arrays:
-    return {name: np.stack([row[name] for row in rows]) for name in rows[0] if all(name in row for row in rows)}
+def _stacked(scores: Sequence[Arrays]) -> Arrays:
+    return {name: np.stack([one[name] for one in scores]) for name in scores[0] if all(name in one for one in scores)}
 
 
-def _lessons(study: CrossValidation, atlas: Atlas) -> dict[int, Arrays]:
-    """For each fold, the atlas as the atlases outside that fold see it."""
-    case = study.case(atlas)
-    fusion_cache, voters = FusionCache(case.registered.for_fusion()), case.registered.atlases
-    steps, lessons = study.space.steps_in(case.registered), {}
+def _store_samples(validation: CrossValidation, atlas: Atlas) -> dict[int, Arrays]:
+    """For each fold, the arrays of the atlas's training sample, in which only atlases outside that fold vote."""
+    case, space = validation.case(atlas), validation.space
+    fusions, voters = FusionCache(case.registered.for_fusion()), case.registered.atlases
+    steps, samples = space.steps_in(case.registered), {}
     for fold in reversed(range(FOLDS + 1)):
-        kept = [index for index, one in enumerate(voters) if study.fold(one.atlas) != fold]
-        if fold != study.fold(atlas):
-            evidence = (
-                FeatureMaps.of(fusion_cache.only(kept), study.labels, steps, study.space.lengths) if kept else None
-            )
-            lessons[fold] = evidence.to_arrays() | {"truth": case.truth_in_box} if evidence else {}
-            study.cache.store(study.key(atlas, "lesson", fold), lessons[fold])
-    return lessons
+        if fold == validation.fold(atlas):
+            continue
+        samples[fold] = {}
+        if kept := [index for index, one in enumerate(voters) if validation.fold(one.atlas) != fold]:
+            maps = FeatureMaps.of(fusions.subset(kept), validation.labels, steps, space.spacing)
+            samples[fold] = maps.to_arrays() | {"truth": case.reference.labels, "labelled": case.reference.labelled}
+        validation.cache.store(validation.key(atlas, "training sample", fold), samples[fold])
+    return samples
 
 
-def _lesson(study: CrossValidation, atlas: Atlas, fold: int) -> TrainingSample | None:
-    arrays = study.cache.load(study.key(atlas, "lesson", fold))
+def _sample(validation: CrossValidation, atlas: Atlas, fold: int) -> TrainingSample | None:
+    arrays = validation.cache.load(validation.key(atlas, "training sample", fold))
     if arrays is None:
-        arrays = _lessons(study, atlas)[fold]
-    return (FeatureMaps.from_arrays(arrays), arrays["truth"]) if arrays else None
+        arrays = _store_samples(validation, atlas)[fold]
+    if not arrays:
+        return None
+    ambiguous = validation.label_set.ambiguous(atlas.untraced)
+    return TrainingSample(FeatureMaps.from_arrays(arrays), arrays["truth"], arrays["labelled"], ambiguous)
 
 
-def _prepare(study: CrossValidation, atlas: Atlas) -> None:
-    _lesson(study, atlas, _ALL)
+def _prepare(validation: CrossValidation, atlas: Atlas) -> None:
+    _sample(validation, atlas, NO_FOLD)
 
 
 def _fit_without(item: tuple[CrossValidation, Sequence[Atlas], int]) -> Corrector | None:
-    study, atlases, fold = item
-    lessons = [partial(_lesson, study, atlas, fold) for atlas in atlases if study.fold(atlas) != fold]
-    return fit_corrector(lessons, study.labels, seed=fold)
-
-
-def _dice(study: CrossValidation, case: LeftOutCase, found: np.ndarray) -> np.ndarray:
-    return dice_row(found, case.truth_in_box, study.labels, case.truth)
+    validation, atlases, fold = item
+    samples = [partial(_sample, validation, atlas, fold) for atlas in atlases if validation.fold(atlas) != fold]
+    return fit_corrector(samples, validation.labels, seed=fold)
 
 
 def _compare(
-    study: CrossValidation, atlas: Atlas, candidates: Mapping[str, FusionConfig], corrector: Corrector | None
+    validation: CrossValidation, atlas: Atlas, candidates: Mapping[str, FusionConfig], corrector: Corrector | None
 ) -> Arrays:
-    case, fusions = study.case(atlas), _PLAIN | dict(candidates)
-    fusion_cache = FusionCache(case.registered.for_fusion())
-    dice = study.remembered(
+    """The atlas's Dice by candidate, each of shape (labels,)."""
+    case, configs = validation.case(atlas), _UNTUNED | dict(candidates)
+    fusions, reference = FusionCache(case.registered.for_fusion()), case.reference
+    dice = validation.cached(
         atlas,
-        ("compared", fusions),
-        lambda: {name: _dice(study, case, labels_by(fusion_cache, fusion)) for name, fusion in fusions.items()},
+        ("compared", configs),
+        lambda: {name: reference.dice(fused_labels(fusions, config)) for name, config in configs.items()},
     )
-    if corrector and (lesson := _lesson(study, atlas, _ALL)):
-        dice[CORRECTED.method] = _dice(study, case, corrector.correct(lesson[0], study.labels, case.truth_in_box)[0])
+    if corrector and (sample := _sample(validation, atlas, NO_FOLD)):
+        dice[CORRECTED.method] = reference.dice(corrector.correct(sample.maps, validation.labels, reference.labels)[0])
     return dice
 
 
-def _test(study: CrossValidation, atlas: Atlas, segmenter: TrainedFusion) -> Arrays:
-    """The signs and the Dice under each of `ESTIMATED`."""
-    case = study.case(atlas, segmenter.selection.atlases)
-    fusion_cache = FusionCache(case.registered.for_fusion())
-    auto = segmenter.fuse(fusion_cache, study.space.steps_in(case.registered), study.space.lengths, study.labels)
-    results = [
-        (auto.labels, auto.posteriors),
-        *((fusion_cache(FusionConfig(method)).labels, None) for method in ESTIMATED[1:]),
-    ]
+def _test(validation: CrossValidation, atlas: Atlas, trained: TrainedFusion) -> Arrays:
+    """The predictors of Dice, and the true Dice, under each of `ESTIMATED_METHODS`."""
+    case = validation.case(atlas, trained.selection.atlases)
+    registered, fusions = case.registered, FusionCache(case.registered.for_fusion())
+    auto = trained.fuse(fusions, registered, validation.space, validation.labels)
+    results = [(auto.labels, auto.posteriors)]
+    results += [(fusions.fuse(FusionConfig(method)).labels, None) for method in ESTIMATED_METHODS[1:]]
     return {
-        "signs": np.stack([signs(case.registered, found, study.labels, posteriors) for found, posteriors in results]),
-        "dice": np.stack([_dice(study, case, found) for found, _ in results]),
+        "predictors": np.stack([measure_predictors(registered, validation.label_set, *result) for result in results]),
+        "dice": np.stack([case.reference.dice(labels) for labels, _ in results]),
     }
 
 
-def _estimate_errors(tables: np.ndarray, dice: np.ndarray, folds: np.ndarray) -> tuple[float, float]:
+def _estimate_errors(predictors: np.ndarray, dice: np.ndarray, folds: np.ndarray) -> tuple[float, float]:
+    """The cross-validated mean absolute error of the estimated Dice, and that of guessing each structure's mean."""
     estimates, guesses = np.full((2, *dice.shape), np.nan)
     for fold in np.unique(folds):
         others = np.ma.masked_invalid(dice[folds != fold])
-        estimator = DiceEstimator.fit(tables[folds != fold], others.data)
-        estimates[folds == fold] = [estimator.estimate(table) for table in tables[folds == fold]]
+        estimator = DiceEstimator.fit(predictors[folds != fold], others.data)
+        estimates[folds == fold] = [estimator.estimate(one) for one in predictors[folds == fold]]
         guesses[folds == fold] = others.mean(axis=0).filled(np.nan)
     return float(np.nanmean(np.abs(estimates - dice))), float(np.nanmean(np.abs(guesses - dice)))

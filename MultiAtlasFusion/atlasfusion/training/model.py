@@ -1,6 +1,6 @@
-"""What training found out about a library, and how that segments a new scan.
+"""What training keeps of a library, how that segments a new scan, and its file.
 
-A model as one file: a zip archive of `.npy` arrays and a JSON header, which `numpy.load` opens too.
+The file is a zip archive of `.npy` arrays and a JSON header, which `numpy.load` opens too. It holds no pickle.
 """
 
 import hashlib
@@ -9,7 +9,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,86 +26,126 @@ from atlasfusion.runtime.filesystem import user_models_folder
 from atlasfusion.runtime.temporary import sweep_partials
 from atlasfusion.training.common_space import CommonSpace
 from atlasfusion.training.correction import Corrector, Perceptron
-from atlasfusion.training.cross_validation import FOLDS
-from atlasfusion.training.dice_estimate import SIGNS, DiceEstimator, signs
-from atlasfusion.training.features import FeatureMaps, row_lengths
-from atlasfusion.training.selection import CORRECTED, UNTRAINED, FusionCache, FusionConfig, MethodSelection
+from atlasfusion.training.cross_validation import FOLDS, group_subjects
+from atlasfusion.training.dice_estimate import PREDICTORS, DiceEstimator, measure_predictors
+from atlasfusion.training.features import FeatureMaps, feature_counts
+from atlasfusion.training.scoring import LabelSet
+from atlasfusion.training.selection import CORRECTED, MAJORITY, UNTRAINED, FusionCache, FusionConfig, MethodSelection
 
 AUTO = "auto"
-ESTIMATED = (AUTO, UNTRAINED.method, "majority")  # The methods that have an estimator of their own.
+ESTIMATED_METHODS = (AUTO, UNTRAINED.method, MAJORITY.method)  # Each has an estimator of its own.
 FORMAT_VERSION = 1
 _HEADER = "model.json"
 _LARGEST_BYTES = 500e6
 _DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _TRAIN_AGAIN = "Run atlasfusion train again"
+TRAINED_ON_RESCANS = (
+    "The library was trained as if several atlases of one person were different people, so its estimated Dice is too "
+    f"high. {_TRAIN_AGAIN}."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class TrainedFusion:
-    """A selection, and the corrector that it may call for."""
+    """The selected methods, and the corrector if one of them is the learned correction."""
 
     selection: MethodSelection
     corrector: Corrector | None
 
-    def fuse(self, fusion_cache: FusionCache, steps: np.ndarray, lengths: np.ndarray, labels: Sequence[int]) -> Fused:
-        """`steps` and `lengths` are as in `FeatureMaps.of`."""
+    def fuse(
+        self, fusions: FusionCache, registered: RegisteredLibrary, space: CommonSpace, labels: Sequence[int]
+    ) -> Fused:
+        """The labels and posteriors in the box of `registered`, whose atlases `fusions` holds."""
 
-        def fuse(fusion: FusionConfig) -> Fused:
-            if fusion == CORRECTED and fusion not in fusion_cache.done:
+        def fuse(config: FusionConfig) -> Fused:
+            if config == CORRECTED and config not in fusions.results:
                 assert self.corrector is not None
-                evidence, plain = FeatureMaps.of(fusion_cache, labels, steps, lengths), fusion_cache(UNTRAINED)
-                corrected = self.corrector.correct(evidence, labels, plain.labels, fusion_cache.jobs)
-                fusion_cache.done[fusion] = Fused(*corrected, plain.details)
-            return fusion_cache(fusion)
+                maps = FeatureMaps.of(fusions, labels, space.steps_in(registered), space.spacing)
+                plain = fusions.fuse(UNTRAINED)
+                corrected = self.corrector.correct(maps, labels, plain.labels, fusions.jobs)
+                fusions.results[config] = Fused(*corrected, plain.details)
+            return fusions.fuse(config)
 
         return self.selection.apply(fuse, labels)
 
 
 @dataclass(frozen=True, eq=False)
 class TrainedModel:
-    """`atlases` gives the name of each fingerprint that it was trained on.
+    """All that training keeps.
 
-    `final` is for new scans. Each of `folds` was fitted without one fold's atlases, so that it can be tested on them.
+    Attributes
+    ----------
+    atlases
+        The name of each atlas that it was trained on, by fingerprint.
+    final
+        What segments a new scan.
+    folds
+        Each was fitted without one fold's subjects, so that it can be tested on them.
+    estimators
+        One for each of `ESTIMATED_METHODS`.
+    same_subject
+        Pairs of fingerprints that training took for one subject. They decide which atlas lies in which fold.
+    fingerprint
+        Of the file that it was read from.
     """
 
     atlases: Mapping[str, str]
-    labels: Sequence[int]
+    label_set: LabelSet
     space: CommonSpace
     final: TrainedFusion
     folds: Sequence[TrainedFusion]
     estimators: Mapping[str, DiceEstimator]
+    same_subject: Sequence[tuple[str, str]] = ()
     fingerprint: str = ""
+
+    @property
+    def labels(self) -> Sequence[int]:
+        """The library's labels in ascending order."""
+        return self.label_set.labels
+
+    def has_folds_for(self, subjects: Mapping[str, str]) -> bool:
+        """Whether training took for one subject all the fingerprints that `subjects` maps to one key."""
+        own = {key: key for key in subjects} | dict(self.same_subject)
+        return all(own[key] == own[subject] for key, subject in subjects.items())
 
     def assess(
         self, registered: RegisteredLibrary, fused: Fused, method: str
     ) -> tuple[dict[int, float], dict[int, str]]:
-        """The estimated Dice of the structures, and why some are doubtful. Most methods borrow an estimator."""
+        """By label, the estimated Dice of the user's structures, and why some need review.
+
+        A method without an estimator of its own takes that of the most similar one.
+        """
         if method not in self.estimators:
-            method = ESTIMATED[1] if METHODS[method].needs_images else ESTIMATED[2]
-        table = signs(registered, fused.labels, self.labels, fused.posteriors if method == AUTO else None)
+            method = UNTRAINED.method if METHODS[method].needs_images else MAJORITY.method
+        posteriors = fused.posteriors if method == AUTO else None
+        table = measure_predictors(registered, self.label_set, fused.labels, posteriors)
         estimator = self.estimators[method]
         estimates = zip(self.labels, estimator.estimate(table).tolist(), strict=True)
-        doubts = zip(self.labels, estimator.doubts(table), strict=True)
-        poor = "all atlases match the scan poorly" if registered.poor else ""
+        reasons = zip(self.labels, estimator.review_reasons(table), strict=True)
+        poor, internal = "all atlases match the scan poorly" if registered.poor else "", self.label_set.overlaps
         return (
             {label: round(dice, 3) for label, dice in estimates if dice >= 0},
-            {label: poor or reason for label, reason in doubts if poor or reason},
+            {label: poor or reason for label, reason in reasons if (poor or reason) and label not in internal},
         )
 
 
 def find_model(library: Library) -> tuple[TrainedModel | None, list[str]]:
-    """The model of just these atlases, or the warnings that say why there is none any more."""
+    """The model of just these atlases, if there is one, and warnings: why there is none any more, or what it lacks."""
     if not any(_stored(library)):
         return None, []
     warnings = []
     for path in filter(Path.is_file, model_paths(library, "model")):
         try:
             model = load(path)
+            if library.overlaps and model.labels == sorted(library.named_structures):
+                raise InputError(path, "this model was trained without the overlaps of its structures", _TRAIN_AGAIN)
             if model.labels != sorted(library.structures):
                 raise InputError(path, "this model is damaged", _TRAIN_AGAIN)
-            return model, []
         except InputError as error:
             warnings.append(f"{error} Until then the untrained defaults are used.")
+        else:
+            is_sound = model.has_folds_for(group_subjects(library.atlases))
+            return replace(model, label_set=LabelSet.of(library)), [] if is_sound else [TRAINED_ON_RESCANS]
     return None, warnings or _changes(library)
 
 
@@ -142,7 +182,7 @@ def _changes(library: Library) -> list[str]:
 
 
 def save(model: TrainedModel, path: Path) -> None:
-    """The same model gives the same bytes."""
+    """Write the model, whole or not at all. The same model gives the same bytes."""
     arrays: dict[int, tuple[str, np.ndarray]] = {}
 
     def name_of(array: np.ndarray) -> str:
@@ -159,30 +199,51 @@ def save(model: TrainedModel, path: Path) -> None:
 
 
 def _describe(model: TrainedModel) -> dict[str, Any]:
-    def plain(record: Any) -> dict[str, Any]:
-        return {field.name: getattr(record, field.name) for field in fields(record)}
+    """The header, with arrays in place of their members' names. Its keys are the format's, and never change."""
 
-    def segmenter(one: TrainedFusion) -> dict[str, Any]:
+    def config(one: FusionConfig) -> dict[str, Any]:
+        return {"method": one.method, "changes": one.changes}
+
+    def fusion(one: TrainedFusion) -> dict[str, Any]:
+        stages = one.corrector and (one.corrector.first, one.corrector.second)
         return {
             "atlases": one.selection.atlases,
-            "general": plain(one.selection.general),
-            "special": {label: plain(fusion) for label, fusion in one.selection.by_structure.items()},
-            "stages": one.corrector and [[net.layers for net in stage] for stage in plain(one.corrector).values()],
+            "general": config(one.selection.general),
+            "special": {label: config(own) for label, own in one.selection.by_structure.items()},
+            "stages": stages and [[perceptron.layers for perceptron in stage] for stage in stages],
         }
 
+    def estimator(one: DiceEstimator) -> dict[str, Any]:
+        return {
+            "usual_dice": one.usual_dice,
+            "usual_signs": one.usual_predictors,
+            "worst_signs": one.worst_predictors,
+            "weights": one.weights,
+        }
+
+    space = model.space
     return {
         "format_version": FORMAT_VERSION,
         "written_by": f"atlasfusion {__version__}",
         "atlases": dict(sorted(model.atlases.items())),
         "labels": list(model.labels),
-        "space": plain(model.space),
-        "final": segmenter(model.final),
-        "folds": [segmenter(fold) for fold in model.folds],
-        "estimators": {method: plain(estimator) for method, estimator in model.estimators.items()},
+        "space": {
+            "affines": space.affines,
+            "steps": space.steps,
+            "good_similarity": space.good_similarity,
+            "sketches": space.samples,
+            "sketch_mm": space.sample_mm,
+        },
+        "final": fusion(model.final),
+        "folds": [fusion(fold) for fold in model.folds],
+        "estimators": {method: estimator(one) for method, one in model.estimators.items()},
+        # Optional: only validation needs it, so a release that does not know it still segments the same.
+        **({"same_subject": model.same_subject} if model.same_subject else {}),
     }
 
 
 def load(path: Path) -> TrainedModel:
+    """Read a model, or raise `InputError` if it is damaged or of a newer format."""
     try:
         content = path.read_bytes()
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -217,13 +278,16 @@ class _Reader:
     def model(self, header: Mapping[str, Any], fingerprint: str) -> TrainedModel:
         labels = [int(label) for label in header["labels"]]
         _require(labels and labels == sorted(set(labels)) and len(header["folds"]) == FOLDS)
+        atlases, same_subject = dict(header["atlases"]), list(dict(header.get("same_subject", ())).items())
+        _require(all(key in atlases for pair in same_subject for key in pair))
         return TrainedModel(
-            dict(header["atlases"]),
-            labels,
+            atlases,
+            LabelSet(labels),
             self.space(header["space"]),
-            self.segmenter(header["final"], labels),
-            [self.segmenter(fold, labels) for fold in header["folds"]],
-            {method: self.estimator(header["estimators"][method], len(labels)) for method in ESTIMATED},
+            self.fusion(header["final"], labels),
+            [self.fusion(fold, labels) for fold in header["folds"]],
+            {method: self.estimator(header["estimators"][method], len(labels)) for method in ESTIMATED_METHODS},
+            same_subject,
             fingerprint,
         )
 
@@ -240,11 +304,11 @@ class _Reader:
         affines = {key: self.array(name, 4, 4) for key, name in stored["affines"].items()}
         steps, millimetres = self.array(stored["steps"], 3, 3), float(stored["sketch_mm"])
         _require(all(np.linalg.det(matrix) for matrix in (steps, *affines.values())) and 0 < millimetres < np.inf)
-        sketches = {key: self.array(name, None, 4) for key, name in stored["sketches"].items()}
-        return CommonSpace(affines, steps, float(stored["good_similarity"]), sketches, millimetres)
+        samples = {key: self.array(name, None, 4) for key, name in stored["sketches"].items()}
+        return CommonSpace(affines, steps, float(stored["good_similarity"]), samples, millimetres)
 
-    def segmenter(self, stored: Mapping[str, Any], labels: list[int]) -> TrainedFusion:
-        def fusion(one: Mapping[str, Any]) -> FusionConfig:
+    def fusion(self, stored: Mapping[str, Any], labels: list[int]) -> TrainedFusion:
+        def config(one: Mapping[str, Any]) -> FusionConfig:
             if one["method"] == CORRECTED.method:
                 _require(stored["stages"] and all(stored["stages"]))
                 return CORRECTED
@@ -252,17 +316,17 @@ class _Reader:
             resolve(one["method"], dict(one["changes"]))
             return FusionConfig(one["method"]).with_settings(**dict(one["changes"]))
 
-        special = {int(label): fusion(one) for label, one in stored["special"].items()}
-        selection = MethodSelection(int(stored["atlases"]), fusion(stored["general"]), special)
-        _require(selection.atlases > 0 and set(special) <= set(labels))
+        by_structure = {int(label): config(one) for label, one in stored["special"].items()}
+        selection = MethodSelection(int(stored["atlases"]), config(stored["general"]), by_structure)
+        _require(selection.atlases > 0 and set(by_structure) <= set(labels))
         if not stored["stages"]:
             return TrainedFusion(selection, None)
-        stages = zip(stored["stages"], row_lengths(len(labels)), strict=True)
+        stages = zip(stored["stages"], feature_counts(len(labels)), strict=True)
         return TrainedFusion(
-            selection, Corrector(*([self.network(one, inputs) for one in stage] for stage, inputs in stages))
+            selection, Corrector(*([self.perceptron(one, inputs) for one in stage] for stage, inputs in stages))
         )
 
-    def network(self, names: list[str], inputs: int) -> Perceptron:
+    def perceptron(self, names: list[str], inputs: int) -> Perceptron:
         layers = []
         for name in names:
             layers.append(self.array(name, inputs + 1, None))
@@ -271,7 +335,7 @@ class _Reader:
         return Perceptron(layers)
 
     def estimator(self, stored: Mapping[str, str], count: int) -> DiceEstimator:
-        usual, worst = (self.array(stored[key], count, SIGNS, gaps=True) for key in ("usual_signs", "worst_signs"))
+        usual, worst = (self.array(stored[key], count, PREDICTORS, gaps=True) for key in ("usual_signs", "worst_signs"))
         return DiceEstimator(
-            self.array(stored["usual_dice"], count, gaps=True), usual, worst, self.array(stored["weights"], SIGNS)
+            self.array(stored["usual_dice"], count, gaps=True), usual, worst, self.array(stored["weights"], PREDICTORS)
         )

@@ -1,12 +1,16 @@
-"""What `--method auto` does with a target's warped atlases, and how that is chosen from leave-one-out scores."""
+"""The choice of a fusion method for each structure from leave-one-out scores, and fusion by that choice.
+
+No method is best everywhere (Artaechevarria et al., IEEE TMI 28(8), 2009). The paper picks one for each structure
+with hindsight; here it is picked on the atlases, never on the target.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from atlasfusion.evaluation.statistics import chance_of_gain
+from atlasfusion.evaluation.statistics import one_sided_t_test
 from atlasfusion.fusion.posteriors import StructurePosteriors
 from atlasfusion.fusion.run import Fused, fuse_warped
 from atlasfusion.fusion.table import DEFAULT_METHOD, resolve
@@ -14,23 +18,23 @@ from atlasfusion.fusion.task import SearchCache
 from atlasfusion.fusion.votes import WarpedLibrary
 from atlasfusion.progress import Progress
 
-_SIGNIFICANCE, _FAVOURITE_SIGNIFICANCE = 0.05, 0.2
+_SIGNIFICANCE, _CORRECTION_SIGNIFICANCE = 0.05, 0.2
 _LEAST_GAIN, _LEAST_STRUCTURE_GAIN = 0.0005, 0.002
 _MOST_EXTRA_FUSIONS = 3  # Each costs time on every target.
 
 
 @dataclass(frozen=True)
 class FusionConfig:
-    """A method with those of its settings that are not the defaults."""
+    """A fusion method, and as sorted (name, value) pairs those of its settings that differ from the defaults."""
 
     method: str
     changes: tuple[tuple[str, Any], ...] = ()
 
     def with_settings(self, **changes: Any) -> "FusionConfig":
+        """The same method with these settings changed."""
         defaults, settings = resolve(self.method, {}), dict(self.changes) | changes
-        return FusionConfig(
-            self.method, tuple(sorted(item for item in settings.items() if item[1] != defaults[item[0]]))
-        )
+        changed = sorted((name, value) for name, value in settings.items() if value != defaults[name])
+        return FusionConfig(self.method, tuple(changed))
 
     def __str__(self) -> str:
         changes = ", ".join(f"{name}={value:g}" for name, value in self.changes)
@@ -38,41 +42,12 @@ class FusionConfig:
 
 
 UNTRAINED = FusionConfig(DEFAULT_METHOD)
+MAJORITY = FusionConfig("majority")
 CORRECTED = FusionConfig("learned correction")
 
 
-@dataclass(frozen=True)
-class MethodSelection:
-    """Refine the best `atlases`, and fuse them by `general`, except for the structures in `special`."""
-
-    atlases: int
-    general: FusionConfig = UNTRAINED
-    by_structure: Mapping[int, FusionConfig] = field(default_factory=dict)
-
-    @property
-    def fusions(self) -> list[FusionConfig]:
-        return list(dict.fromkeys([self.general, *self.by_structure.values()]))
-
-    def apply(self, fuse: Callable[[FusionConfig], Fused], labels: Sequence[int]) -> Fused:
-        """Each structure has its own method's posterior. The highest wins, if it beats that method's background."""
-        general = fuse(self.general)
-        if not self.by_structure:
-            return general
-        shares = {one: StructurePosteriors.of(fuse(one).posteriors, labels) for one in self.fusions}
-        chosen = [shares[self.by_structure.get(label, self.general)] for label in labels]
-        highest, background = np.zeros((2, general.labels.size), np.float32)
-        for index, source in enumerate(chosen):
-            voxels, values = source.row(index)
-            voxels, values = (column[values > highest[voxels]] for column in (voxels, values))
-            highest[voxels], background[voxels] = values, source.background.ravel()[voxels]
-        merged = StructurePosteriors.of_rows(
-            chosen[0].shape, [source.row(index) for index, source in enumerate(chosen)]
-        )
-        return Fused(*merged.decide(labels, general.labels, background), general.details)
-
-
 class FusionCache:
-    """Fuses one target's atlases in several ways, each once, and searches their patches once."""
+    """Fuses one target's warped atlases in several ways: each way once, and with one patch search for all."""
 
     def __init__(
         self,
@@ -83,47 +58,77 @@ class FusionCache:
     ) -> None:
         self.warped, self.jobs, self.progress = warped, jobs, progress
         self.searches = searches or SearchCache()
-        self.done: dict[FusionConfig, Fused] = {}
+        self.results: dict[FusionConfig, Fused] = {}
 
-    def __call__(self, fusion: FusionConfig) -> Fused:
-        if fusion not in self.done:
+    def fuse(self, config: FusionConfig) -> Fused:
+        """The labels and posteriors by a method that has posteriors."""
+        if config not in self.results:
             options: dict[str, Any] = {"jobs": self.jobs, "searches": self.searches, "progress": self.progress}
-            self.done[fusion] = fuse_warped(
-                self.warped, fusion.method, dict(fusion.changes), posteriors=True, **options
-            )
-        return self.done[fusion]
+            settings = dict(config.changes)
+            self.results[config] = fuse_warped(self.warped, config.method, settings, posteriors=True, **options)
+        return self.results[config]
 
-    def only(self, indices: Sequence[int]) -> "FusionCache":
-        """With some of the atlases. Fuse all of them first, or their patches are searched again."""
+    def subset(self, indices: Sequence[int]) -> "FusionCache":
+        """For some of the atlases. Fuse all of them first, or their patches are searched again."""
         if len(indices) == len(self.warped.atlases):
             return self
         atlases = [self.warped.atlases[index] for index in sorted(indices)]
-        subset = WarpedLibrary(atlases, self.warped.target, self.warped.spacing)
-        return FusionCache(subset, self.jobs, self.progress, self.searches)
+        return FusionCache(replace(self.warped, atlases=atlases), self.jobs, self.progress, self.searches)
 
 
-def choose(scores: Mapping[str, np.ndarray], baseline: str) -> tuple[str, dict[int, str]]:
-    """The general candidate, and those that beat it on single structures (by column), on firm evidence only.
+@dataclass(frozen=True)
+class MethodSelection:
+    """Deform the best `atlases`, and fuse them by `general`, except for the labels in `by_structure`."""
 
-    Each candidate's Dice has a row for each atlas and a column for each structure, with NaN where it is absent.
-    Among many rivals one wins by luck, so they share the level of the test. The correction, as the general method,
-    is expected to win and has a milder test of its own.
+    atlases: int
+    general: FusionConfig = UNTRAINED
+    by_structure: Mapping[int, FusionConfig] = field(default_factory=dict)
+
+    @property
+    def configs(self) -> list[FusionConfig]:
+        """The distinct fusions that a target needs, the general one first."""
+        return list(dict.fromkeys([self.general, *self.by_structure.values()]))
+
+    def apply(self, fuse: Callable[[FusionConfig], Fused], labels: Sequence[int]) -> Fused:
+        """Merge the fusions. Each of the ascending `labels` takes its posterior from its own method.
+
+        At a voxel the highest of them wins, if it beats the background's posterior under the same method.
+        """
+        general = fuse(self.general)
+        if not self.by_structure:
+            return general
+        posteriors = {config: StructurePosteriors.of(fuse(config).posteriors, labels) for config in self.configs}
+        chosen = [posteriors[self.by_structure.get(label, self.general)] for label in labels]
+        highest, background = np.zeros((2, general.labels.size), np.float32)
+        for index, source in enumerate(chosen):
+            voxels, values = source.row(index)
+            voxels, values = (column[values > highest[voxels]] for column in (voxels, values))
+            highest[voxels], background[voxels] = values, source.background.ravel()[voxels]
+        merged = StructurePosteriors.of_rows(chosen[0].shape, [one.row(index) for index, one in enumerate(chosen)])
+        return Fused(*merged.decide(labels, general.labels, background), general.details)
+
+
+def select_methods(scores: Mapping[str, np.ndarray], baseline: str) -> tuple[str, dict[int, str]]:
+    """The best candidate overall, and by column those that beat it on single structures.
+
+    `scores` holds each candidate's Dice, shape (subjects, structures), with NaN where a structure is absent.
+    A candidate replaces another only if a one-sided paired t-test finds a gain. Among many one wins by luck, so the
+    level is divided by their number (Bonferroni). The learned correction is expected to win overall, and there has a
+    milder level of its own.
     """
-    shared_level = _SIGNIFICANCE / max(len(scores) - 1, 1)
+    level = _SIGNIFICANCE / max(len(scores) - 1, 1)
 
-    def best_rival(
-        values: Mapping[str, np.ndarray], holder: str, least: float, favourite: str = ""
-    ) -> tuple[str, float]:
-        gains = {name: (own - values[holder])[~np.isnan(own)] for name, own in values.items()}
-        levels = {name: _FAVOURITE_SIGNIFICANCE if name == favourite else shared_level for name in gains}
-        firm = {name: gain.mean() for name, gain in gains.items() if chance_of_gain(gain) < levels[name]}
-        name = max(firm, key=lambda name: firm[name], default=holder)
-        return (name, firm[name]) if firm.get(name, 0) >= least else (holder, 0.0)
+    def best(dice: Mapping[str, np.ndarray], default: str, least: float, expected: str = "") -> tuple[str, float]:
+        gains = {name: (own - dice[default])[~np.isnan(own)] for name, own in dice.items()}
+        levels = {name: _CORRECTION_SIGNIFICANCE if name == expected else level for name in gains}
+        significant = {name: gain.mean() for name, gain in gains.items() if one_sided_t_test(gain) < levels[name]}
+        name = max(significant, key=lambda name: significant[name], default=default)
+        return (name, significant[name]) if significant.get(name, 0) >= least else (default, 0.0)
 
     means = {name: np.nanmean(dice, axis=1) for name, dice in scores.items()}
-    general, _ = best_rival(means, baseline, _LEAST_GAIN, CORRECTED.method)
+    general, _ = best(means, baseline, _LEAST_GAIN, CORRECTED.method)
     winners = [
-        best_rival({name: dice[:, column] for name, dice in scores.items()}, general, _LEAST_STRUCTURE_GAIN)
+        best({name: dice[:, column] for name, dice in scores.items()}, general, _LEAST_STRUCTURE_GAIN)
         for column in range(scores[baseline].shape[1])
     ]
     worth = {name: sum(gain for winner, gain in winners if winner == name) for name in scores if name != general}

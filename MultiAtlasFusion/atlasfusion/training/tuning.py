@@ -1,9 +1,11 @@
-"""Gains, radii, deconvolution and the number of atlases, tuned on a bounded sample of each left-out atlas.
+"""Tuning each fusion method's parameters, and the number of atlases, on a bounded crop of each left-out atlas.
 
-The blur that deconvolution undoes, fitted to the registration error (Wang and Yushkevich, CVPR 2012).
+Gains are tuned first and radii after them, as in Artaechevarria et al. (IEEE TMI 28(8), 2009). The blur that
+deconvolution undoes is found in both ways of Wang and Yushkevich (CVPR 2012): by search, and from the registration
+error.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -14,17 +16,18 @@ from atlasfusion.fusion.deconvolution import blur_kernel, deconvolve
 from atlasfusion.fusion.posteriors import decide
 from atlasfusion.fusion.table import resolve
 from atlasfusion.fusion.task import FusionTask
-from atlasfusion.fusion.votes import VoteTable, WarpedAtlas, as_volume, cube_offsets
+from atlasfusion.fusion.votes import VoteTable, WarpedLibrary, as_volume, cube_offsets
 from atlasfusion.grid import Box
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.runtime.threads import Pool, stop_if_abandoned
 from atlasfusion.training.common_space import MOST_ATLASES
-from atlasfusion.training.cross_validation import FOLDS, Arrays, CrossValidation, count_labels, dice_row
-from atlasfusion.training.selection import UNTRAINED, FusionCache, FusionConfig
+from atlasfusion.training.cross_validation import FOLDS, Arrays, CrossValidation
+from atlasfusion.training.scoring import Reference
+from atlasfusion.training.selection import MAJORITY, UNTRAINED, FusionCache, FusionConfig
 
 _MOST_CASES = 8
-_SAMPLE_VOXELS = 100_000
+_CROP_VOXELS = 100_000
 _COUNTS = (5, 10, 15)
 _AFFORDABLE_LOSS = 0.0005  # Of Dice, for refining fewer atlases.
 _GAINS = (1.0, 2.0, 4.0, 8.0)
@@ -49,54 +52,56 @@ _ROUNDS = {
     "local-ncc": (_each("gain", _GAINS), _RADII),
     "local-mi": (_each("gain", (2.0,)), _RADII[:1]),
 }
-_DECONVOLVED = (UNTRAINED, FusionConfig("majority"))
+_DECONVOLVED = (UNTRAINED, MAJORITY)
 _BLURS = list(product((0.02, 0.1, 0.3, 1.0), (0.3, 0.5, 1.0)))
 
 
 @dataclass(frozen=True)
 class TuningResult:
-    """The number of atlases to use, and the candidates for the selection by name."""
+    """The number of atlases to use, and by name the tuned methods among which `select_methods` chooses."""
 
     atlases: int
     candidates: dict[str, FusionConfig]
 
 
-def tune(study: CrossValidation, atlases: Sequence[Atlas], pool: Pool, progress: Progress) -> list[TuningResult]:
-    """For each fold what the atlases outside it favour, and last what all favour."""
+def tune(validation: CrossValidation, atlases: Sequence[Atlas], pool: Pool, progress: Progress) -> list[TuningResult]:
+    """For each fold the parameters with the best mean Dice on the `atlases` outside it, and last those on all."""
     atlases = atlases[:_MOST_CASES]
     spacing = _spacing(atlases[0])
-    first = {method: _varied(FusionConfig(method), changes) for method, (changes, _) in _ROUNDS.items()}
+    first = {method: _variants(FusionConfig(method), changes) for method, (changes, _) in _ROUNDS.items()}
     for base in _DECONVOLVED:
         blurs = [_deconvolved(base, in_millimetres(alpha, spacing), beta) for alpha, beta in _BLURS]
         first[f"{base.method}, deconvolved by search"] = blurs
-    tried = [fusion for fusions in first.values() for fusion in fusions]
-    rounds = study.each("Tuning gains", _first_round, dict.fromkeys(atlases, (tried,)), pool, progress)
-    scores = {atlas: dict(zip(tried, found["fusions"], strict=True)) for atlas, found in rounds.items()}
-    juries = [[atlas for atlas in rounds if study.fold(atlas) != fold] for fold in range(FOLDS + 1)]
+    tried = [config for configs in first.values() for config in configs]
+    rounds = validation.map("Tuning gains", _first_round, dict.fromkeys(atlases, (tried,)), pool, progress)
+    scores = {atlas: dict(zip(tried, found["configs"], strict=True)) for atlas, found in rounds.items()}
+    outside_each_fold = [[atlas for atlas in rounds if validation.fold(atlas) != fold] for fold in range(FOLDS + 1)]
 
-    def best(fusions: Sequence[FusionConfig], jury: Sequence[Atlas]) -> FusionConfig:
-        return max(fusions, key=lambda fusion: sum(scores[atlas][fusion] for atlas in jury))
+    def best(configs: Sequence[FusionConfig], training: Sequence[Atlas]) -> FusionConfig:
+        return max(configs, key=lambda config: sum(scores[atlas][config] for atlas in training))
 
     second = [
-        {name: _varied(best(fusions, jury), _ROUNDS.get(name, ([], []))[1]) for name, fusions in first.items()}
-        for jury in juries
+        {name: _variants(best(configs, training), _ROUNDS.get(name, ([], []))[1]) for name, configs in first.items()}
+        for training in outside_each_fold
     ]
-    wanted = (fusion for options in second for fusions in options.values() for fusion in fusions[1:])
+    wanted = (config for options in second for configs in options.values() for config in configs[1:])
     tried = list(dict.fromkeys(wanted))
     arguments = dict.fromkeys(rounds, (tried,))
-    for atlas, found in study.each("Tuning radii", _second_round, arguments, pool, progress).items():
-        scores[atlas].update(zip(tried, found["fusions"], strict=True))
+    for atlas, found in validation.map("Tuning radii", _second_round, arguments, pool, progress).items():
+        scores[atlas].update(zip(tried, found["configs"], strict=True))
 
     tuned = []
-    for jury, options in zip(juries, second, strict=True):
-        candidates = {name: best(fusions, jury) for name, fusions in options.items()}
-        if jury:
-            blur = fit_blur(np.sum([rounds[atlas]["errors"] for atlas in jury], axis=0), spacing)
+    for training, options in zip(outside_each_fold, second, strict=True):
+        candidates = {name: best(configs, training) for name, configs in options.items()}
+        errors = np.sum([rounds[atlas]["errors"] for atlas in training], axis=0)
+        blur = fit_blur(errors, spacing) if errors.any() else None
         for base in _DECONVOLVED:
             candidates[f"{base.method}, deconvolved by registration error"] = (
-                _deconvolved(base, *blur) if jury else base
+                _deconvolved(base, *blur) if blur else base
             )
-        tuned.append(TuningResult(_fewest_atlases([rounds[atlas]["counts"] for atlas in jury], study), candidates))
+        tuned.append(
+            TuningResult(_fewest_atlases([rounds[atlas]["counts"] for atlas in training], validation), candidates)
+        )
     return tuned
 
 
@@ -104,17 +109,17 @@ def _spacing(atlas: Atlas) -> list[float]:
     return [float(step) for step, size in zip(atlas.grid.spacing, atlas.grid.shape, strict=True) if size > 1]
 
 
-def _varied(fusion: FusionConfig, changes: Sequence[Mapping[str, Any]]) -> list[FusionConfig]:
-    return list(dict.fromkeys([fusion, *(fusion.with_settings(**change) for change in changes)]))
+def _variants(config: FusionConfig, changes: Sequence[Mapping[str, Any]]) -> list[FusionConfig]:
+    return list(dict.fromkeys([config, *(config.with_settings(**change) for change in changes)]))
 
 
 def _deconvolved(base: FusionConfig, alpha: float, beta: float) -> FusionConfig:
     return base.with_settings(deconvolve_alpha=alpha, deconvolve_beta=beta)
 
 
-def _fewest_atlases(curves: Sequence[np.ndarray], study: CrossValidation) -> int:
+def _fewest_atlases(curves: Sequence[np.ndarray], validation: CrossValidation) -> int:
     """A curve has the Dice with each of `_COUNTS` atlases, then with all."""
-    most = min(len(study.library.atlases), MOST_ATLASES)
+    most = min(len(validation.library.atlases), MOST_ATLASES)
     if not curves:
         return most
     *means, with_all = np.mean(curves, axis=0)
@@ -122,14 +127,14 @@ def _fewest_atlases(curves: Sequence[np.ndarray], study: CrossValidation) -> int
     return next((count for count in enough if count < most - 1), most)
 
 
-def labels_by(fusion_cache: FusionCache, fusion: FusionConfig) -> np.ndarray:
-    """As `fusion_cache(fusion).labels`, but a deconvolution starts from the posteriors that are cached."""
-    base = FusionConfig(fusion.method, tuple(item for item in fusion.changes if not item[0].startswith("deconvolve")))
-    if base == fusion:
-        return fusion_cache(fusion).labels
-    vote_table, fused = VoteTable(fusion_cache.warped), fusion_cache(base)
+def fused_labels(fusions: FusionCache, config: FusionConfig) -> np.ndarray:
+    """As `fusions.fuse(config).labels`, but a deconvolution starts from the posteriors that are cached."""
+    base = FusionConfig(config.method, tuple(item for item in config.changes if not item[0].startswith("deconvolve")))
+    if base == config:
+        return fusions.fuse(config).labels
+    vote_table, fused = VoteTable(fusions.warped), fusions.fuse(base)
     assert fused.posteriors is not None
-    task = FusionTask(fusion_cache.warped, vote_table, resolve(fusion.method, dict(fusion.changes)))
+    task = FusionTask(fusions.warped, vote_table, resolve(config.method, dict(config.changes)))
     labels = fused.labels.copy()
     labels.ravel()[vote_table.voxels] = vote_table.values[
         decide(deconvolve(task, fused.posteriors.table), vote_table)[0]
@@ -137,58 +142,66 @@ def labels_by(fusion_cache: FusionCache, fusion: FusionConfig) -> np.ndarray:
     return labels
 
 
-def _first_round(study: CrossValidation, atlas: Atlas, fusions: Sequence[FusionConfig]) -> Arrays:
+def _first_round(validation: CrossValidation, atlas: Atlas, configs: Sequence[FusionConfig]) -> Arrays:
+    """The score of each of `configs`, the scores by number of atlases, and the `error_counts`."""
+
     def compute() -> Arrays:
-        fusion_cache, truth, ranking = _sample(study, atlas)
-        score = _scorer(truth, study.labels)
-        scores = [score(labels_by(fusion_cache, fusion)) for fusion in fusions]
-        counts = [score(fusion_cache.only(ranking[:count])(UNTRAINED).labels) for count in (*_COUNTS, MOST_ATLASES)]
-        votes = [one.labels.squeeze() for one in fusion_cache.warped.atlases]
-        spacing = [step for step, size in zip(fusion_cache.warped.spacing, truth.shape, strict=True) if size > 1]
-        errors = error_counts(truth.squeeze(), votes, spacing)
-        return {"fusions": np.array(scores), "counts": np.array(counts), "errors": errors}
+        fusions, reference, ranking = _crop(validation, atlas)
+        scores = [_score(fused_labels(fusions, config), reference) for config in configs]
+        subsets = (fusions.subset(ranking[:count]) for count in (*_COUNTS, MOST_ATLASES))
+        counts = [_score(subset.fuse(UNTRAINED).labels, reference) for subset in subsets]
+        errors = _registration_errors(validation, atlas, fusions.warped, reference)
+        return {"configs": np.array(scores), "counts": np.array(counts), "errors": errors}
 
-    return study.remembered(atlas, ("first round", fusions), compute)
+    return validation.cached(atlas, ("first round", configs), compute)
 
 
-def _second_round(study: CrossValidation, atlas: Atlas, fusions: Sequence[FusionConfig]) -> Arrays:
+def _second_round(validation: CrossValidation, atlas: Atlas, configs: Sequence[FusionConfig]) -> Arrays:
     def compute() -> Arrays:
-        fusion_cache, truth, _ = _sample(study, atlas)
-        score = _scorer(truth, study.labels)
-        return {"fusions": np.array([score(fusion_cache(fusion).labels) for fusion in fusions])}
+        fusions, reference, _ = _crop(validation, atlas)
+        return {"configs": np.array([_score(fusions.fuse(config).labels, reference) for config in configs])}
 
-    return study.remembered(atlas, ("second round", fusions), compute)
-
-
-def _scorer(truth: np.ndarray, labels: Sequence[int]) -> Callable[[np.ndarray], float]:
-    """A mean Dice in which the slivers that a sample cuts off its structures count little."""
-    weights = np.sqrt(count_labels(truth, labels))
-
-    def score(found: np.ndarray) -> float:
-        stop_if_abandoned()
-        return float(np.nansum(weights * dice_row(found, truth, labels)) / (weights.sum() or 1))
-
-    return score
+    return validation.cached(atlas, ("second round", configs), compute)
 
 
-def _sample(study: CrossValidation, atlas: Atlas) -> tuple[FusionCache, np.ndarray, list[int]]:
-    """A box of the case, its truth, and the atlases from the best placed to the worst."""
-    case = study.case(atlas)
-    warped = case.registered.for_fusion()
-    box = _sample_box(warped.atlases[0].labels, int(atlas.fingerprint[:8], 16))
+def _score(result: np.ndarray, reference: Reference) -> float:
+    """The mean Dice, weighted by the root of each structure's size, so that slivers at a crop's edge count little."""
+    stop_if_abandoned()
+    weights = np.sqrt(reference.sizes)
+    return float(np.nansum(weights * reference.dice(result)) / (weights.sum() or 1))
 
-    def cut(array: np.ndarray | None) -> Any:
-        return None if array is None else np.ascontiguousarray(array[box])
 
-    atlases = [WarpedAtlas(one.name, cut(one.labels), cut(one.image), cut(one.reach)) for one in warped.atlases]
+def _crop(validation: CrossValidation, atlas: Atlas) -> tuple[FusionCache, Reference, list[int]]:
+    """A box of the atlas's case, its reference, and the atlases' indices from the best aligned to the worst."""
+    case = validation.case(atlas)
+    warped, whole = case.registered.for_fusion(), case.reference
+    box = _crop_box(warped.atlases[0].labels * whole.labelled, int(atlas.fingerprint[:8], 16))
+
+    def cropped(record: Any, **changes: Any) -> Any:
+        arrays = {name: value for name, value in vars(record).items() if isinstance(value, np.ndarray)}
+        return replace(record, **{name: np.ascontiguousarray(array[box]) for name, array in arrays.items()}, **changes)
+
+    fusions = FusionCache(cropped(warped, atlases=[cropped(one, native=None) for one in warped.atlases]))
     ranking = np.argsort([-one.affine_similarity for one in case.registered.atlases], kind="stable").tolist()
-    return FusionCache(replace(warped, atlases=atlases, target=cut(warped.target))), case.truth_in_box[box], ranking
+    return fusions, Reference.of(whole.labels[box], ~whole.labelled[box], whole.label_set), ranking
 
 
-def _sample_box(labels: np.ndarray, seed: int) -> Box:
+def _registration_errors(
+    validation: CrossValidation, atlas: Atlas, warped: WarpedLibrary, reference: Reference
+) -> np.ndarray:
+    """The `error_counts` of a case. A distance needs complete label maps, so partly labelled atlases add nothing."""
+    partial = {one.name for one in validation.library.atlases if one.untraced}
+    if atlas.name in partial or not reference.labelled.all():
+        return np.zeros(_FARTHEST + 1)
+    votes = [one.labels.squeeze() for one in warped.atlases if one.name not in partial]
+    spacing = [step for step, size in zip(warped.spacing, reference.labels.shape, strict=True) if size > 1]
+    return error_counts(reference.labels.squeeze(), votes, spacing)
+
+
+def _crop_box(labels: np.ndarray, seed: int) -> Box:
     """Around a random labelled voxel; all of a small case."""
     sides = np.array(labels.shape)
-    while sides.prod() > _SAMPLE_VOXELS:
+    while sides.prod() > _CROP_VOXELS:
         sides[sides.argmax()] -= 1
     labelled = np.flatnonzero(labels)
     centre = np.unravel_index(np.random.default_rng(seed).choice(labelled) if len(labelled) else 0, labels.shape)
@@ -197,9 +210,10 @@ def _sample_box(labels: np.ndarray, seed: int) -> Box:
 
 
 def error_counts(truth: np.ndarray, votes: Sequence[np.ndarray], spacing: Sequence[float]) -> np.ndarray:
-    """How many votes near the boundaries are wrong by at least 0, 1, ... of the finest voxels.
+    """A histogram of the registration error of the `votes` near the boundaries, in bins of the finest voxel size.
 
-    The bound is the larger of the distances to the vote's label in the truth, and to the true label in the vote.
+    For the truth T and a warped atlas A, the error at x is at least max(d(x, {T = A(x)}), d(x, {A = T(x)})), where d is
+    the distance from a voxel to a set. `spacing` is the voxel size along each axis of the label maps.
     """
     steps = np.array(spacing) / min(spacing)
     disputed = np.any([vote != truth for vote in votes], axis=0)
@@ -219,16 +233,19 @@ def _distance_to(labels: np.ndarray, sought: np.ndarray, where: np.ndarray, step
     padded = np.pad(as_volume(labels), _FARTHEST, "edge")
     strides = np.array([padded[0].size, padded.shape[2], 1])
     voxels, values = (np.argwhere(as_volume(where)) + _FARTHEST) @ strides, sought[where]
-    distances, open_ = np.full(len(voxels), np.inf), np.arange(len(voxels))
+    distances, pending = np.full(len(voxels), np.inf), np.arange(len(voxels))
     for index in np.argsort(lengths):
-        found = padded.take(voxels[open_] + offsets[index] @ strides) == values[open_]
-        distances[open_[found]] = lengths[index]
-        open_ = open_[~found]
+        found = padded.take(voxels[pending] + offsets[index] @ strides) == values[pending]
+        distances[pending[found]] = lengths[index]
+        pending = pending[~found]
     return distances
 
 
 def fit_blur(counts: np.ndarray, spacing: Sequence[float]) -> tuple[float, float]:
-    """α in millimetres and β, by least squares. Each count is divided by its shell's size, which grows like R²."""
+    """The α (millimetres) and β of the kernel exp(−(‖y‖₁ / α)^β) that fits the `error_counts` by least squares.
+
+    Each count is divided by the number of voxels at that distance R, which grows like R².
+    """
     finest = min(spacing)
     steps = np.pad(np.array(spacing) / finest, (3 - len(spacing), 0), constant_values=np.inf)
     radii, steps = (_FARTHEST / steps).astype(int), np.minimum(steps, _FARTHEST + 1)
@@ -245,5 +262,5 @@ def fit_blur(counts: np.ndarray, spacing: Sequence[float]) -> tuple[float, float
 
 
 def in_millimetres(alpha: float, spacing: Sequence[float]) -> float:
-    """The paper's α is for voxels of 1 mm."""
+    """An α in the finest voxels as millimetres, rounded. The paper's α is for voxels of 1 mm."""
     return float(f"{np.clip(alpha * min(spacing), 0.001, 10):.3g}")

@@ -246,7 +246,7 @@ def _fuse_and_correct(registered: RegisteredLibrary, plan: Plan, pool: Pool, pro
     assert model is not None
     progress.report("Fusing labels", AUTO)
     fusions = FusionCache(registered.for_fusion(), pool.jobs, progress)
-    return model.final.fuse(fusions, model.space.steps_in(registered), model.space.lengths, model.labels)
+    return model.final.fuse(fusions, registered, model.space, model.labels)
 
 
 def _measure(

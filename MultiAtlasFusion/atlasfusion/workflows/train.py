@@ -1,6 +1,6 @@
 """Train a library on its own atlases, for `method="auto"`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,17 +13,21 @@ from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.training.common_space import MOST_ATLASES, build_space
-from atlasfusion.training.correction import learner
-from atlasfusion.training.cross_validation import CrossValidation
-from atlasfusion.training.fitting import BASELINE, FEWEST_ATLASES, Training, fit_model
+from atlasfusion.training.correction import reproducible_learning
+from atlasfusion.training.cross_validation import CrossValidation, group_subjects
+from atlasfusion.training.fitting import BASELINE, FEWEST_SUBJECTS, TrainingResult, fit_model
 from atlasfusion.training.model import AUTO, save
-from atlasfusion.training.selection import CORRECTED, UNTRAINED
+from atlasfusion.training.selection import CORRECTED, UNTRAINED, MethodSelection
+from atlasfusion.training.subjects import find_subjects
 from atlasfusion.workflows.memory import fit_to_memory
 
 
 @dataclass(frozen=True)
 class Trained:
-    """`model` is the file written; None if there are too few atlases. `steps` is the held-out Dice of all it tried."""
+    """`model` is the file written, or None if the library has too few subjects. `summary` is a few sentences.
+
+    `steps` is the mean Dice on left-out atlases of each candidate that was tried.
+    """
 
     model: Path | None
     summary: list[str]
@@ -44,7 +48,9 @@ def train(
 ) -> Trained:
     """Segment each atlas from the others, and keep what works best. From then on `segment` uses it by default.
 
-    Needs scikit-learn. The same atlases give the same model, and a stopped run goes on where it was.
+    Needs scikit-learn, and five subjects. Atlases of one person, whether the library says so or their scans do, are
+    left out together. The same atlases give the same model, and a stopped run goes on where it was. The keywords are
+    as in `segment`.
 
         print(*train("atlases").summary)
     """
@@ -53,39 +59,66 @@ def train(
     opened = open_library(library, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude)
     for warning in opened.warnings:
         reporter.warn(warning)
-    if (count := len({atlas.fingerprint for atlas in opened.atlases})) < FEWEST_ATLASES:
-        too_few = f"Training needs at least {FEWEST_ATLASES} different atlases, and this library has {count}."
-        reporter.warn(too_few)
-        return Trained(None, [too_few, f"The defaults are kept: auto is {UNTRAINED}."], {}, reporter.warnings)
+    if refusal := _too_few_subjects(opened, group_subjects(opened.atlases), reporter):
+        return refusal
     path, store = writable_path(opened, "model"), Cache.open(cache)
-    with learner(), open_pool(jobs, scheduler, reporter) as pool:
+    with reproducible_learning(), open_pool(jobs, scheduler, reporter) as pool:
         pool = fit_to_memory(pool, opened, reporter, best=MOST_ATLASES, whole_targets=True)
-        training = fit_model(
-            CrossValidation(opened, build_space(opened.atlases, store, pool, reporter), store), pool, reporter
-        )
+        space = build_space(opened.atlases, store, pool, reporter)
+        validation = find_subjects(CrossValidation(opened, space, store), pool, reporter)
+        if refusal := _too_few_subjects(opened, validation.subjects, reporter):
+            return refusal
+        training = fit_model(validation, pool, reporter)
     save(training.model, path)
     steps = {name: round(float(np.nanmean(dice, axis=1).mean()), 4) for name, dice in training.dice.items()}
-    summary = _summary(training, steps, opened)
+    summary = [*_on_selection(training.model.final.selection, opened), *_on_accuracy(training, steps, validation)]
     if opened.root and not path.is_relative_to(opened.root):
         summary.append("The library is read-only, so the model is kept in your own folder.")
     return Trained(path, summary, steps, reporter.warnings)
 
 
-def _summary(training: Training, steps: dict[str, float], library: Library) -> list[str]:
-    selection = training.model.final.selection
+def _too_few_subjects(library: Library, subjects: Mapping[str, str], progress: Progress) -> Trained | None:
+    count = len(set(subjects.values()))
+    if count >= FEWEST_SUBJECTS:
+        return None
+    too_few = f"Training needs at least {FEWEST_SUBJECTS} different atlases, and this library has {count}"
+    if count < len(library.atlases):
+        which = "all" if count == 1 else "some"
+        too_few += f": {which} of its {len(library.atlases)} seem to show the same person"
+    progress.warn(f"{too_few}.")
+    return Trained(None, [f"{too_few}.", "The defaults are kept."], {}, progress.warnings)
+
+
+def _on_selection(selection: MethodSelection, library: Library) -> list[str]:
     general = f"{UNTRAINED} with the learned correction" if selection.general == CORRECTED else str(selection.general)
     atlases = "all" if selection.atlases >= len(library.atlases) else "the best"
     sentences = [f"From now on auto fuses {atlases} {selection.atlases} atlases by {general}."]
-    if selection.fusions == [UNTRAINED]:
-        sentences.append("That is the untrained default: nothing else was clearly better.")
-    for fusion in selection.fusions[1:]:
-        names = [library.structures[label].name for label, own in selection.by_structure.items() if own == fusion]
-        sentences.append(f"It uses {fusion} for {listing(names)}.")
-    error, guess = training.estimate_errors
+    if selection.configs == [UNTRAINED]:
+        sentences.append("That is the untrained default: nothing else that was tried was clearly better.")
+    for config in selection.configs[1:]:
+        names = [library.structures[label].name for label, own in selection.by_structure.items() if own == config]
+        sentences.append(f"It uses {config} for {listing(names)}.")
+    return sentences
+
+
+def _on_accuracy(training: TrainingResult, steps: Mapping[str, float], validation: CrossValidation) -> list[str]:
+    library, dice = validation.library, training.dice[AUTO]
+    subjects, (error, guess) = len(set(validation.subjects.values())), training.estimate_errors
+    of = f" of the library's {len(library.atlases)}" if len(dice) < len(library.atlases) else ""
+    sentences = [
+        f"On {len(dice)} left-out atlases{of} its mean Dice is {steps[AUTO]:.3f}, "
+        f"against {steps[BASELINE]:.3f} untrained."
+    ]
+    if subjects < len(library.atlases):
+        sentences.append(
+            f"Some atlases seem to show the same person. Each of the {subjects} subjects was left out with all its "
+            "atlases, and counts once."
+        )
+    unscored = {label for label, column in zip(validation.labels, dice.T, strict=True) if np.isnan(column).all()}
+    if names := [one.name for label, one in library.named_structures.items() if label in unscored]:
+        sentences.append(f"That Dice does not cover {listing(names)}, which none of those atlases has.")
     return [
         *sentences,
-        f"On {len(training.dice[AUTO])} left-out atlases its mean Dice is {steps[AUTO]:.3f}, "
-        f"against {steps[BASELINE]:.3f} untrained.",
         f"Results now carry an estimated Dice. On left-out atlases it was off by {error:.3f} on average; "
         f"guessing each structure's mean was off by {guess:.3f}.",
     ]

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from atlasfusion.evaluation.statistics import chance_of_gain, cohens_d, holm, paired_tests
+from atlasfusion.evaluation.statistics import cohens_d, holm, one_sided_t_test, paired_tests
 
 
 @given(st.integers(0, 1000), st.integers(3, 9))
@@ -19,7 +19,9 @@ def test_paired_tests_match_scipy_and_a_count_of_all_signs(seed, count):
     extreme = [abs(ranks @ signs) >= abs(ranks @ np.sign(differences)) for signs in product((-1, 1), repeat=count)]
     assert wilcoxon == pytest.approx(np.mean(extreme))
     assert t_test == pytest.approx(stats.ttest_1samp(differences, 0).pvalue)
-    assert chance_of_gain(differences) == pytest.approx(stats.ttest_1samp(differences, 0, alternative="greater").pvalue)
+    assert one_sided_t_test(differences) == pytest.approx(
+        stats.ttest_1samp(differences, 0, alternative="greater").pvalue
+    )
 
 
 @pytest.mark.parametrize("differences", [[], [0.3], [0.3, 0.2], [0.0] * 8])

@@ -34,3 +34,19 @@ def model_of(library):
 
 def mean_dice(result, truth):
     return evaluate(result.labels, truth).mean_dice
+
+
+def rescan(pair, seed, noise=0.15, degrees=0.0, spacing=1.0):
+    """The same person again: in another pose and voxel size, cropped, and with other noise, bias and brightness."""
+    random, (scan, labels) = np.random.default_rng(seed), pair
+    centre = scan.TransformContinuousIndexToPhysicalPoint([size / 2 for size in scan.GetSize()])
+    angle = np.radians(degrees)
+    pose = sitk.Euler2DTransform(centre, angle) if len(centre) == 2 else sitk.Euler3DTransform(centre, 0, angle, angle)
+    size, steps = [int(size / spacing) for size in scan.GetSize()], [step * spacing for step in scan.GetSpacing()]
+    grid = {"outputOrigin": scan.GetOrigin(), "outputSpacing": steps, "outputDirection": scan.GetDirection()}
+    scan = sitk.Resample(sitk.Cast(scan, sitk.sitkFloat32), size, pose, useNearestNeighborExtrapolator=True, **grid)
+    labels = sitk.Resample(labels, scan, pose, sitk.sitkNearestNeighbor)
+    values = sitk.GetArrayFromImage(scan) * np.linspace(0.85, 1.15, size[0]) * random.uniform(0.5, 3)
+    noisy = sitk.GetImageFromArray((values + random.normal(0, noise * values.std(), values.shape)).astype(np.float32))
+    noisy.CopyInformation(scan)
+    return noisy[2:-1, 1:-2], labels[2:-1, 1:-2]

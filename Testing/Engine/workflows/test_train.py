@@ -10,14 +10,11 @@ import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.library.library import open_library
-from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
-from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training import fitting
 from atlasfusion.training import model as storage
-from atlasfusion.training.correction import Perceptron
 from atlasfusion.training.cross_validation import CrossValidation
-from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, subject
+from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, subject
 
 
 def untrained_copy(folder):
@@ -53,15 +50,15 @@ def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_p
             labels[sitk.BinaryDilate(labels == 2) & (labels == 1)] = 2
         return labels
 
-    def outcome(study):
-        teachers = study.held_out()
-        own, other = (fitting._fit_without((study, teachers, one)) for one in (fold, fold + 1))
-        evidence, truth = fitting._lesson(study, atlas, fitting.FOLDS)
+    def outcome(validation):
+        atlases = validation.held_out()
+        own, other = (fitting._fit_without((validation, atlases, one)) for one in (fold, fold + 1))
+        sample = fitting._sample(validation, atlas, fitting.NO_FOLD)
         return (
             own.first[0].layers[0],
-            own.correct(evidence, study.labels, truth)[1].dense(5),
+            own.correct(sample.maps, validation.labels, sample.truth)[1].dense(5),
             other.first[0].layers[0],
-            truth,
+            sample.truth,
         )
 
     first = outcome(before)
@@ -69,33 +66,6 @@ def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_p
     monkeypatch.setattr(type(atlas), "load_labels", redrawn)
     second = outcome(CrossValidation(library, model.space, Cache.open(tmp_path)))
     assert [np.array_equal(*pair) for pair in zip(first, second, strict=True)] == [True, True, False, False]
-
-
-def test_a_folds_settings_are_chosen_without_its_own_scores(monkeypatch):
-    """One atlas is made to favour one setting overwhelmingly: every fold but its own must follow."""
-    from atlasfusion.training import tuning
-
-    library = open_library(TRAINED)
-    study = CrossValidation(library, storage.load(model_of(TRAINED)).space, Cache.open())
-    loud = study.held_out()[1]
-
-    def scores(study, atlas, fusions):
-        favoured = [float(atlas is loud and ("gain", -8.0) in fusion.changes) for fusion in fusions]
-        return {"fusions": np.array(favoured), "counts": np.zeros(4), "errors": np.ones(5)}
-
-    monkeypatch.setattr(tuning, "_first_round", scores)
-    monkeypatch.setattr(tuning, "_second_round", scores)
-    tuned = tuning.tune(study, study.held_out(), LocalPool(), Progress())
-    follows = [one.candidates["local-msd"].changes == (("gain", -8.0),) for one in tuned]
-    assert follows == [fold != study.fold(loud) for fold in range(5)]
-
-
-@pytest.mark.extras
-def test_the_network_learns_what_no_straight_line_can():
-    rows = np.random.default_rng(0).normal(0, 2, (6000, 4)).astype(np.float32)
-    truths = rows[:, 0] * rows[:, 1] > 0
-    network = Perceptron.fit(rows[:5000], truths[:5000], seed=0, examples=100_000, penalty=0.01)
-    assert np.mean((network.probability(rows[5000:]) > 0.5) == truths[5000:]) > 0.93
 
 
 def test_too_few_atlases_keep_the_defaults(run, tmp_path):

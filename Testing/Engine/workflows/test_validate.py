@@ -12,7 +12,9 @@ from atlasfusion.library.library import open_library
 from atlasfusion.registration.cache import Cache
 from atlasfusion.training.cross_validation import CrossValidation
 from atlasfusion.training.model import find_model
-from atlasfusion.workflows import validate as trials
+from atlasfusion.training.selection import MAJORITY, FusionCache
+from atlasfusion.training.validation import CroppedLabels, bias_map
+from atlasfusion.workflows import validate as workflow
 from Engine.training.libraries import TRAINED, copy_of_trained, subject
 
 
@@ -22,7 +24,7 @@ def table(folder, name):
 
 
 @pytest.fixture(scope="module")
-def study():
+def validation():
     library = open_library(TRAINED)
     return CrossValidation(library, find_model(library)[0].space, Cache.open())
 
@@ -54,30 +56,30 @@ def test_swapped_labels_are_found(tmp_path):
     assert reasons == {"Cavity": "Nucleus", "Nucleus": "Cavity"}
 
 
-def test_results_that_are_too_small_give_a_positive_bias_at_the_rim_only(study):
+def test_results_that_are_too_small_give_a_positive_bias_at_the_rim_only(validation):
     def shrunk(atlas):
         labels = atlas.load_labels()
         labels[(labels == 5) & (sitk.BinaryErode(labels == 5) == 0)] = 0
-        return trials.CroppedLabels(sitk.GetArrayFromImage(labels), (slice(None),) * 2)
+        return CroppedLabels(sitk.GetArrayFromImage(labels), (slice(None),) * 2)
 
-    bias = trials.bias_map((study, {atlas: shrunk(atlas) for atlas in study.library.atlases}))
-    home = next(atlas for atlas in study.library.atlases if atlas.name == bias.name)
-    labels = sitk.GetArrayFromImage(home.load_labels())[study.case(home).registered.scan_box]
+    bias = bias_map((validation, {atlas: shrunk(atlas) for atlas in validation.library.atlases}))
+    home = next(atlas for atlas in validation.library.atlases if atlas.name == bias.name)
+    labels = sitk.GetArrayFromImage(home.load_labels())[validation.case(home).registered.scan_box]
     assert (bias.count, bias.values.min()) == (6, 0)
     assert bias.values[0][labels == 5].max() > 0.8
     assert not bias.values[0][labels == 2].any()
 
 
-def test_a_method_that_learns_is_given_only_the_other_atlases(study, monkeypatch):
-    given, atlas = [], study.library.atlases[0]
+def test_a_method_that_learns_is_given_only_the_other_atlases(validation, monkeypatch):
+    given, atlas = [], validation.library.atlases[0]
 
     def spy(registered, plan, pool, progress):
         given.append(plan.library)
-        return registered, trials.FusionCache(registered.for_fusion())(trials.FusionConfig("majority"))
+        return registered, FusionCache(registered.for_fusion()).fuse(MAJORITY)
 
-    monkeypatch.setattr(trials, "fuse_registered", spy)
-    assert np.any(trials.run_trial(study, atlas, ["coupled"], None).results["coupled"].labels)
-    assert given[0].partial and set(given[0].atlases) == set(study.library.atlases) - {atlas}
+    monkeypatch.setattr(workflow, "fuse_registered", spy)
+    assert np.any(workflow.segment_left_out(validation, atlas, ["coupled"], None)[1]["coupled"].labels)
+    assert given[0].partial and set(given[0].atlases) == set(validation.library.atlases) - {atlas}
 
 
 def test_bad_requests_are_refused_before_any_work(tmp_path):

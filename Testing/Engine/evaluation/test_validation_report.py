@@ -1,14 +1,17 @@
 """Findings and their report, from scores that are made up so that the right answer is known."""
 
 import csv
+import io
 import os
 import re
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import Image
 
-from atlasfusion.evaluation.figures import BiasMap
+from atlasfusion.evaluation.figures import BiasMap, png_bytes
 from atlasfusion.evaluation.findings import CaseScores, Findings
 from atlasfusion.evaluation.validation_report import output_files, write_report
 from atlasfusion.grid import Grid
@@ -38,7 +41,7 @@ def scores_of(number, curve):
 def findings_of(count=12, curve=None):
     scores = {f"<i>{n}": scores_of(n, curve or {11: 0.86, 1: 0.7, 5: 0.84}) for n in range(count)}
     groups = {name: "early" if n < 6 else "late" for n, name in enumerate(scores)}
-    return Findings(scores, ["majority", "joint"], STRUCTURES, groups, count, trained=False)
+    return Findings(scores, ["majority", "joint"], STRUCTURES, groups, {name: name for name in scores}, trained=False)
 
 
 def bias_of(shape=(5, 6, 7)):
@@ -65,6 +68,48 @@ def test_the_summary_names_the_method_the_weak_structure_and_the_odd_atlas():
 def test_few_atlases_and_a_flat_curve_claim_nothing():
     summary = " ".join(findings_of(4, {3: 0.851, 2: 0.85}).summary())
     assert all(words in summary for words in ("may be chance", "would add little", "No atlas looks mislabelled"))
+
+
+def test_an_all_clear_says_what_it_did_not_cover():
+    whole = findings_of(4)
+    assert whole.summary()[-1] == "No atlas looks mislabelled: all 4 were tested, on every structure."
+    first = whole.scores["<i>0"]
+    partial = replace(first, rows={method: rows[:1] for method, rows in first.rows.items()}, partly_labelled=True)
+    summary = replace(
+        whole,
+        scores=whole.scores | {"<i>0": partial},
+        subjects=whole.subjects | {"surplus": "surplus"},
+        structures=STRUCTURES | {9: Structure(9, "Rare", (0, 0, 1))},
+    ).summary()
+    assert "on 4 left-out atlases of the library's 5" in summary[0]
+    assert "No tested atlas has Rare" in " ".join(summary)
+    assert summary[-1] == (
+        "No label stands out in the 4 atlases that were tested. Not tested: the atlases surplus; Rare, on which too "
+        f"few atlases agree; what was not traced ({HOSTILE} in <i>0); the unlabelled parts of <i>0."
+    )
+
+
+def test_two_atlases_cannot_clear_each_other():
+    assert findings_of(2).summary()[-1] == "Too few atlases agree well enough to tell whether one is mislabelled."
+
+
+def test_a_rescan_adds_no_weight_and_no_significance():
+    once = findings_of(8)
+    again = {f"{name} again": name for name in list(once.scores)[:5]}
+    twice = replace(
+        once,
+        scores=once.scores | {copy: once.scores[name] for copy, name in again.items()},
+        groups=once.groups | {copy: once.groups[name] for copy, name in again.items()},
+        subjects=once.subjects | again,
+    )
+    assert (twice.comparisons, twice.effects) == (once.comparisons, once.effects)
+    assert twice.mean("dice", "joint") == once.mean("dice", "joint")
+    assert "Each of the 8 subjects was left out with all its atlases" in " ".join(twice.summary())
+
+
+def test_a_picture_is_written_without_loss():
+    picture = np.random.default_rng(0).integers(0, 256, (5, 9, 3), np.uint8)
+    assert np.array_equal(Image.open(io.BytesIO(png_bytes(picture[:, :-2]))), picture[:, :-2])
 
 
 def test_the_tables_hold_the_known_figures():

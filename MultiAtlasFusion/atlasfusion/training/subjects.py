@@ -1,0 +1,171 @@
+"""Finding the atlases that show the same person: copies, and rescans with other noise, contrast, pose or voxels.
+
+An atlas is segmented almost perfectly from its own rescan, so cross-validation must leave both out together.
+Leave-one-out registers each atlas to the others anyway, and the cache keeps those registrations. Here the two scans
+of each are compared in their fine detail, which differs between people.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from atlasfusion.errors import listing
+from atlasfusion.grid import Grid
+from atlasfusion.library.library import Atlas
+from atlasfusion.progress import Progress
+from atlasfusion.registration.filters import box_window, convolve, gaussian_window
+from atlasfusion.registration.scans import Scan, extended_axes, prepare, spacing_for
+from atlasfusion.registration.warp import Warp, inside, interpolate
+from atlasfusion.runtime.threads import Pool, stop_if_abandoned
+from atlasfusion.training.cross_validation import Arrays, CrossValidation, group_subjects
+
+_COMPARED_VOXELS = 200_000
+_DETAIL_SIGMAS, _CONTRAST_SIGMA = (0.6, 2.5), 4.0  # In the finest voxels.
+_LEAST_RELIABILITY = 0.2  # Where less of the detail is anatomy, the correction for noise is a guess.
+_COPY_CORRELATION, _MOST_STRETCH = 0.98, 0.05
+_MISMATCH_RATIO, _LEAST_MISMATCH = 3.0, 0.02
+_MOST_SCANS_A_SUBJECT = 3  # For the comparison with the library's other matches; a rigid match has no such limit.
+_GROUPS_NAMED = 10
+
+
+@dataclass(frozen=True)
+class ScanMatch:
+    """How alike two registered scans are: their `detail_correlation` after the affine stage, and after deformation.
+
+    `stretch` is the largest |log| of the affine transform's singular values, which is 0 for a rigid one.
+    """
+
+    affine: float
+    deformed: float
+    stretch: float
+
+
+def find_subjects(validation: CrossValidation, pool: Pool, progress: Progress) -> CrossValidation:
+    """The same cross-validation, with copies and likely rescans as one subject. Warns of those that it finds."""
+    matches: dict[tuple[str, str], ScanMatch] = {}
+    pending = validation.held_out()
+    while pending and len(set(validation.subjects.values())) > 1:
+        compared = validation.map("Looking for rescans", _matches, dict.fromkeys(pending, ()), pool, progress)
+        for atlas, found in compared.items():
+            matches.update({(atlas.fingerprint, other): ScanMatch(*values) for other, values in found.items()})
+        before = validation
+        pairs = same_subject_pairs(validation.library.atlases, matches)
+        validation = replace(validation, same_subject=[*before.same_subject, *pairs])
+        # Without its rescans an atlas is registered to further atlases, among which there may be more.
+        pending = [one for one in compared if len(validation.others(one).atlases) < len(before.others(one).atlases)]
+    for sentence in describe_subjects(validation):
+        progress.warn(sentence)
+    return validation
+
+
+def same_subject_pairs(atlases: Sequence[Atlas], matches: Mapping[tuple[str, str], ScanMatch]) -> list[tuple[str, str]]:
+    """Those of the pairs of fingerprints (target, atlas) that seem to show one person. Either of two rules suffices.
+
+    1. An almost rigid transform makes the detail agree almost perfectly. This needs no other atlas to compare with.
+    2. The mismatch, 1 - correlation, is several times smaller than between the library's most alike subjects.
+    """
+    rigid = [pair for pair, one in matches.items() if one.affine >= _COPY_CORRELATION and one.stretch <= _MOST_STRETCH]
+    subjects = group_subjects(atlases, rigid)
+    apart = {pair: one for pair, one in matches.items() if subjects[pair[0]] != subjects[pair[1]]}
+    affine = _outstanding({pair: one.affine for pair, one in apart.items()}, subjects)
+    deformed = _outstanding({pair: one.deformed for pair, one in apart.items()}, subjects)
+    return [*rigid, *(pair for pair in affine if apart[pair].stretch <= _MOST_STRETCH), *deformed]
+
+
+def _outstanding(correlations: Mapping[tuple[str, str], float], subjects: Mapping[str, str]) -> list[tuple[str, str]]:
+    """The pairs that match far better than the target, and the library as a rule, match a near neighbour."""
+    mismatches = {pair: max(1 - correlation, _LEAST_MISMATCH) for pair, correlation in correlations.items()}
+    by_target: dict[str, dict[str, float]] = defaultdict(dict)
+    for (target, atlas), mismatch in mismatches.items():
+        by_target[target][subjects[atlas]] = min(mismatch, by_target[target].get(subjects[atlas], np.inf))
+    # The nearest neighbours may be rescans themselves, and the farther half may be another kind of scan.
+    usual = {
+        target: sorted(found.values())[min(_MOST_SCANS_A_SUBJECT - 1, (len(found) - 1) // 2)]
+        for target, found in by_target.items()
+    }
+    library = np.percentile(list(usual.values()) or [0], 25)
+    return [pair for pair, mismatch in mismatches.items() if _MISMATCH_RATIO * mismatch < min(usual[pair[0]], library)]
+
+
+def describe_subjects(validation: CrossValidation) -> list[str]:
+    """A sentence for each subject with several atlases. It names the atlases, never the subject."""
+    by_subject = defaultdict(list)
+    for atlas in sorted(validation.library.atlases, key=lambda atlas: atlas.name):
+        by_subject[validation.subject(atlas)].append(atlas)
+    groups = [group for group in by_subject.values() if len(group) > 1]
+    sentences = []
+    for group in groups[:_GROUPS_NAMED]:
+        is_stated = group[0].subject and all(atlas.subject == group[0].subject for atlas in group)
+        verb = "are given as the same subject" if is_stated else "seem to show the same person"
+        sentences.append(
+            f"The atlases {listing([one.name for one in group], 20)} {verb}, so they are left out together."
+        )
+    if rest := ["/".join(atlas.name for atlas in group) for group in groups[_GROUPS_NAMED:]]:
+        sentences.append(f"Each of these groups also seems to show the same person: {listing(rest, 50)}.")
+    return sentences
+
+
+def _matches(validation: CrossValidation, atlas: Atlas) -> Arrays:
+    """The fields of a `ScanMatch`, by the fingerprint of each atlas that is registered to this one."""
+
+    def compute() -> Arrays:
+        registered = validation.case(atlas).registered
+        target, found = registered.target.volume.crop(registered.box), {}
+        for one in registered.atlases:
+            stop_if_abandoned()
+            scan, near = prepare(one.atlas).volume, convolve(one.labels != 0, box_window([2] * 3)) > 0
+            correlations = detail_correlations(target, scan, [Warp(one.warp.affine), one.warp], near)
+            stretch = np.abs(np.log(np.linalg.svd(one.warp.affine[:3, :3], compute_uv=False))).max()
+            found[one.atlas.fingerprint] = np.array([*correlations, stretch])
+        return found
+
+    return validation.cached(atlas, "rescans", compute)
+
+
+def detail_correlations(target: Scan, atlas: Scan, warps: Sequence[Warp], where: np.ndarray) -> list[float]:
+    """For each warp, the correlation of the two scans' fine detail over the target's voxels `where`, less the noise.
+
+    Detail is a difference of Gaussians over its local standard deviation, so brightness and a bias field do not count.
+    Noise lowers the correlation of details x and y, which is corrected for attenuation:
+
+        ρ = Σ x·y / sqrt((Σ x² − Σ m²) (Σ y² − Σ n²))
+
+    Here m and n are the detail of each scan times a checkerboard of ±1, which keeps white noise and removes the
+    anatomy. So ρ is about 1 for one anatomy at any noise. It is 0 where there is too little anatomy to tell.
+    """
+    millimetres = max(spacing_for(target.grid, _COMPARED_VOXELS), atlas.grid.spacing[extended_axes(atlas.grid)].min())
+    (fixed, grid), (moving, atlas_grid) = (_with_noise(scan, millimetres) for scan in (target, atlas))
+    where = Scan(where.astype(np.float32), target.grid).coarser(millimetres).values > 0.5
+    correlations = []
+    for warp in warps:
+        positions = warp.positions(grid, atlas_grid)
+        reach = inside(atlas_grid.shape, positions)
+        (x, m), (y, n) = (_detail(pair, grid, reach, where) for pair in (fixed, interpolate(moving, positions)))
+        signals = x @ x - m @ m, y @ y - n @ n
+        is_reliable = signals[0] > _LEAST_RELIABILITY * (x @ x) and signals[1] > _LEAST_RELIABILITY * (y @ y)
+        correlations.append(float(x @ y / np.sqrt(signals[0] * signals[1])) if is_reliable else 0.0)
+    return correlations
+
+
+def _with_noise(scan: Scan, millimetres: float) -> tuple[np.ndarray, Grid]:
+    """The scan and its product with a checkerboard, shape (2, z, y, x), in voxels of about that size."""
+    z, y, x = (1 - 2 * (index % 2).astype(np.float32) for index in np.indices(scan.grid.shape, sparse=True))
+    # The coarse part would leak through the filters, since a checkerboard is not quite removed by them.
+    noise = (scan.values - convolve(scan.values, gaussian_window([1.0] * 3))) * (z * y * x)
+    coarse = scan.coarser(millimetres)
+    return np.stack([coarse.values, Scan(noise, scan.grid).coarser(millimetres).values]), coarse.grid
+
+
+def _detail(pair: np.ndarray, grid: Grid, reach: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """A scan and its noise, band-passed within `reach` and scaled by the scan's local contrast; shape (2, voxels)."""
+    voxels = grid.spacing[extended_axes(grid)].min() / grid.spacing
+
+    def smooth(values: np.ndarray, sigma: float) -> np.ndarray:
+        window = gaussian_window(sigma * voxels)
+        return convolve(values * reach, window) / (convolve(reach, window) + np.float32(1e-6))
+
+    detail = smooth(pair, _DETAIL_SIGMAS[0]) - smooth(pair, _DETAIL_SIGMAS[1])
+    variance = smooth(detail[0] ** 2, _CONTRAST_SIGMA)[reach & where].astype(float)
+    return detail[:, reach & where] / np.sqrt(variance + 0.1 * variance.sum() / max(len(variance), 1) + 1e-12)
