@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from atlasfusion.errors import listing
+from atlasfusion.io.atomic import atomic_path
+from atlasfusion.io.backups import move_aside
 from atlasfusion.io.formats import FilePath
-from atlasfusion.library.library import Library, LibrarySource, open_library, writable_path
+from atlasfusion.library.library import Library, LibrarySource, model_paths, open_library, writable_path
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.runtime.cluster import open_pool
@@ -69,9 +71,12 @@ def train(
         if refusal := _too_few_subjects(opened, validation.subjects, reporter):
             return refusal
         training = fit_model(validation, pool, reporter)
-    save(training.model, path)
     steps = {name: round(float(np.nanmean(dice, axis=1).mean()), 4) for name, dice in training.dice.items()}
     summary = [*_on_selection(training.model.final.selection, opened), *_on_accuracy(training, steps, validation)]
+    with atomic_path(path) as staged:
+        save(training.model, staged)
+        if path.is_file() and path.read_bytes() != staged.read_bytes():
+            summary.append(f"The earlier model is kept in {move_aside([path], path.parent)}.")
     if opened.root and not path.is_relative_to(opened.root):
         summary.append("The library is read-only, so the model is kept in your own folder.")
     return Trained(path, summary, steps, reporter.warnings)
@@ -86,7 +91,14 @@ def _too_few_subjects(library: Library, subjects: Mapping[str, str], progress: P
         which = "all" if count == 1 else "some"
         too_few += f": {which} of its {len(library.atlases)} seem to show the same person"
     progress.warn(f"{too_few}.")
-    return Trained(None, [f"{too_few}.", "The defaults are kept."], {}, progress.warnings)
+    summary = [f"{too_few}.", "The defaults are kept."]
+    # A model from before the rescans were known would go on giving estimates that are too high.
+    for path in filter(Path.is_file, model_paths(library, "model")):
+        try:
+            summary.append(f"The earlier model is no longer used, and is kept in {move_aside([path], path.parent)}.")
+        except OSError:
+            summary[1] = f"The earlier model {path} is still used, and its estimated Dice is too high. Remove it."
+    return Trained(None, summary, {}, progress.warnings)
 
 
 def _on_selection(selection: MethodSelection, library: Library) -> list[str]:

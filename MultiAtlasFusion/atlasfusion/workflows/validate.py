@@ -9,6 +9,7 @@ from atlasfusion.evaluation.findings import CURVE_METHODS, CaseScores, Findings
 from atlasfusion.evaluation.validation_report import output_files, write_report
 from atlasfusion.fusion.table import DEFAULT_METHOD, resolve
 from atlasfusion.io.atomic import check_output
+from atlasfusion.io.backups import replacing_files
 from atlasfusion.io.formats import FilePath
 from atlasfusion.library.library import Atlas, Library, LibrarySource, open_library
 from atlasfusion.library.lists import read_groups
@@ -16,7 +17,6 @@ from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.runtime.cluster import open_pool
-from atlasfusion.runtime.temporary import sweep_partials
 from atlasfusion.runtime.threads import LocalPool, Pool, stop_if_abandoned
 from atlasfusion.training.common_space import MOST_ATLASES, build_space
 from atlasfusion.training.cross_validation import CrossValidation, group_subjects
@@ -58,7 +58,7 @@ def validate(
 
     Atlases of one person, whether the library says so or their scans do, are left out together. `methods` defaults to
     one of each family, and "auto" if the library is trained. `groups` is a CSV of each atlas's group, for Cohen's d.
-    The other keywords are as in `segment`.
+    The other keywords are as in `segment`. A file in `output` that is not an unchanged earlier report's is kept aside.
 
         print(*validate("atlases", "report", methods=["joint", "majority"]).summary)
     """
@@ -100,8 +100,8 @@ def validate(
         worst = sorted(results, key=lambda atlas: findings.atlas_dice[atlas.name])[:_WORST_SHOWN]
         pictures = pool.map(case_overlay, [(opened, atlas, results[atlas]) for atlas in worst])
         overlays = dict(zip((atlas.name for atlas in worst), pictures, strict=True))
-    sweep_partials(folder)
-    report = write_report(folder, findings, bias, overlays, reporter.warnings)
+    with replacing_files(folder, reporter.warn) as staging:
+        report = folder / write_report(staging, findings, bias, overlays, reporter.warnings).name
     return Validated(report, findings.summary(), reporter.warnings)
 
 

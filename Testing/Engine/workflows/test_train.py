@@ -3,18 +3,19 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.library.library import open_library
+from atlasfusion.library.library import open_library, writable_path
 from atlasfusion.registration.cache import Cache
 from atlasfusion.training import fitting
 from atlasfusion.training import model as storage
 from atlasfusion.training.cross_validation import CrossValidation
-from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, subject
+from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, rescan, subject
 
 
 def untrained_copy(folder):
@@ -66,6 +67,35 @@ def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_p
     monkeypatch.setattr(type(atlas), "load_labels", redrawn)
     second = outcome(CrossValidation(library, model.space, Cache.open(tmp_path)))
     assert [np.array_equal(*pair) for pair in zip(first, second, strict=True)] == [True, True, False, False]
+
+
+@pytest.mark.extras
+def test_rescans_do_not_raise_the_dice_and_the_model_keeps_their_folds(trained, tmp_path):
+    library = untrained_copy(tmp_path)
+    for number in range(1, 7):
+        for part, image in zip(("images", "labels"), rescan(subject(number), number, 0.05), strict=True):
+            sitk.WriteImage(image, library / part / f"again_{number}.mha")
+    path = writable_path(open_library(library), "model")
+    path.parent.mkdir()
+    path.write_bytes(b"of a later release")
+    twice = atlasfusion.train(library, jobs=1)
+    assert twice.steps["untrained"] == pytest.approx(trained.steps["untrained"], abs=0.01)
+    assert sum("seem to show the same person" in warning for warning in twice.warnings) == 6
+    model = storage.load(twice.model)
+    names = sorted(sorted(model.atlases[key] for key in pair) for pair in model.same_subject)
+    assert names == [[f"again_{number}", f"subject_{number}"] for number in range(1, 7)]
+    assert [kept.read_bytes() for kept in path.parent.glob("*/*/*.npz")] == [b"of a later release"]
+    validated = atlasfusion.validate(library, tmp_path / "report", methods=["auto"], jobs=1)
+    assert storage.TRAINED_ON_RESCANS not in validated.warnings and "not trained" not in " ".join(validated.summary)
+
+
+def test_a_model_of_too_few_people_is_set_aside(tmp_path):
+    folder = copy_of_trained(tmp_path)
+    library, model = open_library(folder), model_of(folder)
+    atlases = [replace(atlas, subject="ab"[number % 2]) for number, atlas in enumerate(library.atlases)]
+    refused = atlasfusion.train(replace(library, atlases=atlases))
+    assert refused.model is None and "has 2: some of its 6 seem to show the same person" in refused.summary[0]
+    assert not model.exists() and len(list(model.parent.rglob(model.name))) == 1
 
 
 def test_too_few_atlases_keep_the_defaults(run, tmp_path):

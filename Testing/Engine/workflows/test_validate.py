@@ -2,6 +2,7 @@
 
 import csv
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,11 +12,11 @@ import atlasfusion
 from atlasfusion.library.library import open_library
 from atlasfusion.registration.cache import Cache
 from atlasfusion.training.cross_validation import CrossValidation
-from atlasfusion.training.model import find_model
+from atlasfusion.training.model import TRAINED_ON_RESCANS, find_model
 from atlasfusion.training.selection import MAJORITY, FusionCache
 from atlasfusion.training.validation import CroppedLabels, bias_map
 from atlasfusion.workflows import validate as workflow
-from Engine.training.libraries import TRAINED, copy_of_trained, subject
+from Engine.training.libraries import TRAINED, copy_of_trained, rescan, subject
 
 
 def table(folder, name):
@@ -45,6 +46,43 @@ def test_the_command_reports_what_segment_gives_without_the_atlas(run, tmp_path)
     direct = atlasfusion.evaluate(atlasfusion.segment(scan, TRAINED, exclude=["subject_2"], jobs=1), truth)
     rows = [row for row in table(tmp_path, "cases") if (row["atlas"], row["method"]) == ("subject_2", "joint")]
     assert [float(row["dice"]) for row in rows] == pytest.approx([row["dice"] for row in direct.structures], abs=0.015)
+
+
+def dice_of(folder):
+    return float(table(folder, "means")[0]["dice"])
+
+
+def test_a_library_that_holds_each_scan_twice_scores_as_with_each_once(tmp_path):
+    people = [subject(seed) for seed in range(1, 5)]
+    copies = [people[0], (people[1][0] * 2, people[1][1]), *(rescan(people[n], n, 0.05) for n in (2, 3))]
+    once = atlasfusion.validate(people, tmp_path / "once", methods=["joint"], jobs=1)
+    twice = atlasfusion.validate(people + copies, tmp_path / "twice", methods=["joint"], jobs=1)
+    assert dice_of(tmp_path / "twice") == pytest.approx(dice_of(tmp_path / "once"), abs=0.01)
+    assert "same person" not in " ".join(once.summary + once.warnings)
+    assert "Each of the 4 subjects" in " ".join(twice.summary) and "all 8 were tested" in twice.summary[-1]
+    assert "atlas_4, atlas_8 seem to show the same person" in twice.report.read_text(encoding="utf-8")
+
+
+def test_one_person_cannot_be_validated(tmp_path):
+    with pytest.raises(atlasfusion.InputError, match="seem to show the same person"):
+        atlasfusion.validate([rescan(subject(1), seed) for seed in range(3)], tmp_path, jobs=1)
+
+
+def test_a_model_that_was_trained_on_one_person_in_two_folds_is_not_scored(tmp_path):
+    library = open_library(TRAINED)
+    atlases = [replace(atlas, subject="abcdee"[number]) for number, atlas in enumerate(library.atlases)]
+    validated = atlasfusion.validate(replace(library, atlases=atlases), tmp_path, methods=["auto"], jobs=1)
+    assert TRAINED_ON_RESCANS in validated.warnings and "not trained" in " ".join(validated.summary)
+
+
+def test_a_users_file_is_kept_and_an_unchanged_report_is_replaced(tmp_path):
+    def backups():
+        atlasfusion.validate([subject(1), subject(2)], tmp_path, methods=["majority"], jobs=1)
+        return {path.name: path.read_text() for path in tmp_path.glob("atlasfusion-replaced/*/*")}
+
+    (tmp_path / "cases.csv").write_text("my patients")
+    assert backups() == backups() == {"cases.csv": "my patients"}
+    assert len(table(tmp_path, "cases")) == 6
 
 
 def test_swapped_labels_are_found(tmp_path):
