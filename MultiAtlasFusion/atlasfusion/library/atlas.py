@@ -1,30 +1,108 @@
-"""One atlas: a scan and its labels, read when they are needed."""
+"""An atlas, whose scan and labels are read when they are needed; and a library of them."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
-from atlasfusion.io.images import Source, read_image, subject_of
-from atlasfusion.io.label_maps import label_type, place_on, relabel
+from atlasfusion.io.image_file import ImageFile
+from atlasfusion.io.images import Source, open_image, read_channels, subject_of
+from atlasfusion.io.label_maps import label_type, place_on, relabel, with_ndim
 from atlasfusion.io.labels import read_labels
+from atlasfusion.library.channel_weights import merge_channels
+from atlasfusion.library.overlaps import Overlaps, combine
+from atlasfusion.library.partial_labels import SkippedSlices, fill_skipped, ignored_slices, unlabelled_voxels
+from atlasfusion.structures import Structure
+
+LabelSource: TypeAlias = Source | dict[str, Path]
+"""Labels in one file or image, or one mask a structure by the structure's name."""
+
+
+@dataclass(frozen=True, eq=False)
+class AtlasSource:
+    """Where an atlas lies, as a layout or a list gives it.
+
+    Attributes
+    ----------
+    image, further_images
+        The first channel, and the others. One file may hold all channels along a fourth axis.
+    name
+        Empty where only the file's name can give one.
+    subject
+        The person or animal, if that is stated.
+    channels
+        The names of the channels; empty for an ordinary scan.
+    ignore_value
+        The value that marks unlabelled voxels; 0 if there is none.
+    table
+        The label table that names this atlas's values, and no other's.
+    """
+
+    image: Source
+    labels: LabelSource
+    name: str = ""
+    subject: str = ""
+    channels: tuple[str, ...] = ()
+    further_images: tuple[Source, ...] = ()
+    ignore_value: int = 0
+    table: Path | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files and folders that it names."""
+        labels = self.labels.values() if isinstance(self.labels, dict) else [self.labels]
+        return [one for one in (self.image, *self.further_images, *labels) if isinstance(one, Path)]
+
+
+def labels_subject(labels: LabelSource, atlas: str) -> str:
+    """What to call an atlas's labels in a message: their file, or the folder of their masks."""
+    if not isinstance(labels, dict):
+        return subject_of(labels, f"The labels of {atlas}")
+    folders = {mask.parent for mask in labels.values()}
+    return str(folders.pop()) if len(folders) == 1 else f"The masks of {atlas}"
 
 
 @dataclass(frozen=True, eq=False)
 class Atlas:
-    """`grid` is the scan's. `values` maps each value of its labels to the library's, whose largest is `largest_value`.
+    """A checked atlas. It holds no voxels of its files, so it is light to send to a worker.
 
-    With `takes_image_geometry` the labels lie on the scan voxel for voxel, whatever their header says.
+    Attributes
+    ----------
+    image, labels, files
+        The first channel, the labels, and every file on disk that the atlas consists of.
+    grid
+        That of the first channel, on which everything is loaded.
+    values
+        The library's label for each value in the labels. The library's largest label is `largest_value`.
+    takes_image_geometry
+        The labels lie on the scan voxel for voxel, whatever their header says.
+    subject
+        The person or animal, where a list, a BIDS name or DICOM says so; else empty.
+    untraced
+        The library's labels on which the atlas abstains: it lacks them, and nobody said that they are truly absent.
+    out_of_view
+        Those of `untraced` that seem to lie outside the scan.
+    absent
+        The structures that it lacks, and that the user has declared truly absent.
+    left_out, ignored
+        Values in the labels that count as background, and as unlabelled.
+    skipped
+        Slices that were not traced, by the labels' own values and axes.
+    weights
+        Of the channels, in the merged scan; empty for an ordinary scan.
+    places
+        For each structure its centroid in LPS millimetres, followed by its mean diameter.
     """
 
     name: str
     image: Source
-    labels: Source
+    labels: LabelSource
     files: tuple[Path, ...]
     grid: Grid
     values: dict[int, int]
@@ -33,36 +111,132 @@ class Atlas:
     subject: str = ""
     untraced: frozenset[int] = frozenset()
     out_of_view: frozenset[int] = frozenset()
-
-    def load_unlabelled(self) -> np.ndarray | None:
-        """True on `grid` where nobody labelled; None if the labels are complete."""
-        return None
+    absent: frozenset[int] = frozenset()
+    left_out: frozenset[int] = frozenset()
+    ignored: frozenset[int] = frozenset()
+    skipped: tuple[SkippedSlices, ...] = ()
+    overlaps: Overlaps = field(default_factory=dict)
+    further_images: tuple[Source, ...] = ()
+    weights: tuple[float, ...] = ()
+    places: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    source: AtlasSource | None = None
 
     def load(self) -> tuple[sitk.Image, sitk.Image]:
-        """The scan as floats, and the labels on its grid with the library's values."""
-        return read_image(self.image, f"The scan of {self.name}"), self.load_labels()
+        """The scan as floats, with its channels merged; and the labels, as `load_labels` gives them."""
+        scan = self._open_scan()
+        channels = self.load_channels(scan)
+        image = (
+            merge_channels(channels[: len(self.weights)], self.weights, scan.subject) if self.weights else channels[0]
+        )
+        return image, self._load_labels(scan)
+
+    def load_channels(self, scan: ImageFile | None = None) -> list[sitk.Image]:
+        """Each channel as floats, on its own grid. `scan` is the first, if it is open already."""
+        sources = (scan or self.image, *self.further_images)
+        return [channel for source in sources for channel in read_channels(source, f"The scan of {self.name}")]
 
     def load_labels(self) -> sitk.Image:
-        own = read_labels(self.labels, f"The labels of {self.name}")
-        if own.legend().keys() != self.values.keys():
-            raise InputError(subject_of(self.labels, self.name), "has changed since the run began", "Start it again")
-        labels, dtype = sitk.GetArrayViewFromImage(own.image), label_type(self.largest_value)
-        same = all(old == new for old, new in self.values.items())
-        labels = labels.astype(dtype, copy=False) if same else relabel(labels, self.values, dtype)
-        if self.takes_image_geometry:
-            return self.grid.image(labels.reshape(self.grid.shape))
-        return place_on(Grid.of(own.image).image(labels), self.grid)
+        """The labels on `grid`, with the library's values.
+
+        Skipped slices hold a shape-based interpolation of the traced ones, and other unlabelled voxels 0. That is a
+        guess, good for registration but never a truth: `load_unlabelled` says where.
+        """
+        return self._load_labels(self._open_scan())
+
+    def load_unlabelled(self) -> np.ndarray | None:
+        """True on `grid` where nobody labelled: under an ignore label and in skipped slices. None if nowhere."""
+        if not self.ignored and not self.skipped:
+            return None
+        layers, own, ignored = self._read_layers(self._open_scan())
+        unlabelled = unlabelled_voxels(layers, self.skipped) if ignored is None else ignored
+        return sitk.GetArrayFromImage(place_on(own.image(unlabelled.astype(np.uint8)), self.grid)).astype(bool)
+
+    def _open_scan(self) -> ImageFile:
+        return open_image(self.image, f"The scan of {self.name}")
+
+    def _load_labels(self, scan: ImageFile) -> sitk.Image:
+        layers, own, ignored = self._read_layers(scan)
+        if skipped := self.skipped if ignored is None else ignored_slices(ignored):
+            layers = [fill_skipped(layer, skipped) for layer in layers]
+        dtype = label_type(self.largest_value)
+        if self.left_out or any(old != new for old, new in self.values.items()):
+            layers = [relabel(layer, self.values, dtype) for layer in layers]
+        return place_on(own.image(combine(layers, self.overlaps, dtype)), self.grid)
+
+    def _read_layers(self, scan: ImageFile) -> tuple[list[np.ndarray], Grid, np.ndarray | None]:
+        """The layers with their own values but without an ignore label, their grid, and where that label alone lies."""
+        read = read_labels(self.labels, f"The labels of {self.name}", scan=scan)
+        own = self.grid if self.takes_image_geometry else with_ndim(Grid.of(read.image), self.grid)
+        if own is None or read.legend().keys() != self.values.keys() | self.left_out | self.ignored:
+            raise InputError(
+                labels_subject(self.labels, self.name), "has changed since the run began", "Start it again"
+            )
+        layers = [sitk.GetArrayFromImage(layer).reshape(own.shape) for layer in read.layers or [read.image]]
+        if not self.ignored:
+            return layers, own, None
+        ignored = np.zeros(own.shape, bool)
+        for layer in layers:
+            marked = np.isin(layer, list(self.ignored))
+            layer[marked] = 0
+            ignored |= marked
+        return layers, own, ignored & ~np.any([np.isin(layer, list(self.values)) for layer in layers], axis=0)
 
     @cached_property
     def fingerprint(self) -> str:
-        """Changes with the content and with the values' meaning, but not with the atlas's name or place."""
+        """Changes with the content and with the values' meaning, but not with the atlas's name or place.
+
+        Trained models are found by it, so what an ordinary atlas lacks must add nothing to it.
+        """
         digest = hashlib.sha256(repr((sorted(self.values.items()), self.takes_image_geometry)).encode())
         for path in self.files:
             with path.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
-        for source in (self.image, self.labels):
+        labels = self.labels.values() if isinstance(self.labels, dict) else [self.labels]
+        for source in (self.image, *labels, *self.further_images):
             if isinstance(source, sitk.Image):
                 geometry = source.GetSize(), source.GetOrigin(), source.GetSpacing(), source.GetDirection()
                 digest.update(repr((source.GetPixelID(), geometry)).encode())
                 digest.update(sitk.GetArrayViewFromImage(source).tobytes())
+            elif archive := next((file for file in self.files[:1] if file in Path(source).parents), None):
+                digest.update(Path(source).relative_to(archive).as_posix().encode("utf-8", "surrogatepass"))
+        sparse = [(one.label, one.axis, one.slices) for one in self.skipped if one.sparse]
+        further = sparse, sorted(self.ignored), sorted(self.absent), sorted(self.overlaps.items()), self.weights
+        if any(further):
+            digest.update(repr(further).encode())
         return digest.hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class Library:
+    """Checked atlases whose labels share their values.
+
+    Attributes
+    ----------
+    structures
+        Every label that an atlas may load, the internal ones of `overlaps` included.
+    root
+        The folder of the user's answers and of trained data; None for a list of pairs that is not a file.
+    partial
+        Atlases were excluded, so data trained on it must not replace that of the whole.
+    overlaps
+        The structures that each internal label stands for; empty unless structures overlap.
+    channels, weights
+        The names of the channels; and, if there are several, their weights in the merged scan.
+    label_table
+        The table that named the values, with the structures that no atlas has.
+    """
+
+    atlases: list[Atlas]
+    structures: dict[int, Structure]
+    root: Path | None
+    warnings: list[str]
+    partial: bool = False
+    overlaps: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    channels: tuple[str, ...] = ("image",)
+    weights: tuple[float, ...] = ()
+    label_table: dict[int, Structure] = field(default_factory=dict)
+
+    @property
+    def named_structures(self) -> dict[int, Structure]:
+        """The user's structures, without the internal labels that stand for overlaps."""
+        return {label: one for label, one in self.structures.items() if label not in self.overlaps}

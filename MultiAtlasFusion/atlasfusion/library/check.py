@@ -2,14 +2,20 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError, Problem, fatal_problem
+from atlasfusion.errors import InputError, Problem, fatal_problem, listing
 from atlasfusion.io.formats import FilePath
-from atlasfusion.io.images import read_image, subject_of
+from atlasfusion.io.images import subject_of
+from atlasfusion.library import answers
+from atlasfusion.library.atlas import labels_subject
 from atlasfusion.library.library import Atlas, Library, LibrarySource, survey
+from atlasfusion.library.pairing import Note
+from atlasfusion.library.untraced import Proposal, propose_names
 from atlasfusion.progress import Listener, Progress
 
 _ODD_SCALE = 8  # Microns or metres taken for millimetres are off by far more; fields of view differ by less.
@@ -32,7 +38,8 @@ def check(
 
 
 def with_scan_problems(library: Library, surveyed: list[Problem], progress: Listener | None) -> list[Problem]:
-    problems = list(surveyed)
+    """The problems of `survey`, those that show only in the scans' voxels, and the proposals; the fatal ones first."""
+    problems = [*surveyed, *_questions(library)]
     seen: dict[bytes, str] = {}
     reports = (_read_scan(atlas, seen) for atlas in library.atlases)
     for found in Progress(progress).track("Reading the scans", reports, [atlas.name for atlas in library.atlases]):
@@ -41,18 +48,81 @@ def with_scan_problems(library: Library, surveyed: list[Problem], progress: List
     return sorted(problems, key=lambda problem: not problem.fatal)
 
 
+def proposals(library: Library) -> list[Proposal]:
+    """The names that may be other spellings of one structure, and that the user has not yet answered."""
+    return propose_names(
+        library.atlases,
+        library.named_structures,
+        answers.read_answers(library.root) if library.root and library.atlases else [],
+    )
+
+
+def describe_library(library: Library, problems: Sequence[Problem]) -> dict[str, Any]:
+    """The library and its problems as data for JSON."""
+    named = library.named_structures
+    atlases = [
+        {
+            "name": atlas.name,
+            "image": str(atlas.image),
+            "labels": labels_subject(atlas.labels, atlas.name),
+            "subject": atlas.subject,
+            "structures": sorted(set(atlas.values.values())),
+            "untraced": sorted(named.keys() & atlas.untraced - atlas.out_of_view),
+            "out_of_view": sorted(atlas.out_of_view),
+            "files": [str(path) for path in dict.fromkeys(atlas.files)],
+        }
+        for atlas in library.atlases
+    ]
+    return {
+        "atlases": atlases,
+        "structures": [{"label": one.label, "name": one.name, "color": list(one.color)} for one in named.values()],
+        "channels": list(library.channels),
+        "proposals": [asdict(proposal) for proposal in proposals(library)],
+        "problems": [asdict(problem) for problem in problems],
+    }
+
+
+def _questions(library: Library) -> list[Problem]:
+    """What only the user can answer, each with the row that would answer it."""
+    table = str(answers.answers_path(library.root)) if library.root else "The library"
+    how = "In a CSV with the header structure,answer,other,atlas" + ("" if library.root else f", {answers.FILE_NAME},")
+    problems = [
+        Problem(
+            table,
+            f'should say whether "{one.name}" (in {listing(one.atlases, 3)}) is '
+            + " or ".join(f'"{name}"' for name in one.candidates[:3]),
+            f"{how} add the row {answers.row_text(one.name, answers.SAME_AS, one.candidates[0])}"
+            f' or answer "{answers.DIFFERENT_FROM}"',
+        )
+        for one in proposals(library)
+    ]
+    named = library.named_structures
+    for atlas in library.atlases:
+        if untraced := sorted(named.keys() & atlas.untraced - atlas.out_of_view):
+            name = named[untraced[0]].name
+            rows = answers.row_text(name, answers.ABSENT, "", atlas.name), answers.row_text(name, answers.LEAVE_OUT)
+            remedy = f"{how} add a row such as {rows[0]} or {rows[1]}"
+            return [*problems, Note(table, "can say that an untraced structure is truly absent, or not wanted", remedy)]
+    return problems
+
+
 def _warning(atlas: Atlas, cause: str, remedy: str) -> Problem:
     return Problem(subject_of(atlas.image, f"The scan of {atlas.name}"), cause, remedy, False, atlas.name)
 
 
 def _read_scan(atlas: Atlas, seen: dict[bytes, str]) -> list[Problem]:
     try:
-        values = sitk.GetArrayFromImage(read_image(atlas.image, f"The scan of {atlas.name}"))
+        channels = [sitk.GetArrayFromImage(channel) for channel in atlas.load_channels()]
     except InputError as error:
         return [fatal_problem(error, atlas.name)]
-    if values.min() == values.max():
-        return [_warning(atlas, "is blank, so it cannot be registered", "Export the scan again")]
-    twin = seen.setdefault(hashlib.sha256(values.data).digest(), atlas.name)
+    if blank := [number for number, values in enumerate(channels, 1) if values.min() == values.max()]:
+        cause = (
+            "is blank, so it cannot be registered"
+            if len(blank) == len(channels)
+            else f"has a blank channel, number {blank[0]}"
+        )
+        return [_warning(atlas, cause, "Export the scan again")]
+    twin = seen.setdefault(b"".join(hashlib.sha256(values.data).digest() for values in channels), atlas.name)
     if twin != atlas.name:
         cause = f"has the same voxels as the scan of {twin}, so it votes twice and flatters validation"
         return [_warning(atlas, cause, "Keep one of the two")]

@@ -1,6 +1,7 @@
 """Checking one scan against its labels. The labels are read once; of the scan, as a rule, only the header."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -8,14 +9,22 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError, Problem, fatal_problem
 from atlasfusion.grid import Grid, bounding_box, transform_points
+from atlasfusion.io.dicom import patient_of
 from atlasfusion.io.image_file import ImageFile
-from atlasfusion.io.images import open_image
-from atlasfusion.io.label_maps import LabelMap, as_labels, is_displaced, label_counts, roughness, with_ndim
-from atlasfusion.io.labels import labels_of
+from atlasfusion.io.images import open_image, read_channels
+from atlasfusion.io.label_maps import LabelMap, is_displaced, with_ndim
+from atlasfusion.io.label_tables import read_label_table
+from atlasfusion.io.labels import read_labels
 from atlasfusion.io.seg_nrrd import has_segments
-from atlasfusion.library.lists import AtlasSource
+from atlasfusion.library.atlas import AtlasSource, labels_subject
+from atlasfusion.library.channel_weights import resampled
+from atlasfusion.library.file_names import bids_subject
+from atlasfusion.library.matching import is_placeholder
+from atlasfusion.library.overlaps import combinations_in
+from atlasfusion.library.pairing import count_as_labels
+from atlasfusion.library.partial_labels import SkippedSlices, SliceAreas, find_skipped
 from atlasfusion.runtime.filesystem import is_same_file
-from atlasfusion.structures import Structure
+from atlasfusion.structures import Structure, describe
 
 _TRUST = "If they were drawn on this scan voxel for voxel, take the scan's geometry with --trust-image-geometry"
 _SAMPLED_VOXELS = 50_000
@@ -23,84 +32,175 @@ _SAMPLED_VOXELS = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Inspected:
-    """A usable pair. `named` holds what its file names, with or without voxels; `legend` what has voxels."""
+    """A usable atlas, still with the values of its own labels.
 
-    pair: AtlasSource
-    files: tuple[Path, ...]
+    Attributes
+    ----------
+    source
+        With only the channels that it really has.
+    scan_files, label_files
+        The files of each channel's source, and of the labels.
+    named, legend
+        The structures that its files name, with or without voxels; and those that have voxels.
+    places
+        For each structure its centroid in LPS millimetres, followed by its volume in cubic millimetres.
+    combinations
+        The sets of structures that share voxels.
+    """
+
+    source: AtlasSource
+    scan_files: list[tuple[Path, ...]]
+    label_files: tuple[Path, ...]
     grid: Grid
     named: dict[int, Structure]
     legend: dict[int, Structure]
     takes_image_geometry: bool
+    places: dict[int, np.ndarray]
+    combinations: set[tuple[int, ...]]
+    skipped: list[SkippedSlices]
 
 
-def inspect_pair(pair: AtlasSource, trust_image_geometry: bool, problems: list[Problem]) -> Inspected | None:
-    """None if the pair cannot be used; `problems` gains the reasons, and any warnings."""
-    volumes = []
-    for source, role in ((pair.image, "scan"), (pair.labels, "labels")):
-        try:
-            volumes.append(open_image(source, f"The {role} of {pair.name}"))
-        except InputError as error:
-            problems.append(fatal_problem(error, pair.name))
-    if len(volumes) < 2:
-        return None
-    scan, drawn = volumes
+def inspect_atlas(source: AtlasSource, trust_image_geometry: bool, problems: list[Problem]) -> Inspected | None:
+    """None if the atlas cannot be used; `problems` gains the reasons, and any warnings."""
+    found: list[Problem] = []
     try:
-        labels = _read_unswapped(scan, drawn)
-        problems += [replace(problem, atlas=pair.name) for problem in labels.problems]
-        legend = labels.legend()
-        if not legend:
-            problems.append(Problem(drawn.subject, "is empty, so the atlas is left out", "Label it", False, pair.name))
-            return None
-        own = with_ndim(Grid.of(labels.image), scan.grid)
-        if own is None:
-            cause = f"is {drawn.grid.ndim}-D, and its scan is {scan.grid.ndim}-D"
-            raise InputError(drawn.subject, cause, "Give labels that were drawn on that scan")
-        moved = is_displaced(own, scan.grid)
-        if not (moved and trust_image_geometry) and not own.matches(scan.grid):
-            problems += _placement(labels, own, scan.grid, moved, drawn.subject, pair.name)
+        return _inspect(source, trust_image_geometry, found)
     except InputError as error:
-        problems.append(fatal_problem(error, pair.name))
+        found.append(fatal_problem(error))
         return None
+    finally:
+        problems += [replace(problem, atlas=source.name) for problem in found]
+
+
+def _inspect(source: AtlasSource, trust_image_geometry: bool, problems: list[Problem]) -> Inspected | None:
+    subject = labels_subject(source.labels, source.name)
+    scan, *further = (open_image(one, f"The scan of {source.name}") for one in (source.image, *source.further_images))
+    problems += [problem for one in (scan, *further) for problem in one.problems]
+    labels = _read_unswapped(source, scan)
+    problems += [problem for problem in labels.problems if problem is not labels.overlap]
+    own = with_ndim(Grid.of(labels.image), scan.grid)
+    if own is None:
+        cause = f"is {labels.image.GetDimension()}-D, and its scan is {scan.grid.ndim}-D"
+        raise InputError(subject, cause, "Give labels that were drawn on that scan")
+    flat = sitk.GetArrayViewFromImage(labels.image).reshape(own.shape)
+    arrays = [sitk.GetArrayViewFromImage(layer).reshape(own.shape) for layer in labels.layers] or [flat]
+    layers = [(array, SliceAreas.of(array)) for array in arrays]
+    first = layers[0][1]
+    is_rough = first.runs > 0.3 * first.volumes.sum()
+    if not labels.structures and is_rough and 0 < 4 * count_as_labels(scan) < len(first.labels):
+        raise _swapped(subject, scan)
+    values = [label for _, areas in layers for label in areas.labels]
+    if not values:
+        problems.append(Problem(subject, "is empty, so the atlas is left out", "Label it"))
+        return None
+    moved = is_displaced(own, scan.grid) and not any(own.matches(one.grid) for one in further)
+    if moved and trust_image_geometry:
+        own = scan.grid
+    elif not own.matches(scan.grid):
+        problems += _placement(flat, own, scan.grid, moved, subject)
+    source = _with_its_channels(source, scan, further, own, problems)
+    named = _named_by_own_table(source, labels.structures, values, problems)
+
+    @cache
+    def intensities() -> np.ndarray:
+        return np.nan_to_num(np.asarray(resampled(read_channels(scan)[0], own)))
+
+    places = {
+        label: np.append(centre, volume * own.spacing.prod())
+        for _, areas in layers
+        for label, centre, volume in zip(areas.labels, own.to_world(areas.centres), areas.volumes, strict=True)
+    }
     return Inspected(
-        pair, scan.files + drawn.files, scan.grid, labels.structures, legend, moved and trust_image_geometry
+        replace(source, subject=source.subject or _stated_subject(source, scan)),
+        [one.files for one in (scan, *further)],
+        labels.files,
+        scan.grid,
+        named,
+        describe(values, named),
+        moved and trust_image_geometry,
+        places,
+        combinations_in(arrays),
+        [] if source.ignore_value in values else find_skipped(flat, layers, own.spacing, intensities),
     )
 
 
-def _read_unswapped(scan: ImageFile, drawn: ImageFile) -> LabelMap:
-    if scan.files and drawn.files and is_same_file(scan.files[0], drawn.files[0]):
-        raise InputError(drawn.subject, "is given as both the scan and its labels", "Give the scan that it belongs to")
+def _stated_subject(source: AtlasSource, scan: ImageFile) -> str:
+    return (bids_subject(source.image) if isinstance(source.image, Path) else "") or patient_of(scan)
+
+
+def _swapped(labels: str, scan: ImageFile) -> InputError:
     cause = f"is a scan, and {scan.subject} holds labels: the two are the wrong way round"
-    swapped = InputError(drawn.subject, cause, "Give the scan first and its labels second")
-    if has_segments(scan.header) and not has_segments(drawn.header):
-        raise swapped
-    scan.require_one_layer()
+    return InputError(labels, cause, "Give the scan first and its labels second")
+
+
+def _read_unswapped(source: AtlasSource, scan: ImageFile) -> LabelMap:
+    subject = labels_subject(source.labels, source.name)
+    paths = [one for one in (source.image, source.labels) if isinstance(one, Path) and one.exists()]
+    if len(paths) == 2 and is_same_file(*paths):
+        raise InputError(subject, "is given as both the scan and its labels", "Give the scan that it belongs to")
+    if has_segments(scan.header) and (drawn := _as_image(source)) and not has_segments(drawn.header):
+        raise _swapped(subject, scan)
     try:
-        labels = labels_of(drawn)
+        return read_labels(source.labels, subject, scan=scan)
     except InputError:
-        if _count_as_labels(scan) < 256:
-            raise swapped from None
+        if _as_image(source) and 0 < count_as_labels(scan) < 256:
+            raise _swapped(subject, scan) from None
         raise
-    array = sitk.GetArrayViewFromImage(labels.image)
-    if not labels.structures and roughness(array) > 0.3 and 4 * _count_as_labels(scan) < len(label_counts(array)):
-        raise swapped
-    return labels
 
 
-def _count_as_labels(volume: ImageFile) -> float:
-    """How many structures it would have as labels; infinite if it does not look like labels."""
+def _as_image(source: AtlasSource) -> ImageFile | None:
+    """The labels, if they could be a scan."""
     try:
-        array = as_labels(volume.voxels()[0], volume.subject, volume.step)
+        return None if isinstance(source.labels, dict) else open_image(source.labels)
     except InputError:
-        return np.inf
-    return len(label_counts(array)) if array.any() and roughness(array) < 0.5 else np.inf
+        return None
 
 
-def _placement(labels: LabelMap, own: Grid, grid: Grid, moved: bool, subject: str, atlas: str) -> list[Problem]:
+def _with_its_channels(
+    source: AtlasSource, scan: ImageFile, further: list[ImageFile], labels: Grid, problems: list[Problem]
+) -> AtlasSource:
+    """A file with several volumes is accepted only as the declared channels, since it may be a time series."""
+    if scan.layers > 1 and not further and scan.layers != len(source.channels):
+        try:
+            scan.require_one_layer()
+        except InputError as error:
+            remedy = (
+                f'{error.remedy}. If they are channels, name all {scan.layers} under "channel_names" in dataset.json'
+            )
+            raise InputError(error.subject, error.cause, remedy) from None
+    for one in (scan, *further) if further else ():
+        own = with_ndim(one.require_one_layer().grid, scan.grid)
+        corners = None if own is None else scan.grid.to_index(own.corners())
+        if corners is None or ((corners.max(axis=0) < -0.5) | (corners.min(axis=0) > scan.grid.shape)).any():
+            cause = f"lies nowhere on the first channel, {scan.subject}"
+            raise InputError(one.subject, cause, "Give channels of one examination, aligned with each other")
+        if one.grid.matches(labels) and 1.5 * labels.spacing.prod() < scan.grid.spacing.prod():
+            cause = "is finer than the first channel, and has the labels' grid, yet results lie on the first channel"
+            problems.append(Problem(one.subject, cause, "To keep their detail, give this channel first"))
+    return replace(source, channels=source.channels[: scan.layers + len(further)])
+
+
+def _named_by_own_table(
+    source: AtlasSource, named: dict[int, Structure], values: list[int], problems: list[Problem]
+) -> dict[int, Structure]:
+    """Names in the labels' own file come before those of the table beside it."""
+    unnamed = [value for value in values if value not in named or is_placeholder(named[value])]
+    if source.table is None or not unnamed:
+        return named
+    try:
+        table = read_label_table(source.table)
+    except InputError as error:
+        problems.append(Problem(error.subject, f"{error.cause}, so it is not used", error.remedy))
+        return named
+    problems += table.problems
+    return named | {value: table.structures[value] for value in unnamed if value in table.structures}
+
+
+def _placement(labels: np.ndarray, own: Grid, grid: Grid, moved: bool, subject: str) -> list[Problem]:
     """Judge labels on another grid than their scan's. `moved` ones have its size, yet lie elsewhere."""
-    array = sitk.GetArrayViewFromImage(labels.image).reshape(own.shape)
-    box = bounding_box(array) or ()
-    inside = np.flatnonzero(array[box])
-    voxels = np.column_stack(np.unravel_index(inside[:: inside.size // _SAMPLED_VOXELS + 1], array[box].shape))
+    box = bounding_box(labels) or ()
+    inside = np.flatnonzero(labels[box])
+    voxels = np.column_stack(np.unravel_index(inside[:: inside.size // _SAMPLED_VOXELS + 1], labels[box].shape))
     indices = transform_points(np.linalg.inv(grid.matrix) @ own.crop(box).matrix, voxels)
     outside = float(((indices < -0.5) | (indices > np.array(grid.shape) - 0.5)).any(axis=1).mean())
     where = f"has {max(outside, 0.01):.0%} of its labels outside its scan"
@@ -110,7 +210,7 @@ def _placement(labels: LabelMap, own: Grid, grid: Grid, moved: bool, subject: st
         blank = not own.matrix[:-1, -1].any()  # What a program leaves when it drops the geometry.
         if outside or blank:
             raise InputError(subject, f"{cause}, and it {where if outside else 'has lost its origin'}", _TRUST)
-        return [Problem(subject, f"{cause}. It is placed where its header says", _TRUST, False, atlas)]
+        return [Problem(subject, f"{cause}. It is placed where its header says", _TRUST)]
     if outside > 0.5:
         raise InputError(subject, where, "Check that the two belong together, and the origin in their headers")
-    return [Problem(subject, where, "Check that the two belong together", False, atlas)] if outside > 0.01 else []
+    return [Problem(subject, where, "Check that the two belong together")] if outside > 0.01 else []

@@ -1,243 +1,324 @@
-"""Pairing the scans of a folder with their labels, by the names of files and folders.
+"""The layouts in which a folder may hold atlases.
 
-Finding the label table that lies in or beside a library.
+A layout is one function from the folder to a `Pairing`, or to None if the folder is not laid out so, and one line in
+`LAYOUTS`. It need not mention the files that it does not use: `find_pairs` names them all.
 """
 
-import re
+import json
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
-from atlasfusion.errors import InputError, Problem, listing
-from atlasfusion.io.dicom import is_dicom_folder
-from atlasfusion.io.formats import composed, extension, is_hidden, is_image_file, stem
-from atlasfusion.io.label_tables import LabelTable, read_label_table
-from atlasfusion.library.lists import AtlasSource
-from atlasfusion.library.matching import is_placeholder, plain_name
-
-_IMAGE_FOLDERS = ("imagestr", "images", "image", "imgs", "img", "scans", "volumes")
-LABEL_FOLDERS = ("labelstr", "labels", "label", "segmentations", "segmentation", "segs", "seg", "masks")
-_LABEL_WORDS = {
-    "seg",
-    "segs",
-    "segmentation",
-    "dseg",
-    "aseg",
-    "label",
-    "labels",
-    "labelmap",
-    "lbl",
-    "glm",
-    "gt",
-    "mask",
-}
-_IMAGE_WORDS = {"image", "img", "imaging", "orig", "scan", "vol", "volume"}
-_QUALIFIERS = {"t1", "t1w", "t1c", "t1ce", "t1gd", "t2", "t2w", "flair", "mr", "mri", "ct", "brain", "manual"}
-_CHANNEL = re.compile(r"(.+)_(\d{4})")
-_LIST_REMEDY = "Keep one of them, or list the pairs in a CSV with the columns image and labels"
-_TEXT = (".csv", ".tsv", ".txt")
-_TELLING_NAME = re.compile(
-    r"\.(ctbl|label|lut)$|^dataset\.json$|(label|lut|colou?r|structure|names|dseg).*\.(csv|tsv|txt)$"
+from atlasfusion.errors import InputError, Problem
+from atlasfusion.io.dicom import is_dicom_file, is_dicom_folder
+from atlasfusion.io.formats import extension, is_image_file, sibling, stem
+from atlasfusion.io.images import read_grid
+from atlasfusion.io.text_tables import read_text
+from atlasfusion.library.atlas import AtlasSource
+from atlasfusion.library.bids import bids_dataset
+from atlasfusion.library.dicom_export import find_dicom_atlases
+from atlasfusion.library.file_names import (
+    IMAGE_FOLDERS,
+    LABEL_FOLDERS,
+    MASK_FOLDERS,
+    NUMBERED_CHANNEL,
+    QUALIFIERS,
+    case_key,
+    children,
+    exact_name,
+    is_named_as_labels,
+    words_of,
 )
-_LARGEST_UNASKED_BYTES = 2**21
+from atlasfusion.library.lists import read_pair_list
+from atlasfusion.library.pairing import Pairing, are_masks, count_as_labels, grouped, named_masks
+from atlasfusion.library.unused_files import files_below, name_unused
+
+_TEST_FOLDERS = ("imagests", "imagesval", "templates", "subjects")  # nnU-Net's and MAGeT's scans without labels.
+_FREESURFER_SCANS = ("orig", "T1", "nu", "norm", "brain", "brainmask")  # The least processed first, like a new scan.
+_FREESURFER_LABELS = ("aseg", "aparc+aseg", "seg_edited")
 
 
 def find_pairs(folder: Path) -> tuple[list[AtlasSource], list[Problem]]:
-    """The pairs, and a problem for each file that is left over or fits several."""
-    pairing = _Pairing()
-    subfolders = [child for child in _children(folder) if child.is_dir()]
-    images, labels = (
-        next((child for name in names for child in subfolders if child.name.lower() == name), None)
-        for names in (_IMAGE_FOLDERS, LABEL_FOLDERS)
-    )
-    if images and labels:
-        pairing.add_folders(images, labels)
-    elif images and not any(map(_is_labels, list_scans(images))):
-        cause = "has no folder labels beside it"
-        pairing.problems.append(Problem(str(images), cause, "Put each scan's labels there, under its name", True))
-    elif labels and any(map(is_image_file, _children(folder))):
-        pairing.add_folders(folder, labels)
-    else:
-        pairing.add_mixed([child for child in _children(folder) if is_image_file(child)])
-        for subfolder in subfolders:
-            pairing.add_subject(subfolder)
-    return pairing.pairs, pairing.problems
+    """The atlases in a folder, and a problem for each file that looks like data and is not used."""
+    pairing = next(found for layout in LAYOUTS if (found := layout(folder)))
+    if not pairing.atlases:
+        others = (found for layout in FALLBACKS if (found := layout(folder)) and (found.atlases or found.reported))
+        pairing = next(others, pairing)
+    pairing.name_single_masks()
+    return pairing.atlases, pairing.problems + name_unused(folder, pairing)
 
 
 def list_scans(folder: Path) -> list[Path]:
     """The image files and DICOM folders directly in `folder`, in order of name."""
-    return [child for child in _children(folder) if is_image_file(child) or is_dicom_folder(child)]
+    return [child for child in children(folder) if is_image_file(child) or is_dicom_folder(child)]
 
 
-def _children(folder: Path) -> list[Path]:
-    return sorted((child for child in folder.iterdir() if not is_hidden(child)), key=lambda child: child.name)
+def _subfolder(folder: Path, names: Iterable[str]) -> Path | None:
+    present = {child.name.lower(): child for child in reversed(children(folder)) if child.is_dir()}
+    return next((present[name] for name in names if name in present), None)
 
 
-def _exact(path: Path) -> str:
-    return composed(stem(path))
+# Scans in one folder and labels in another
 
 
-def _words(path: Path) -> list[str]:
-    return re.findall(r"t[12](?:w|ce|c|gd)?(?![^\W_])|[^\W\d_]+|\d+", _exact(path).casefold())
+def two_folders(folder: Path) -> Pairing | None:
+    """images/x with labels/x; and imagesTr/x_0000 with labelsTr/x, as nnU-Net and the Decathlon have them."""
+    images, labels = _subfolder(folder, IMAGE_FOLDERS), _subfolder(folder, LABEL_FOLDERS)
+    if images and labels:
+        return _pair_folders(folder, images, labels)
+    if images and not any(map(is_named_as_labels, list_scans(images))):
+        if masks := _subfolder(folder, MASK_FOLDERS):
+            return _pair_folders(folder, images, masks)
+        pairing = Pairing()
+        pairing.report(images, "has no folder labels beside it", "Put each scan's labels there, under its name", True)
+        pairing.reported.update(children(images))
+        return pairing
+    return None
 
 
-def _key(path: Path, dropped: Collection[str] = ()) -> tuple[str, ...]:
-    """What a scan and its labels have in common: the words of the name, but for those that say which is which."""
-    return tuple(word for word in _words(path) if word not in {*_LABEL_WORDS, *_IMAGE_WORDS, *dropped})
+def scans_beside_label_folder(folder: Path) -> Pairing | None:
+    """x with labels/x."""
+    labels = _subfolder(folder, LABEL_FOLDERS)
+    return _pair_folders(folder, folder, labels) if labels and any(map(is_image_file, children(folder))) else None
 
 
-def _is_labels(path: Path) -> bool:
-    return extension(path).startswith(".seg") or not _LABEL_WORDS.isdisjoint(_words(path))
+def folder_a_channel(folder: Path) -> Pairing | None:
+    """t1/x and t2/x with labels/x; and with one folder of scans under any name, such as MAGeT's brains/x_t1.
+
+    The channel on whose grid the labels lie comes first.
+    """
+    label_folder = _subfolder(folder, LABEL_FOLDERS)
+    labels = {case_key(path, QUALIFIERS): path for path in list_scans(label_folder)} if label_folder else {}
+    if not label_folder or not labels:
+        return None
+
+    def key(path: Path) -> tuple[str, ...]:
+        plain = case_key(path, QUALIFIERS)
+        return plain if plain in labels else case_key(path, QUALIFIERS | set(words_of(path.parent.name)))
+
+    channels: dict[Path, dict[tuple[str, ...], Path]] = {}
+    for child in children(folder):
+        scans = {key(path): path for path in list_scans(child)} if child.is_dir() and child != label_folder else {}
+        shared = [one for one in labels if one in scans]
+        if 2 * len(shared) >= len(labels) and child.name.lower() not in MASK_FOLDERS:
+            channels[child] = {one: scans[one] for one in shared}
+    if len(channels) > 1:  # Some may hold masks or earlier results.
+        channels = {child: scans for child, scans in channels.items() if count_as_labels(min(scans.values())) > 255}
+    if not channels:
+        return None
+
+    def is_off_grid(child: Path) -> bool:
+        with suppress(InputError):
+            case, scan = next(iter(channels[child].items()))
+            return not read_grid(scan).matches(read_grid(labels[case]))
+        return True
+
+    first, *further = sorted(channels, key=is_off_grid) if len(channels) > 1 else channels
+    pairing = Pairing()
+    images, maps = pairing.match(list_scans(first), list_scans(label_folder), exact_name)
+    pairing.leave(*pairing.match(*pairing.match_loosely(images, maps), key), fatal=True)
+    for number, atlas in enumerate(pairing.atlases if further else ()):
+        assert isinstance(atlas.image, Path)
+        own = {
+            child.name: channels[child][key(atlas.image)] for child in further if key(atlas.image) in channels[child]
+        }
+        pairing.atlases[number] = replace(atlas, channels=(first.name, *own), further_images=tuple(own.values()))
+    pairing.routine |= {child for child in children(folder) if child.name.lower() in _TEST_FOLDERS}
+    return pairing
 
 
-def _best(paths: list[Path]) -> list[Path]:
-    """A mask gives way to other labels of its scan, and a picture to a volume."""
-    return [path for path in paths if "mask" not in _words(path) and extension(path) != ".png"] or paths
+def _pair_folders(folder: Path, image_folder: Path, label_folder: Path) -> Pairing:
+    """Every scan here is meant as an atlas, so it must have labels."""
+    pairing, (declared, ignore_value) = Pairing(), _dataset_description(folder)
+    images, labels = pairing.match(list_scans(image_folder), list_scans(label_folder), exact_name)
+    masks = _mask_folders(label_folder)
+    cases = {exact_name(path) for path in labels} | masks.keys()
+    numbered = {path: found for path in images if (found := NUMBERED_CHANNEL.fullmatch(exact_name(path)))}
+    first = {path: found[1] for path, found in numbered.items() if found[1] in cases and found[2] == "0000"}
+    further = {(found[1], int(found[2])): path for path, found in numbered.items() if found[1] in first.values()}
+    images = [path for path in images if path not in first and path not in further.values()]
+    unmatched, labels = pairing.match(
+        [*first], labels, lambda path: first.get(path, exact_name(path)), first.__getitem__
+    )
+    images, labels = pairing.match_loosely(images, labels)
+    for path in [*unmatched, *images]:
+        name = first.get(path, exact_name(path))
+        owner = (
+            name
+            if name in masks
+            else next((one for one in masks if words_of(one) == [*case_key(path, QUALIFIERS)]), "")
+        )
+        drawn = sibling(label_folder / name, f"{name}.dcm", f"{name}.seg.dcm") if path.is_file() else None
+        if owner or drawn:
+            pairing.add([path], masks.pop(owner) if owner else [drawn] if drawn else [], name)
+            images = [other for other in images if other != path]
+    pairing.leave(images, labels, fatal=True)
+
+    for number, atlas in enumerate(pairing.atlases):
+        count = next(at for at in range(1, len(further) + 2) if (atlas.name, at) not in further)
+        names = declared or [f"{at:04}" for at in range(count)]
+        if not atlas.channels and len(names) > 1:
+            scans = tuple(further[atlas.name, at] for at in range(1, min(count, len(names))))
+            atlas = replace(atlas, channels=tuple(names), further_images=scans)
+        pairing.atlases[number] = replace(atlas, ignore_value=ignore_value)
+    if not _subfolder(folder, ["labelsts"]):
+        pairing.routine |= {child for child in children(folder) if child.name.lower() in _TEST_FOLDERS}
+    return pairing
 
 
-class _Pairing:
-    def __init__(self) -> None:
-        self.pairs: list[AtlasSource] = []
-        self.problems: list[Problem] = []
+def _mask_folders(label_folder: Path) -> dict[str, list[Path] | dict[str, Path]]:
+    """The labels of each case from labels/<case>/<structure>, or from labels/<structure>/<case>."""
+    inside = {
+        exact_name(child): files
+        for child in children(label_folder)
+        if child.is_dir() and (files := [path for path in children(child) if is_image_file(path)])
+    }
+    by_case = grouped((path for files in inside.values() for path in files), exact_name)
+    by_structure = {str(case): {exact_name(path.parent): path for path in paths} for case, paths in by_case.items()}
+    return {**by_structure, **inside}  # Only one of the two readings has the names of the scans.
 
-    def add_folders(self, image_folder: Path, label_folder: Path) -> None:
-        """One folder of scans and one of labels. Every scan here is meant as an atlas, so it must have labels."""
-        images, labels = self._match(list_scans(image_folder), list_scans(label_folder), _exact)
-        # nnU-Net's case_0000 is the first channel of case.
-        cases = {_exact(path) for path in labels}
-        channels = {path: found for path in images if (found := _CHANNEL.fullmatch(_exact(path))) and found[1] in cases}
-        first = {path: found[1] for path, found in channels.items() if found[2] == "0000"}
-        further = [path for path, found in channels.items() if path not in first and found[1] in first.values()]
-        if further:
-            cause = f"has further channels, which are not used ({listing([path.name for path in further], 3)})"
-            self._report(image_folder, cause, "Give targets of the same kind as channel 0000")
-        _, labels = self._match(list(first), labels, lambda path: first.get(path, _exact(path)), first.__getitem__)
-        images = [path for path in images if path not in first and path not in further]
-        self._leave(*self._match_loosely(images, labels), fatal=True)
 
-    def add_mixed(self, files: list[Path]) -> None:
-        """Scans and labels side by side. A scan without labels may well be the target."""
-        labels = [path for path in files if _is_labels(path)]
-        self._leave(*self._match_loosely([path for path in files if path not in labels], labels))
+def _dataset_description(folder: Path) -> tuple[list[str], int]:
+    """The names of the channels in dataset.json, and the value of its ignore label or 0."""
+    try:
+        content = json.loads(read_text(sibling(folder / "dataset.json", "dataset.json") or folder / "dataset.json"))
+        channels = content.get("channel_names") or content.get("modality") or {}
+        names = [str(channels[number]) for number in sorted(channels, key=int)]
+        ignored = content.get("labels", {}).get("ignore", 0)
+        distinct = [name if names.count(name) == 1 else f"{name} {at:04}" for at, name in enumerate(names)]
+        return distinct, int(ignored)
+    except (ValueError, TypeError, AttributeError, LookupError, RecursionError, OverflowError):
+        return [], 0  # The search for a label table reports a file that cannot be read.
 
-    def add_subject(self, folder: Path) -> None:
-        files = _scans_below(folder, depth=2)
-        marked = [path for path in files if _is_labels(path) or path.parent.name.lower() in LABEL_FOLDERS]
-        images, labels = [path for path in files if path not in marked], marked
-        before = len(self.pairs)
-        if len(_best(images)) > 1:
-            images, labels = self._match_loosely(images, labels)
-        if images and labels and len(self.pairs) == before:
-            self._add(images, labels, folder.name)
-        else:
-            self._leave(images, labels)
-        if len(self.pairs) == before + 1:
-            self.pairs[-1] = AtlasSource(self.pairs[-1].image, self.pairs[-1].labels, folder.name)
 
-    def _match_loosely(self, images: list[Path], labels: list[Path]) -> tuple[list[Path], list[Path]]:
-        images, labels = self._match(images, labels, _key)
-        return self._match(images, labels, lambda path: _key(path, _QUALIFIERS))  # x_T1w goes with x_manual_seg.
+# Scans and labels together
 
-    def _match(
-        self,
-        images: list[Path],
-        labels: list[Path],
-        key: Callable[[Path], object],
-        name: Callable[[Path], str] = stem,
-    ) -> tuple[list[Path], list[Path]]:
-        """AtlasSource those with one key, and return the rest."""
-        image_groups, label_groups = _grouped(images, key), _grouped(labels, key)
-        for shared in [one for one in image_groups if one in label_groups]:
-            scans = image_groups.pop(shared)
-            self._add(scans, label_groups.pop(shared), name(scans[0]))
-        rest = [[path for group in groups.values() for path in group] for groups in (image_groups, label_groups)]
-        return rest[0], rest[1]
 
-    def _add(self, images: list[Path], labels: list[Path], name: str) -> None:
-        scans, maps = _best(images), _best(labels)
+def loose_files(folder: Path) -> Pairing:
+    """Any mixture of x beside x_seg, a folder a subject, Slicer's scene bundles and DICOM exports."""
+    pairing = Pairing()
+    files = [child for child in children(folder) if is_image_file(child)]
+    labels = [path for path in files if is_named_as_labels(path)]
+    pairing.leave(*pairing.match_loosely([path for path in files if path not in labels], labels))
+    subjects = {child: _subject(child, child.name) for child in children(folder) if child.is_dir()}
+    taken = {child for child, found in subjects.items() if found.atlases}
+    rest = list(files_below(folder, skip=taken))
+    exported = dicom_export(folder, taken) if any(map(is_dicom_file, rest)) else None
+    scenes = _scenes([path for path in rest if stem(path)[:-4] not in {atlas.name for atlas in pairing.atlases}])
+    explained = {parent for found in (exported, scenes) if found for path in found.reported for parent in path.parents}
+    for child, found in subjects.items():
+        if found.atlases or child not in explained:
+            pairing.extend(found)
+    for other in filter(None, (scenes, exported)):
+        pairing.extend(other)
+    return pairing
+
+
+def _subject(folder: Path, name: str) -> Pairing:
+    """One subject's folder, or one that holds several."""
+    if found := _freesurfer_subject(folder, name):
+        return found
+    pairing, files = Pairing(), _scans_below(folder, depth=2)
+    labels = [path for path in files if is_named_as_labels(path) or path.parent.name.lower() in MASK_FOLDERS]
+    images = [path for path in files if path not in labels]
+    if len({path.name for path in images}) < len(images) or not files:  # Such as site/subject/t1 for each subject.
+        for child in children(folder):
+            if child.is_dir() and not child.is_symlink():
+                pairing.extend(_subject(child, f"{name}_{child.name}"))
+        if pairing.atlases or not files:
+            return pairing
+        pairing = Pairing()
+    if not labels and len(images) > 1:
+        images, labels = _split_by_content(images, name)
+    in_folder = [path for path in labels if path.parent != folder and path.parent.name.lower() in MASK_FOLDERS]
+    if images and len(in_folder) > 1 and len(labels) == len(in_folder) + 1:
+        labels = in_folder  # The masks have names, and their union in one file does not.
+    if len([path for path in images if extension(path) != ".png"] or images) > 1:
+        images, labels = pairing.match_loosely(images, labels)
+    if images and labels and not pairing.atlases and not pairing.problems:
+        pairing.add(images, labels, name)
+    else:
+        pairing.leave(images, labels)
+    if len(pairing.atlases) == 1:
+        pairing.atlases[0] = replace(pairing.atlases[0], name=name)
+    return pairing
+
+
+def _split_by_content(files: list[Path], name: str) -> tuple[list[Path], list[Path]]:
+    """One scan and its masks, where no name says which is which; else all are taken for scans."""
+    scans: list[Path] = []
+    for path in files:
+        scans += [path] if path.is_dir() or count_as_labels(path) > 1 else []
         if len(scans) > 1:
-            self._report(maps[0], f"fits several scans ({listing([p.name for p in scans])})", _LIST_REMEDY, True, name)
-        elif len(maps) > 1:
-            self._report(scans[0], f"has several labels ({listing([p.name for p in maps])})", _LIST_REMEDY, True, name)
-        else:
-            self.pairs.append(AtlasSource(scans[0], maps[0], name))
-            for path in [path for path in images + labels if path not in scans + maps]:
-                cause = f"is not used, since {scans[0].name} is paired with {maps[0].name}"
-                self._report(path, cause, "To use it instead, list the pairs in a CSV", False, name)
-
-    def _leave(self, images: list[Path], labels: list[Path], fatal: bool = False) -> None:
-        for path in images:
-            cause = "has no labels" if fatal else "has no labels, and is left out"
-            remedy = "Add labels under the same name" if fatal else f"If it is an atlas, add {stem(path)}_seg.nii.gz"
-            self._report(path, cause, f"{remedy}, or move it out of the library", fatal, stem(path))
-        for path in labels:
-            remedy = "Add the scan under the same name, or move the labels out of the library"
-            self._report(path, "has no scan, and is left out", remedy, False, stem(path))
-
-    def _report(self, path: Path, cause: str, remedy: str, fatal: bool = False, atlas: str = "") -> None:
-        self.problems.append(Problem(str(path), cause, remedy, fatal, composed(atlas)))
-
-
-def _grouped(paths: Iterable[Path], key: Callable[[Path], object]) -> dict[object, list[Path]]:
-    groups: dict[object, list[Path]] = {}
-    for path in paths:
-        groups.setdefault(key(path), []).append(path)
-    return groups
+            return files, []
+    masks = [path for path in files if path not in scans]
+    return (scans, masks) if scans and are_masks(named_masks(masks, scans[0], name)) else (files, [])
 
 
 def _scans_below(folder: Path, depth: int) -> list[Path]:
-    found = [child for child in _children(folder) if is_image_file(child)]
+    found = [child for child in children(folder) if is_image_file(child)]
     if is_dicom_folder(folder):
         found.append(folder)
-    for child in _children(folder) if depth else ():
+    for child in children(folder) if depth else ():
         if child.is_dir():
             found += _scans_below(child, depth - 1)
     return found
 
 
-def find_label_table(root: Path, values: Collection[int], problems: list[Problem], source: Path) -> LabelTable | None:
-    """The table in the library, else the one beside it. Where several disagree, none is used and they are named."""
-    inside = [root, *(child for child in root.iterdir() if child.name.lower() in LABEL_FOLDERS and child.is_dir())]
-    for folders, is_inside in ((inside, True), ([root.resolve().parent], False)):
-        tables = {}
-        for path in _candidates(folders, is_inside, source):
-            telling = bool(_TELLING_NAME.search(path.name.lower()))
-            try:
-                table = read_label_table(path)
-            except InputError as error:
-                if telling and is_inside:
-                    problems.append(Problem(error.subject, f"{error.cause}, so it is not used", error.remedy, False))
-                continue
-            named = sum(value in table.structures and not is_placeholder(table.structures[value]) for value in values)
-            # A table outside the library may be about anything, so it has to fit.
-            if (telling or table.colored) and named >= (1 if is_inside else len(values) / 2):
-                tables[path] = table
-        if _disagree(list(tables.values()), values):
-            cause = f"holds label tables that disagree ({listing([path.name for path in tables])}), so none is used"
-            problems.append(Problem(str(folders[0]), cause, "Choose one with --names", False))
-            return None
-        if tables:
-            path = max(tables, key=lambda one: (len(tables[one].structures.keys() & values), tables[one].colored))
-            if not is_inside:
-                remedy = "If it is the right table, move it into the library; else give the right one with --names"
-                problems.append(Problem(str(path), "lies beside the library, and names its structures", remedy, False))
-            return tables[path]
-    return None
-
-
-def _candidates(folders: list[Path], any_text: bool, source: Path) -> list[Path]:
-    found = []
-    for folder in folders:
-        with suppress(OSError):  # The folder above may not be ours to list.
-            for path in sorted(folder.iterdir()):
-                fits = _TELLING_NAME.search(path.name.lower()) or (any_text and path.suffix.lower() in _TEXT)
-                if fits and not is_hidden(path) and path != source and path.is_file():
-                    found += [path] if path.stat().st_size < _LARGEST_UNASKED_BYTES else []
-    return found
-
-
-def _disagree(tables: list[LabelTable], values: Collection[int]) -> bool:
-    return any(
-        len({plain_name(table.structures[value].name) for table in tables if value in table.structures}) > 1
-        for value in values
+def _freesurfer_subject(folder: Path, name: str) -> Pairing | None:
+    """x/mri/orig.mgz with x/mri/aseg.mgz."""
+    present = {path.name: path for path in children(folder / "mri")} if (folder / "mri").is_dir() else {}
+    scan, labels = (
+        next((present[f"{one}{end}"] for one in names for end in (".mgz", ".mgh") if f"{one}{end}" in present), None)
+        for names in (_FREESURFER_SCANS, _FREESURFER_LABELS)
     )
+    if not scan or not labels:
+        return None
+    pairing = Pairing([] if folder.name.startswith("fsaverage") else [AtlasSource(scan, labels, name)])
+    pairing.routine.add(folder)
+    return pairing
+
+
+def _scenes(files: list[Path]) -> Pairing:
+    """The atlases in those of `files` that are Slicer's scene bundles."""
+    return Pairing()
+
+
+def dicom_export(folder: Path, taken: Collection[Path] = ()) -> Pairing | None:
+    """Series with their RT structure sets or SEGs, in any nesting; but for those in the folders `taken`."""
+    pairs, problems, accounted = find_dicom_atlases(folder)
+    if not accounted:
+        return None
+
+    def is_free(path: Path) -> bool:
+        return not any(one == path or one in path.parents for one in taken)
+
+    pairing = Pairing(
+        (AtlasSource(scan, labels, name) for scan, labels, name in pairs if is_free(scan)),
+        (problem for problem in problems if is_free(Path(problem.file))),
+    )
+    pairing.reported = set(filter(is_free, accounted))
+    return pairing
+
+
+def list_inside(folder: Path) -> Pairing | None:
+    """A folder whose files only the one list of pairs in it can pair."""
+    lists = []
+    for path in children(folder):
+        with suppress(InputError):
+            lists += [Pairing(*read_pair_list(path))] if path.suffix.lower() in (".csv", ".tsv") else []
+    return lists[0] if len(lists) == 1 else None
+
+
+LAYOUTS: tuple[Callable[[Path], Pairing | None], ...] = (
+    bids_dataset,
+    two_folders,
+    scans_beside_label_folder,
+    folder_a_channel,
+    loose_files,
+)
+"""The first that recognises a folder is used. The last recognises any."""
+
+FALLBACKS: tuple[Callable[[Path], Pairing | None], ...] = (dicom_export, list_inside)
+"""Tried if that layout finds no atlas, since they do not go by names."""

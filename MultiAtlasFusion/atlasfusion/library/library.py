@@ -1,55 +1,34 @@
-"""An atlas library: finding its pairs, checking them, and giving their structures shared values.
-
-Where trained data is kept: with its library, or in the user's own folder.
-"""
+"""Opening a library from a folder, a list or pairs in memory; and where its trained data is kept."""
 
 import difflib
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from atlasfusion.errors import InputError, Problem, fatal_problem, listing, raise_if_fatal
 from atlasfusion.io.atomic import check_output
-from atlasfusion.io.formats import MAX_ATLASES, MAX_STRUCTURES, FilePath, composed, stem
+from atlasfusion.io.formats import MAX_ATLASES, FilePath, composed, stem
 from atlasfusion.io.images import Source, subject_of
 from atlasfusion.io.label_tables import read_label_table
-from atlasfusion.library.atlas import Atlas
-from atlasfusion.library.inspection import Inspected, inspect_pair
-from atlasfusion.library.layouts import find_label_table, find_pairs
-from atlasfusion.library.lists import AtlasSource, read_pair_list
-from atlasfusion.library.matching import is_placeholder, match_structures
+from atlasfusion.library import answers
+from atlasfusion.library.assembly import assemble
+from atlasfusion.library.atlas import Atlas, AtlasSource, Library
+from atlasfusion.library.inspection import Inspected, inspect_atlas
+from atlasfusion.library.label_tables import find_label_table, with_own_tables
+from atlasfusion.library.layouts import find_pairs
+from atlasfusion.library.lists import read_pair_list
+from atlasfusion.library.matching import is_placeholder
+from atlasfusion.library.pairing import Note, named_masks
 from atlasfusion.runtime.filesystem import user_models_folder
 from atlasfusion.structures import Structure
 
 __all__ = ["Atlas", "Library", "LibrarySource", "open_library", "survey"]
 
-
-@dataclass(frozen=True, eq=False)
-class Library:
-    """`root` is the folder where trained data may be kept; None for a list of pairs that is not a file.
-
-    A `partial` library had atlases excluded, so data trained on it must not replace that of the whole.
-    """
-
-    atlases: list[Atlas]
-    structures: dict[int, Structure]
-    root: Path | None
-    warnings: list[str]
-    partial: bool = False
-    overlaps: dict[int, tuple[int, ...]] = field(default_factory=dict)
-    channels: tuple[str, ...] = ("image",)
-
-    @property
-    def named_structures(self) -> dict[int, Structure]:
-        """The user's structures, without the internal labels that stand for overlaps."""
-        return {label: one for label, one in self.structures.items() if label not in self.overlaps}
-
-
-LibrarySource = str | os.PathLike | Iterable[Sequence[Source]] | Library
+LibrarySource = str | os.PathLike | Iterable[Sequence[Any]] | Library
 
 
 def open_library(
@@ -61,6 +40,7 @@ def open_library(
 ) -> Library:
     """Open a folder, a CSV of pairs, or (image, labels) pairs; raise one error with every fatal problem.
 
+    In a pair, the image may be a list of channels, and the labels a dictionary of mask files by structure.
     `names` is a label table. `exclude` names atlases to leave out, sound or not.
     """
     if isinstance(source, Library) and names is None and not exclude:
@@ -82,35 +62,36 @@ def survey(
     path = Path(source).absolute() if isinstance(source, str | os.PathLike) else None
     root = path if path is None or os.path.isdir(path) else path.parent  # noqa: PTH112  Path's own one can raise.
     known: dict[int, Structure] = {}
+    partial = bool(exclude)
     if isinstance(source, Library):
-        root, known = source.root, source.structures
+        root, known, partial = source.root, source.named_structures | source.label_table, partial or source.partial
         trust_image_geometry |= any(atlas.takes_image_geometry for atlas in source.atlases)
     try:
-        pairs, problems = _pairs(source, path)
-        pairs, problems = _without(_named(pairs), problems, [exclude] if isinstance(exclude, str) else exclude)
+        sources, problems = _sources(source, path)
+        sources = with_own_tables(_named(sources), root, problems)
+        tables = {path, *(one.table for one in sources)}
+        sources, problems = _without(sources, problems, [exclude] if isinstance(exclude, str) else exclude)
+        given = answers.read_answers(root, problems) if root else []
+        usable = [found for one in sources if (found := inspect_atlas(one, trust_image_geometry, problems))]
+        known = _label_table(names, root if path else None, tables, usable, problems) or known
+        library = assemble(usable, known, given, subject, problems)
     except InputError as error:
         return Library([], {}, root, []), [fatal_problem(error)]
-
-    usable = [found for pair in pairs if (found := inspect_pair(pair, trust_image_geometry, problems))]
-    if not usable and not any(problem.fatal for problem in problems):
+    if not library.atlases and not any(problem.fatal for problem in problems):
         problems.append(_no_atlas(subject, problems))
-    problems += _odd_dimensions(usable)
-    known = _label_table(names, root, path, usable, problems) or known
-    atlases, structures = _share_values(usable, known, subject, problems)
-    atlases = [replace(one, untraced=frozenset(structures.keys() - one.values.values())) for one in atlases]
-    problems += _missing_structures(atlases, structures, subject)
-    warnings = [str(problem) for problem in problems if not problem.fatal]
-    partial = bool(exclude) or (isinstance(source, Library) and source.partial)
-    return Library(atlases, structures, root, warnings, partial), problems
+    if root and library.atlases and not partial:
+        problems += _idle_answers(given, usable, library, answers.answers_path(root))
+    warnings = [str(problem) for problem in problems if not problem.fatal and not isinstance(problem, Note)]
+    return replace(library, root=root, warnings=warnings, partial=partial), problems
 
 
 def _subject(source: LibrarySource) -> str:
     return str(source) if isinstance(source, str | os.PathLike) else "The library"
 
 
-def _pairs(source: LibrarySource, path: Path | None) -> tuple[list[AtlasSource], list[Problem]]:
+def _sources(source: LibrarySource, path: Path | None) -> tuple[list[AtlasSource], list[Problem]]:
     if isinstance(source, Library):
-        return [AtlasSource(atlas.image, atlas.labels, atlas.name) for atlas in source.atlases], []
+        return [atlas.source or AtlasSource(atlas.image, atlas.labels, atlas.name) for atlas in source.atlases], []
     if path is not None:
         try:
             return find_pairs(path) if path.is_dir() else read_pair_list(path)
@@ -120,7 +101,26 @@ def _pairs(source: LibrarySource, path: Path | None) -> tuple[list[AtlasSource],
     entries: list[Any] = list(source) if isinstance(source, Iterable) else [source]
     if not all(isinstance(entry, tuple | list) and len(entry) == 2 for entry in entries):
         raise InputError("The library", "is not a list of (image, labels) pairs", "Give such a list, or a folder")
-    return [AtlasSource(_absolute(image), _absolute(labels)) for image, labels in entries], []
+    return [_given_pair(image, labels) for image, labels in entries], []
+
+
+def _given_pair(image: Any, labels: Any) -> AtlasSource:
+    first, *further = map(_absolute, image if isinstance(image, tuple | list) and image else [image])
+    channels = tuple(f"channel {number + 1}" for number in range(1 + len(further))) if further else ()
+    if isinstance(labels, tuple | list | Mapping):
+        masks = list(labels.values() if isinstance(labels, Mapping) else labels)
+        if not masks or not all(isinstance(mask, str | os.PathLike) for mask in masks):
+            raise InputError(subject_of(first), "has masks that are not files", "Give their paths, or one label map")
+        paths, scan = [Path(mask).absolute() for mask in masks], first if isinstance(first, Path) else Path("scan")
+        labels = (
+            dict(zip(map(str, labels), paths, strict=True))
+            if isinstance(labels, Mapping)
+            else named_masks(paths, scan, "")
+        )
+        if "" in labels:
+            remedy = "Give them as a dictionary, by the names of their structures"
+            raise InputError(subject_of(first), "has masks whose names do not tell them apart", remedy)
+    return AtlasSource(first, _absolute(labels), channels=channels, further_images=tuple(further))
 
 
 def _absolute(source: Source) -> Source:
@@ -167,28 +167,24 @@ def _no_atlas(subject: str, problems: list[Problem]) -> Problem:
     return Problem(subject, f"holds no atlas, that is, no scan with labels{unused}", remedy, True)
 
 
-def _odd_dimensions(usable: list[Inspected]) -> list[Problem]:
-    counts = Counter(one.grid.ndim for one in usable)
-    usual = 3 if counts[3] >= counts[2] else 2
-    cause, remedy = f"is {5 - usual}-D, and the other atlases are {usual}-D", "Move it out of the library"
-    odd = [one.pair for one in usable if one.grid.ndim != usual]
-    return [Problem(subject_of(pair.image, pair.name), cause, remedy, True, pair.name) for pair in odd]
-
-
 def _label_table(
     names: FilePath | None,
     root: Path | None,
-    path: Path | None,
+    others: Collection[Path | None],
     usable: list[Inspected],
     problems: list[Problem],
 ) -> dict[int, Structure]:
+    """The table that the user gave; else, for values without a name and for masks, one that lies in `root`."""
     unnamed = {value for one in usable for value, structure in one.legend.items() if is_placeholder(structure)}
+    unnamed -= {one.source.ignore_value for one in usable}
+    by_name = [one for one in usable if isinstance(one.source.labels, dict) or one.source.table]
     table = None
     try:
         if names is not None:
             table = read_label_table(names)
-        elif root and path and unnamed:
-            table = find_label_table(root, unnamed, problems, path)
+        elif root and (unnamed or by_name):
+            named = {structure.name for one in by_name for structure in one.legend.values()}
+            table = find_label_table(root, unnamed, named, others, problems)
     except InputError as error:
         problems.append(fatal_problem(error))
     if table is None:
@@ -199,59 +195,28 @@ def _label_table(
     return table.structures
 
 
-def _share_values(
-    usable: list[Inspected], known: dict[int, Structure], subject: str, problems: list[Problem]
-) -> tuple[list[Atlas], dict[int, Structure]]:
-    mappings, structures = match_structures([one.named | one.legend for one in usable], known)
-    mappings = [{value: shared[value] for value in one.legend} for one, shared in zip(usable, mappings, strict=True)]
-    used = {value for mapping in mappings for value in mapping.values()}
-    structures = {
-        value: known.get(value, one) if is_placeholder(one) else one
-        for value, one in structures.items()
-        if value in used
-    }
-    if len(structures) > MAX_STRUCTURES:
-        cause = f"has {len(structures):,} structures, and the limit is {MAX_STRUCTURES:,}"
-        problems.append(Problem(subject, cause, "Give one structure the same value in every atlas", True))
-    plain = [one.pair.name for one in usable if not one.named]
-    if plain and not known and any(old != new for mapping in mappings for old, new in mapping.items()):
-        cause = f"has segmentations that disagree on label values, and label maps without names ({listing(plain)})"
-        problems.append(Problem(subject, cause, "Say what the label maps' values stand for, with --names", True))
-    largest = max(structures, default=0)
-    atlases = [
-        Atlas(
-            one.pair.name,
-            one.pair.image,
-            one.pair.labels,
-            one.files,
-            one.grid,
-            values,
-            largest,
-            one.takes_image_geometry,
-        )
-        for one, values in zip(usable, mappings, strict=True)
-    ]
-    return atlases, structures
-
-
-def _missing_structures(atlases: list[Atlas], structures: dict[int, Structure], subject: str) -> list[Problem]:
-    """One warning for each set of atlases that lack the same structures."""
-    present = [set(atlas.values.values()) for atlas in atlases]
-    lacking: dict[tuple[str, ...], list[str]] = {}
-    for value, structure in structures.items():
-        if without := tuple(atlas.name for atlas, own in zip(atlases, present, strict=True) if value not in own):
-            lacking.setdefault(without, []).append(f'"{structure.name}"')
-    remedy = "Those atlases vote against it wherever they reach. Label it there, or check its name and value"
-    causes = [
-        f"has {listing(missing)} in only {len(atlases) - len(names)} of {len(atlases)} atlases, not in {listing(names)}"
-        for names, missing in lacking.items()
-    ]
-    if rest := [name for missing in list(lacking.values())[10:] for name in missing]:
-        causes[10:] = [f"has {listing(rest)} in only some atlases"]
-    return [Problem(subject, cause, remedy, False) for cause in causes]
+def _idle_answers(given: list[answers.Answer], usable: list[Inspected], library: Library, path: Path) -> list[Problem]:
+    """A misspelt name would otherwise do nothing, and say nothing."""
+    legends = [library.structures, library.label_table, *(one.named | one.legend for one in usable)]
+    names = {structure.name for legend in legends for structure in legend.values()}
+    names |= {answer.other for answer in given if answer.kind != answers.DIFFERENT_FROM}
+    atlases = {one.source.name.casefold(): one.source.name for one in usable}
+    problems = []
+    for answer in given:
+        if answer.atlas and answer.atlas.casefold() not in atlases:
+            wrong, kind, right = answer.atlas, "an atlas", list(atlases.values())
+        elif "*" not in answer.structure and not any(map(answer.concerns, names)):
+            wrong, kind, right = answer.structure, "a structure", sorted(names)
+        else:
+            continue
+        nearest = difflib.get_close_matches(wrong, right, 1)
+        remedy = f'Correct it, perhaps to "{nearest[0]}"' if nearest else "Correct it, or remove the row"
+        problems.append(Problem(str(path), f'line {answer.line} names "{wrong}", which is not {kind} here', remedy))
+    return problems
 
 
 def model_folders(library: Library) -> list[Path]:
+    """Where trained data may lie: with the library, then in the user's own folder."""
     return [*([library.root / ".atlasfusion"] if library.root else []), user_models_folder()]
 
 

@@ -1,8 +1,10 @@
-"""Deciding which labels of different files are one structure: by terminology, else by name, else by value."""
+"""Deciding which labels of different files are one structure: by terminology, else by name, else by value.
+
+The user's answers come last, and may join structures or leave them out.
+"""
 
 import itertools
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,19 +12,18 @@ from functools import lru_cache
 
 import SimpleITK as sitk
 
+from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io.label_maps import LabelMap, label_type, relabel
+from atlasfusion.library.answers import FILE_NAME, LEAVE_OUT, MERGE_INTO, SAME_AS, UNLABELLED, Answer
+from atlasfusion.library.names import are_one_name, are_opposite, name_key, plain_name, side_of
 from atlasfusion.structures import Structure
 
 Legend = Mapping[int, Structure]
 # Slicer gives "Tissue" to every new segment; older versions spell its code in the SRT scheme.
 _DEFAULT_TYPES = ("", "SCT^85756007", "SRT^T-D0050")
-
-
-@lru_cache(maxsize=2**16)
-def plain_name(name: str) -> str:
-    """The name without what programs and people vary: letter case, and spaces against underscores."""
-    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+_SIDE_CODES = {"SCT^7771000": "left", "SRT^G-A101": "left", "SCT^24028007": "right", "SRT^G-A100": "right"}
+_IGNORE_NAMES = ("ignore", "ignore label")  # As nnU-Net calls the label of voxels that nobody labelled.
 
 
 def is_placeholder(structure: Structure) -> bool:
@@ -38,6 +39,12 @@ def _codes(terminology: str) -> tuple[str, ...]:
     return () if codes[0] in _DEFAULT_TYPES and not codes[2] else codes
 
 
+@lru_cache(maxsize=2**16)
+def _sides(name: str, terminology: str) -> frozenset[str]:
+    """Left, right, neither, or both if the name and the terminology disagree."""
+    return frozenset({side_of(name), *(_SIDE_CODES.get(code, "") for code in _codes(terminology))} - {""})
+
+
 def _contradict(first: Structure, second: Structure) -> bool:
     """Whether their modifiers differ, as for two segments named "Kidney", one left and one right."""
     modifiers = zip(_codes(first.terminology)[1::2], _codes(second.terminology)[1::2], strict=False)
@@ -49,18 +56,24 @@ class _Group:
     """One structure, as each legend (by its number) has it."""
 
     members: dict[int, Structure] = field(default_factory=dict)
+    variants: dict[tuple[str, str], Structure] = field(default_factory=dict)
+
+    def add(self, number: int, structure: Structure) -> "_Group":
+        self.members[number] = self.variants[structure.name, structure.terminology] = structure
+        return self
 
 
 def match_structures(
-    legends: Sequence[Legend], preferred: Legend | None = None
+    legends: Sequence[Legend], preferred: Legend | None = None, answers: Sequence[Answer] = ()
 ) -> tuple[list[dict[int, int]], dict[int, Structure]]:
     """For each legend the shared value of each of its values, and the structures by shared value.
 
     A structure keeps the value, name and colour that `preferred` gives it, else those that most legends give it.
     If that value is taken, it gets one that nothing uses. The order of the legends makes no difference.
+    Left is never matched with right, nor are two names that one of `answers` separates.
     """
     everything = [preferred or {}, *legends]
-    groups = _group(everything)
+    groups = _group(everything, [answer for answer in answers if answer.other])
     used = {value for legend in everything for value in legend}
     free = (value for value in itertools.count(1) if value not in used)
     mappings: list[dict[int, int]] = [{} for _ in everything]
@@ -81,7 +94,7 @@ def match_structures(
     return mappings[1:], dict(sorted(structures.items()))
 
 
-def _group(legends: Sequence[Legend]) -> list[_Group]:
+def _group(legends: Sequence[Legend], answers: Sequence[Answer]) -> list[_Group]:
     """Gather the named structures. Those left out are matched by value."""
     # A code that two structures of one file share cannot tell them apart anywhere.
     vague: set[tuple[str, ...]] = {()}
@@ -100,30 +113,41 @@ def _group(legends: Sequence[Legend]) -> list[_Group]:
     for number in order:
         waiting = [one for _, one in sorted(legends[number].items()) if is_named(one)]
         joined: list[tuple[Structure, _Group]] = []
-        for by_code, same_value in ((True, False), (False, True), (False, False)):
+        for kind, same_value in ((0, False), (1, True), (1, False), (2, False)):
             unmatched = []
             for one in waiting:
-                candidates = by_key.get(_codes(one.terminology) if by_code else plain_name(one.name), [])
-                group = next((group for group in candidates if _admits(group, number, one, same_value)), None)
+                candidates = by_key.get(_keys(one)[kind], [])
+                group = next((group for group in candidates if _admits(group, number, one, same_value, answers)), None)
                 if group is None:
                     unmatched.append(one)
                 else:
-                    group.members[number] = one
-                    joined.append((one, group))
+                    joined.append((one, group.add(number, one)))
             waiting = unmatched
-        founded = [(one, _Group({number: one})) for one in waiting]
+        founded = [(one, _Group().add(number, one)) for one in waiting]
         groups += [group for _, group in founded]
         for one, group in joined + founded:
-            for key in {plain_name(one.name), _codes(one.terminology)} - vague:
+            for key in set(_keys(one)) - vague:
                 if group not in by_key.setdefault(key, []):
                     by_key[key].append(group)
     return groups
 
 
-def _admits(group: _Group, number: int, structure: Structure, same_value: bool) -> bool:
+def _keys(structure: Structure) -> tuple[object, ...]:
+    """What makes two structures one, the most certain first: the code, the name, and another spelling of the name."""
+    return _codes(structure.terminology), plain_name(structure.name), name_key(structure.name)
+
+
+def _admits(group: _Group, number: int, structure: Structure, same_value: bool, answers: Sequence[Answer]) -> bool:
     founder = next(iter(group.members.values()))
     if number in group.members or _contradict(founder, structure):
         return False
+    sides = _sides(structure.name, structure.terminology)
+    for other in group.variants.values():
+        is_opposite = {*map(frozenset, (["left"], ["right"]))} == {sides, _sides(other.name, other.terminology)}
+        if is_opposite or are_opposite(structure.name, other.name):
+            return False
+        if any(answer.separates(structure.name, other.name) for answer in answers):
+            return False
     return not same_value or founder.label == structure.label
 
 
@@ -142,6 +166,85 @@ def _claims(group: _Group) -> list[tuple[bool, int, int, str]]:
 def _commonest(members: list[Structure]) -> Structure:
     counts = Counter(member.name for member in members)
     return min(members, key=lambda one: (-counts[one.name], one.name, not one.terminology, one.terminology, one.color))
+
+
+@dataclass(frozen=True)
+class Relabelling:
+    """What becomes of each value of one atlas: a label of the library, background, or a mark of unlabelled voxels."""
+
+    values: dict[int, int]
+    left_out: frozenset[int]
+    ignored: frozenset[int]
+
+
+def apply_answers(
+    answers: Sequence[Answer],
+    atlases: Sequence[tuple[str, Legend, Mapping[int, int]]],
+    structures: Legend,
+    preferred: Legend,
+) -> tuple[list[Relabelling], dict[int, Structure]]:
+    """Join structures and leave them out, as the user says, and return each atlas's relabelling and what remains.
+
+    Parameters
+    ----------
+    atlases
+        For each its name, its own structures, and their shared values as `match_structures` gives them.
+    structures, preferred
+        The structures by shared value; and the library's label table, which may have a value for a new name.
+    """
+    rules = [answer for answer in answers if answer.kind in (SAME_AS, MERGE_INTO, LEAVE_OUT, UNLABELLED)]
+    outcomes = [
+        {value: _outcome(rules, (one.name, structures[shared[value]].name), atlas) for value, one in legend.items()}
+        for atlas, legend, shared in atlases
+    ]
+    kept: dict[int, set[str]] = {}
+    renamed: dict[str, set[int]] = {}
+    for (_, legend, shared), own in zip(atlases, outcomes, strict=True):
+        for value, (kind, other) in own.items():
+            if other:
+                renamed.setdefault(other, set()).add(shared[value])
+            elif not kind:
+                kept.setdefault(shared[value], {structures[shared[value]].name}).add(legend[value].name)
+    result, label_of = {label: structures[label] for label in kept}, {}
+    for name, parts in sorted(renamed.items()):
+        label = next((label for label in sorted(kept) if any(are_one_name(name, one) for one in kept[label])), None)
+        if label is None:
+            listed = [one for one in preferred.values() if are_one_name(name, one.name) and one.label not in result]
+            model = listed[0] if listed else replace(structures[min(parts)], name=name, terminology="")
+            free = (value for value in itertools.count(1) if value not in structures and value not in preferred)
+            label = next(one for one in itertools.chain([model.label], sorted(parts), free) if one not in result)
+            result[label], kept[label] = replace(model, label=label), {name}
+        label_of[name] = label
+    relabellings = [
+        Relabelling(
+            {
+                value: label_of[other] if other else shared[value]
+                for value, (kind, other) in own.items()
+                if other or not kind
+            },
+            *(frozenset(value for value in own if own[value][0] == kind) for kind in (LEAVE_OUT, UNLABELLED)),
+        )
+        for (_, _, shared), own in zip(atlases, outcomes, strict=True)
+    ]
+    return relabellings, dict(sorted(result.items()))
+
+
+def _outcome(rules: Sequence[Answer], names: tuple[str, ...], atlas: str) -> tuple[str, str]:
+    """The kind of the last answer in a chain and the final name; both empty if no answer concerns the structure."""
+    outcome, current = (UNLABELLED if plain_name(names[-1]) in _IGNORE_NAMES else "", ""), names
+    followed: list[Answer] = []
+    while fitting := [rule for rule in rules if any(rule.concerns(name, atlas) for name in current)]:
+        rule = max(fitting, key=lambda one: (bool(one.atlas), "*" not in one.structure, one.line))
+        if followed and (are_one_name(rule.other, current[0]) or "*" in rule.structure):
+            break
+        if rule in followed:
+            raise InputError(FILE_NAME, f'line {rule.line} leads in a circle back to "{rule.structure}"', "Remove it")
+        if opposite := [name for name in (*names, *(one.other for one in followed)) if are_opposite(name, rule.other)]:
+            cause = f'line {rule.line} makes "{opposite[0]}" one with "{rule.other}", which is of the other side'
+            raise InputError(FILE_NAME, cause, "To join both sides, merge each into a name without a side")
+        outcome, current = (rule.kind, rule.other), (rule.other,) if rule.other else ()
+        followed.append(rule)
+    return outcome
 
 
 def unify(maps: Sequence[LabelMap]) -> tuple[list[sitk.Image], dict[int, Structure]]:

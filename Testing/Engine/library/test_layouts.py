@@ -24,7 +24,7 @@ def pairs_of(folder, names):
         ("Images/A.NII Labels/a_seg.MHA __MACOSX/b.nii .atlasfusion/c.nrrd", ["A: A.NII a_seg.MHA"]),
         ("images/a.hdr images/a.img labels/a.nhdr labels/a.raw", ["a: a.hdr a.nhdr"]),
         ("images/a/1.dcm images/a/2.dcm labels/a.nrrd", ["a: a a.nrrd"]),
-        ("imagesTr/a_0000.nii labelsTr/a.nii imagesTs/b_0000.nii", ["a: a_0000.nii a.nii"]),
+        ("imagesTr/a_0000.nii labelsTr/a.nii", ["a: a_0000.nii a.nii"]),
         (
             "images/a_0000.nii images/a_0001.nii labels/a_0000.nii labels/a_0001.nii",
             ["a_0000: a_0000.nii a_0000.nii", "a_0001: a_0001.nii a_0001.nii"],
@@ -52,11 +52,11 @@ def test_layouts_pair_without_complaint(tmp_path, files, expected):
         ("images/a.nii labels/a.nii labels/b.nii", "labels/b.nii", "has no scan", False),
         ("a.nii a_seg.nii target.nii", "target.nii", "has no labels", False),
         ("a.nii a_seg.nii a_mask.nii", "a_mask.nii", "is not used", False),
-        ("imagesTr/a_0000.nii imagesTr/a_0001.nii labelsTr/a.nii", "imagesTr", "a_0001.nii", False),
+        ("imagesTr/a_0000.nii labelsTr/a.nii imagesTs/b_0000.nii", "imagesTs", "b_0000.nii", False),
         ("images/a.nii", "images", "has no folder labels", True),
         ("a.nii a_seg.nii a.seg.nrrd", "a.nii", "several labels (a.seg.nrrd, a_seg.nii)", True),
         ("images/a.nii images/a.nrrd labels/a.nii", "labels/a.nii", "several scans", True),
-        ("a/t1.nii a/t2.nii a/seg.nii", "a/seg.nii", "several scans (t1.nii, t2.nii)", True),
+        ("a/t1.nii a/t1.nrrd a/seg.nii", "a/seg.nii", "several scans (t1.nii, t1.nrrd)", True),
     ],
 )
 def test_leftovers_and_doubts_are_named(tmp_path, files, file, cause, fatal):

@@ -1,0 +1,172 @@
+"""Merging the channels of a scan into one image, by weights that are learned from the atlases.
+
+The merged scan is sum_c w_c z_c, where z_c is channel c with mean 0 and standard deviation 1. The weights make the
+labelled boundaries stand out from the noise, so a channel of noise gets none and an inverted one a negative sign.
+"""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.errors import InputError
+from atlasfusion.grid import Grid, bounding_box
+from atlasfusion.io.label_maps import with_ndim
+
+_SAMPLES = 200_000
+_PATCH_VOXELS = 4
+_MOST_PATCHES = 5_000  # Of one atlas.
+_LEAST_NOISE = 0.02  # In standard deviations of the channel; a drawn image has none at all.
+_FAINT_BOUNDARY = 0.1  # The squared contrast-to-noise ratio below which a boundary counts as unseen.
+_CHANCE_CONTRAST = 1.5  # A channel tells something if its boundaries are this much stronger than its texture.
+_WEIGHT_STEP = 0.05  # Coarse, so that one more atlas seldom changes the merged scans and what was cached of them.
+
+
+def normalise_channels(channels: Sequence[sitk.Image], subject: str) -> np.ndarray:
+    """The channels on the grid of the first, each with mean 0 and deviation 1: float32, shape (channels, *grid).
+
+    Where a further channel does not reach, it is its regression on the first, so that its border makes no edge.
+    """
+    grid = Grid.of(channels[0])
+    result = np.empty((len(channels), *grid.shape), np.float32)
+    for number, channel in enumerate(channels):
+        values = resampled(channel, grid)
+        covered = np.zeros(1, bool) if values is None else np.isfinite(values)
+        if values is None or not covered.any():
+            cause = f"has a channel (number {number + 1}) that lies nowhere on its first channel"
+            raise InputError(subject, cause, "Give channels of one examination, aligned with each other")
+        result[number] = _standardised(values, values[covered])
+        if not covered.all():
+            first, own = result[0][covered], result[number][covered]
+            slope = np.mean((first - first.mean()) * (own - own.mean())) / max(first.var(), 1e-12)
+            result[number][~covered] = own.mean() + slope * (result[0][~covered] - first.mean())
+    return result
+
+
+def resampled(image: sitk.Image, grid: Grid) -> np.ndarray | None:
+    """A float image on `grid` by physical position, NaN where it does not reach; None if only one is a volume."""
+    own = with_ndim(Grid.of(image), grid)
+    if own is None:
+        return None
+    values = sitk.GetArrayFromImage(image).reshape(own.shape)
+    if own.matches(grid):
+        return values
+    blank = grid.image(np.zeros((1,) * grid.ndim, np.uint8))
+    geometry = blank.GetOrigin(), blank.GetSpacing(), blank.GetDirection()
+    moved = sitk.Resample(own.image(values), grid.shape[::-1], sitk.Transform(), sitk.sitkLinear, *geometry, np.nan)
+    return sitk.GetArrayFromImage(moved)
+
+
+def _standardised(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Background and outliers have no say in the mean and the deviation, and are clipped far from the rest."""
+    content = known[known > known.min()]
+    if not content.size:
+        return np.zeros_like(values)
+    content = content[:: 1 + content.size // _SAMPLES].astype(np.float64)
+    low, high = np.percentile(content, (0.5, 99.5))
+    if high == low:  # A drawn image, whose only contrast is that to its background.
+        content, low = known[:: 1 + known.size // _SAMPLES].astype(np.float64), known.min()
+    content = content.clip(low, high)
+    return (values.clip(2 * low - high, 2 * high - low) - content.mean()) / (content.std() or high - low)
+
+
+def merge_channels(channels: Sequence[sitk.Image], weights: Sequence[float], subject: str) -> sitk.Image:
+    """One float scan on the grid of the first channel, from 0 upwards. What is masked out in all channels stays 0."""
+    from scipy import ndimage  # Slow to import, and an ordinary library does without it.
+
+    normalised = normalise_channels(channels, subject)
+    merged = np.zeros(normalised.shape[1:], np.float32)
+    masked = np.ones(merged.shape, bool)
+    for weight, values in zip(weights, normalised, strict=True):
+        if weight:
+            merged += np.float32(weight) * values
+            masked &= values == values.min()
+    merged -= merged.min()
+    merged[ndimage.maximum_filter(ndimage.minimum_filter(masked, 3), 3)] = 0  # Single dark voxels are noise.
+    image = sitk.GetImageFromArray(merged, isVector=False)
+    image.CopyInformation(channels[0])
+    return image
+
+
+def learn_weights(atlases: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[float, ...]:
+    """The weight of each channel, from -1 to 1.
+
+    Each small patch p of a labelled boundary has a mean step d_p across it, one number a channel, and each channel a
+    noise s_c: the size of such steps inside the structures. The weights maximise
+
+        sum_p n_p log(e + (w . d_p)^2 / sum_c (w_c s_c)^2),
+
+    where n_p is the patch's area. The ratio is the squared contrast-to-noise ratio of the merged scan. The logarithm
+    prefers showing every boundary to showing some very well, so channels that show different boundaries all count.
+
+    Parameters
+    ----------
+    atlases
+        For each, the normalised channels, shape (channels, *grid), and the labels, shape grid.
+    """
+    measured = [_measure(*atlas) for atlas in atlases]
+    steps, areas = (np.concatenate([one[part] for one in measured]) for part in (0, 1))
+    voxel_noise, texture = (np.mean([one[part] for one in measured], axis=0) for part in (2, 3))
+    count = steps.shape[1]
+    if not len(steps):
+        return (1.0,) + (0.0,) * (count - 1)
+    noise = np.sqrt(voxel_noise + _LEAST_NOISE**2)
+    telling = np.average(steps**2, axis=0, weights=areas) > _CHANCE_CONTRAST * texture
+    telling |= ~telling.any()
+    weights = np.zeros(count)
+    weights[telling] = _best_direction((steps / noise)[:, telling], areas) / noise[telling]
+    weights /= np.abs(weights).max()
+    weights *= np.sign(weights[np.abs(weights) >= 0.5][0])
+    return tuple(round(round(weight / _WEIGHT_STEP) * _WEIGHT_STEP, 2) + 0.0 for weight in weights.tolist())
+
+
+def _measure(channels: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The steps and areas of the boundary patches; and the mean squared step of voxels and of patches elsewhere."""
+    box = bounding_box(labels, _PATCH_VOXELS) or (slice(None),) * labels.ndim
+    channels, labels = channels[(slice(None), *box)], labels[box]
+    boundary: list[tuple[np.ndarray, np.ndarray]] = []
+    interior: list[tuple[np.ndarray, np.ndarray]] = []
+    for axis in np.flatnonzero(np.array(labels.shape) >= 4):
+        own, values = np.moveaxis(labels, axis, 0), np.moveaxis(channels, axis + 1, 1)
+        before, after = own[1:-2], own[2:-1]
+        uniform = (before == after) & (own[:-3] == before) & (own[3:] == after)
+        inside = uniform & (before != 0)
+        uniform = inside if inside.sum() > 200 else uniform  # Thin structures have no inside.
+        uniform[np.arange(len(uniform)) % min(1 + int(uniform.sum()) // _SAMPLES, 8) != 0] = False
+        for found, chosen in ((boundary, before != after), (interior, uniform)):
+            first, *rest = np.nonzero(chosen)
+            step = (np.array([-0.5, -0.5, 0.5, 0.5])[:, None] * values[:, first + np.arange(4)[:, None], *rest]).sum(1)
+            low, high = np.sort([before[chosen], after[chosen]], axis=0)
+            cells = [index // _PATCH_VOXELS for index in rest]
+            cells.insert(axis, first // _PATCH_VOXELS if found is boundary else first)
+            facing = np.where(before[chosen] > after[chosen], -1, 1)
+            kind = np.full(len(low), 0 if found is boundary else axis)
+            found.append((np.column_stack([low, high, kind, *cells]), (step * facing).T))
+    if not boundary:
+        return np.zeros((0, len(channels))), np.zeros(0), np.zeros(len(channels)), np.zeros(len(channels))
+    (steps, areas, _), (plain_steps, plain_areas, plain_squares) = _patches(boundary), _patches(interior)
+    texture = plain_areas @ plain_steps**2 / max(plain_areas.sum(), 1)
+    some = slice(None, None, 1 + len(steps) // _MOST_PATCHES)
+    return steps[some], areas[some], plain_squares, texture
+
+
+def _patches(faces: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean step and the number of the voxel faces that share a key, and the mean squared step of all."""
+    keys, steps = (np.concatenate([one[part] for one in faces]) for part in (0, 1))
+    patch = np.zeros(len(keys), np.int64)
+    for column in keys.T:
+        patch = np.unique(patch * (int(column.max(initial=0)) + 1) + column, return_inverse=True)[1]
+    areas = np.bincount(patch)
+    means = np.column_stack([np.bincount(patch, channel) / areas for channel in steps.T])
+    return means, areas, (steps**2).sum(axis=0) / max(len(steps), 1)
+
+
+def _best_direction(steps: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """The unit vector u with the largest sum of areas * log(e + (steps . u)^2), by a seeded, narrowing search."""
+    random = np.random.default_rng(0)
+    best = np.eye(steps.shape[1])[0]
+    for radius in (100, 1, 0.3, 0.1, 0.03):
+        tried = np.vstack([best, best + radius * random.normal(size=(50 * len(best), len(best)))])
+        tried /= np.linalg.norm(tried, axis=1, keepdims=True)
+        best = tried[np.argmax([areas @ np.log(_FAINT_BOUNDARY + (steps @ one) ** 2) for one in tried])]
+    return best

@@ -1,0 +1,100 @@
+"""What the names of files say: whether one is a scan or labels, whose it is, and which channel or structure."""
+
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from atlasfusion.io.formats import composed, extension, is_hidden, stem
+
+IMAGE_FOLDERS = ("imagestr", "images", "image", "imgs", "img", "scans", "volumes")
+LABEL_FOLDERS = ("labelstr", "labels", "label", "segmentations", "segmentation", "segs", "seg", "masks")
+MASK_FOLDERS = (*LABEL_FOLDERS, "structures", "rois", "contours")
+LABEL_WORDS = frozenset(
+    ("seg", "segs", "segmentation", "dseg", "aseg", "label", "labels", "labelmap", "lbl", "glm", "gt", "mask")
+)
+CONTRASTS = ("ct", "t1", "t1w", "t1n", "t1c", "t1ce", "t1gd", "t2", "t2w", "t2f", "flair", "mr", "mri")
+"""The words that name a channel, in the order in which channels are taken."""
+QUALIFIERS = frozenset((*CONTRASTS, "brain", "manual"))
+"""Words that a scan's name may have and that of its labels lack, or the reverse."""
+NUMBERED_CHANNEL = re.compile(r"(.+)_(\d{4})")
+"""nnU-Net's case_0000 is the first channel of case."""
+
+_IMAGE_WORDS = frozenset(("image", "img", "imaging", "orig", "scan", "vol", "volume"))
+_MASK_WORDS = LABEL_WORDS | {"struct", "rtstruct", "structure", "oar", "roi"}
+_WORD = re.compile(r"t[12](?:w|ce|c|gd|n|f)?(?![^\W_])|[^\W\d_]+|\d+")
+
+
+def children(folder: Path) -> list[Path]:
+    """The files and folders directly in `folder` that are not hidden, in order of name."""
+    return sorted((child for child in folder.iterdir() if not is_hidden(child)), key=lambda child: child.name)
+
+
+def exact_name(path: Path) -> str:
+    """The name without its extension, as it is typed."""
+    return composed(stem(path))
+
+
+def words_of(name: Path | str) -> list[str]:
+    """The words and numbers of a file's name, or of a text, in lower case."""
+    return _WORD.findall((exact_name(name) if isinstance(name, Path) else name).casefold())
+
+
+def case_key(path: Path, dropped: Collection[str] = ()) -> tuple[str, ...]:
+    """What a scan and its labels have in common: the words of the name, but for those that say which is which."""
+    return tuple(
+        word for word in words_of(path) if not (word in LABEL_WORDS or word in _IMAGE_WORDS or word in dropped)
+    )
+
+
+def is_named_as_labels(path: Path) -> bool:
+    """Whether it is a Slicer segmentation, or has a word such as seg or mask in its name."""
+    return extension(path).startswith(".seg") or not LABEL_WORDS.isdisjoint(words_of(path))
+
+
+def bids_subject(path: Path) -> str:
+    """Such as sub-01, if the file's name or one of the three folders above it starts so; else empty."""
+    found = (re.match(r"sub-[A-Za-z0-9]+", part) for part in path.parts[:-5:-1])
+    return next((match[0] for match in found if match), "")
+
+
+def contrast_names(scans: Sequence[Path]) -> dict[str, Path]:
+    """Scans whose names differ only in words such as t1 and flair, by those words and in order; else nothing."""
+    named = {"_".join(word for word in words_of(path) if word in CONTRASTS): path for path in scans}
+    if "" in named or len(named) < len(scans) or len({case_key(path, CONTRASTS) for path in scans}) > 1:
+        return {}
+    return dict(sorted(named.items(), key=lambda item: [CONTRASTS.index(word) for word in item[0].split("_")]))
+
+
+def structure_names(masks: Sequence[Path], owners: Sequence[str]) -> list[str]:
+    """The structure that each mask's name stands for; empty if it names none.
+
+    Words such as mask go, and so does what all masks share with one of `owners`, the names of their scan and atlas:
+    p7_0_RTSTRUCT_Heart beside p7_0_CT is Heart.
+    """
+    parts = [re.findall(r"[^\s_.-]+[\s_.-]*|[\s_.-]+", exact_name(path)) for path in masks]
+    for owner in owners:
+        own = [_bare(part) for part in re.findall(r"[^\s_.-]+", composed(owner))]
+        size = next((at for at in range(len(own), 0, -1) if all(_words(one[:at]) == own[:at] for one in parts)), 0)
+        # A scan called brain_01 does not make brain_stem a stem.
+        if size and (size == len(own) or re.search(r"\d", "".join(own[:size]))):
+            parts = [one[size:] for one in parts]
+        elif own and all(_words(one[-len(own) :]) == own for one in parts):
+            parts = [one[: -len(own)] for one in parts]
+    return [_without_mask_words(one) for one in parts]
+
+
+def _bare(part: str) -> str:
+    return part.strip(" _.-").casefold()
+
+
+def _words(parts: list[str]) -> list[str]:
+    return [_bare(part) for part in parts]
+
+
+def _without_mask_words(parts: list[str]) -> str:
+    kept = list(parts)
+    for end in (0, -1):
+        while kept and _bare(kept[end]) in _MASK_WORDS:
+            kept.pop(end)
+    name = "".join(kept).strip(" _.-")
+    return f"Label {int(name)}" if name.isascii() and name.isdigit() and len(name) < 10 else name

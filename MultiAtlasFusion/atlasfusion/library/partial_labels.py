@@ -1,0 +1,315 @@
+"""Labels that cover only part of their scan: finding the slices that were skipped, and estimating what they hold.
+
+A gap in a structure is taken for skipped slices only if three things agree: the structure ends abruptly on both
+sides, it has much the same outline there, and the scan looks the same in the gap as in the traced slices.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from atlasfusion.grid import bounding_box
+
+ALL = 0
+"""Stands for every structure at once in `SkippedSlices.label`."""
+
+_FEWEST_VOXELS_A_SLICE = 8  # Below it, specks line up by chance.
+_FEWEST_VOXELS_AT_A_CUT = 25
+_MARGIN_VOXELS = 3  # How far a structure may reach, in a skipped slice, beyond its outlines in the traced ones.
+
+
+@dataclass(frozen=True, eq=False)
+class SliceAreas:
+    """How many voxels each label has in each slice.
+
+    `areas[axis][row, index]` belongs to `labels[row]`. `runs` counts the runs of equal labels along the last axis.
+    """
+
+    labels: list[int]
+    areas: list[np.ndarray]
+    runs: int
+
+    @classmethod
+    def of(cls, layer: np.ndarray) -> "SliceAreas":
+        """From one pass over a label array of any dimension; all further work is on runs, not voxels."""
+        flat, width = layer.ravel(), layer.shape[-1]
+        is_start = np.empty(flat.size, bool)
+        np.not_equal(flat[1:], flat[:-1], out=is_start[1:])
+        is_start[::width] = True
+        starts = np.flatnonzero(is_start)
+        values = flat[starts]
+        kept = np.flatnonzero(values)
+        starts, values, lengths = starts[kept], values[kept], np.diff(starts, append=flat.size)[kept]
+        if values.itemsize <= 2:
+            present = np.bincount(values) > 0
+            labels, rows = np.flatnonzero(present), (np.cumsum(present) - 1)[values]
+        else:
+            labels, rows = np.unique(values, return_inverse=True)
+
+        def counted(indices: np.ndarray, size: int, weights: np.ndarray | None = None) -> np.ndarray:
+            return np.bincount(rows * size + indices, weights, len(labels) * size).reshape(-1, size).astype(np.int64)
+
+        *across, along = np.unravel_index(starts, layer.shape)
+        areas = [counted(indices, size, lengths) for indices, size in zip(across, layer.shape, strict=False)]
+        areas.append(np.cumsum(counted(along, width + 1) - counted(along + lengths, width + 1), axis=1)[:, :-1])
+        return cls(labels.tolist(), areas, len(starts))
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """The voxels of each label."""
+        return self.areas[0].sum(axis=1)
+
+    @property
+    def centres(self) -> np.ndarray:
+        """The centroid of each label as an index into the array, one a row."""
+        return np.column_stack([area @ np.arange(area.shape[1]) for area in self.areas]) / self.volumes[:, None]
+
+
+@dataclass(frozen=True)
+class SkippedSlices:
+    """Slices along `axis` of the labels' own array on which nobody traced `label`, or with `ALL` anything.
+
+    `sparse` says that this was the way of working, as with every third slice, rather than a slip.
+    """
+
+    label: int
+    axis: int
+    slices: tuple[int, ...]
+    sparse: bool
+
+
+def find_skipped(
+    flat: np.ndarray,
+    layers: Sequence[tuple[np.ndarray, SliceAreas]],
+    spacing: np.ndarray,
+    scan: Callable[[], np.ndarray],
+) -> list[SkippedSlices]:
+    """The slices that were skipped between traced ones, along any axis: for single structures, then for all.
+
+    Parameters
+    ----------
+    flat
+        The labels with one value a voxel, shape (z, y, x).
+    layers
+        Arrays of that shape that together hold each structure whole, each with its slice areas.
+    spacing
+        Millimetres a voxel along each axis.
+    scan
+        Gives the scan on the same grid. It is called only if the labels alone suggest a skip.
+    """
+    if flat.ndim != 3 or min(flat.shape) == 1:
+        return []
+    # Without an empty slice in between, the search ends at the areas, so it costs an ordinary atlas nothing.
+    whole = []
+    for axis in range(3):
+        area = np.sum([areas.areas[axis].sum(axis=0) for _, areas in layers], axis=0)
+        whole += _skipped_along(flat, ALL, axis, area, np.arange(len(area)), spacing, scan)
+    whole = sorted(whole, key=lambda one: -len(one.slices))[:1]
+    found: dict[int, SkippedSlices] = {}
+    for layer, areas in layers:
+        for axis in [whole[0].axis] if whole and whole[0].sparse else range(3):
+            left_out = whole[0].slices if whole and whole[0].axis == axis else ()
+            visited = np.setdiff1d(np.arange(layer.shape[axis]), left_out)
+            occupied = areas.areas[axis][:, visited] > 0
+            pieces = occupied[:, 0] + np.count_nonzero(occupied[:, 1:] > occupied[:, :-1], axis=1)
+            for row in np.flatnonzero(pieces > 1):
+                label, area = areas.labels[row], areas.areas[axis][row]
+                for one in _skipped_along(layer, label, axis, area, visited, spacing, scan):
+                    found[label] = max(found.get(label, one), one, key=lambda other: len(other.slices))
+    return [*found.values(), *whole]
+
+
+def _skipped_along(
+    layer: np.ndarray,
+    label: int,
+    axis: int,
+    area: np.ndarray,
+    visited: np.ndarray,
+    spacing: np.ndarray,
+    scan: Callable[[], np.ndarray],
+) -> list[SkippedSlices]:
+    """At most one entry. `area` is that of `label` in each slice; only the slices `visited` can show a gap."""
+    positions = np.flatnonzero(area[visited])
+    breaks = np.flatnonzero(np.diff(positions) > 1)
+    if not breaks.size:
+        return []
+    traced = visited[positions].tolist()
+    gaps = [_Gap(layer, label, axis, traced[at], traced[at + 1]) for at in breaks]
+    pieces = np.split(traced, breaks + 1)
+    thin = [piece[0] for piece in pieces if len(piece) == 1]
+    slices: list[int] = []
+    if len(thin) >= max(2, 0.6 * len(pieces)) and area[thin].mean() >= _FEWEST_VOXELS_A_SLICE:
+        usual = int(np.median([len(gap.slices) for gap in gaps]))
+        short = [gap for gap in gaps if len(gap.slices) <= 2 * usual + 1]
+        shared = sum(int(gap.core().sum()) for gap in short)
+        overlapping = shared >= 0.4 * sum(min(area[gap.below], area[gap.above]) for gap in short)
+        if overlapping and (len(thin) > 2 or gaps[0].is_cut(area, spacing)) and _look_skipped(short, scan):
+            slices = [index for gap in short for index in gap.slices]
+            # The structure ends somewhere before the next slice that would have been traced.
+            ends = [index + step for index in thin for step in range(-usual, usual + 1)]
+            slices += [index for index in ends if 0 <= index < len(area) and not area[index]]
+    sparse = bool(slices)
+    for gap in gaps:
+        if not set(gap.slices) <= set(slices) and gap.is_cut(area, spacing) and _look_skipped([gap], scan):
+            slices += gap.slices
+    if not slices:
+        return []
+    return [SkippedSlices(label, axis, tuple(sorted(map(int, set(slices)))), sparse or 5 * len(slices) > len(traced))]
+
+
+@dataclass(frozen=True, eq=False)
+class _Gap:
+    """The slices between the traced slices `below` and `above`."""
+
+    layer: np.ndarray
+    label: int
+    axis: int
+    below: int
+    above: int
+
+    @property
+    def slices(self) -> range:
+        return range(self.below + 1, self.above)
+
+    def sides(self) -> list[np.ndarray]:
+        """The two traced slices, with only the structure in question."""
+        return [_only(np.moveaxis(self.layer, self.axis, 0)[index], self.label) for index in (self.below, self.above)]
+
+    def core(self) -> np.ndarray:
+        """Where both sides hold the same structure, so that the gap would hold it too."""
+        below, above = self.sides()
+        return (below == above) & (below != 0)
+
+    def is_cut(self, area: np.ndarray, spacing: np.ndarray) -> bool:
+        """Whether a short gap parts two large, like faces. A structure that truly ends tapers first."""
+        smaller = min(area[self.below], area[self.above])
+        if smaller < max(_FEWEST_VOXELS_AT_A_CUT, 0.25 * area.max()):
+            return False
+        behind = area[max(self.below - 1, 0)], area[min(self.above + 1, len(area) - 1)]
+        if area[self.below] < 0.75 * behind[0] and area[self.above] < 0.75 * behind[1]:
+            return False
+        width = np.sqrt(smaller * np.prod(np.delete(spacing, self.axis)))
+        if len(self.slices) > 1 and len(self.slices) * spacing[self.axis] > 0.6 * width:
+            return False
+        return bool(2 * self.core().sum() >= 0.55 * (area[self.below] + area[self.above]))
+
+
+def _look_skipped(gaps: Sequence[_Gap], scan: Callable[[], np.ndarray]) -> bool:
+    """Whether no other structure fills the gaps, and the scan is the same there as inside the traced outlines."""
+    cores = [gap.core() for gap in gaps]
+    layer = np.moveaxis(gaps[0].layer, gaps[0].axis, 0)
+    filling = np.concatenate(
+        [layer[index][core] for gap, core in zip(gaps, cores, strict=True) for index in gap.slices]
+    )
+    if not filling.size or np.count_nonzero(filling) > 0.3 * filling.size:
+        return False
+    values = np.moveaxis(scan(), gaps[0].axis, 0)
+    inside, between, around = [], [], []
+    for gap, core in zip(gaps, cores, strict=True):
+        outline = np.any(gap.sides(), axis=0)
+        ring = _dilated(outline) & ~outline
+        inside += [values[index][core] for index in (gap.below, gap.above)]
+        around += [values[index][ring] for index in (gap.below, gap.above)]
+        between.append(values[(gap.below + gap.above) // 2][core])
+    traced, skipped, outside = map(np.concatenate, (inside, between, around))
+    low, middle, high = np.percentile(traced, (16, 50, 84))
+    spread, shift = (high - low) / 2, abs(np.median(skipped) - middle)
+    contrast = abs(np.median(outside) - middle) if outside.size else 0
+    return bool(shift <= max(0.6 * spread, min(2 * spread, 0.4 * contrast), 0.1 * contrast))
+
+
+def _only(labels: np.ndarray, label: int) -> np.ndarray:
+    return labels if label == ALL else np.where(labels == label, labels, 0)
+
+
+def _dilated(mask: np.ndarray) -> np.ndarray:
+    from scipy import ndimage  # Slow to import, and an ordinary library does without it.
+
+    return ndimage.maximum_filter(mask, 2 * _MARGIN_VOXELS + 1)
+
+
+def ignored_slices(ignored: np.ndarray) -> list[SkippedSlices]:
+    """The slices that an ignore label covers whole, along the axis where they make up most of it."""
+    axes = range(ignored.ndim) if ignored.ndim == 3 else ()
+    covered = {axis: np.flatnonzero(np.moveaxis(ignored, axis, 0).all(axis=(1, 2))) for axis in axes}
+    # Slices that were traced across the others leave no slice covered whole, so there may be none.
+    best = max(covered, key=lambda axis: len(covered[axis]) / ignored.shape[axis], default=None)
+    if best is None or not covered[best].size:
+        return []
+    return [SkippedSlices(ALL, best, tuple(covered[best].tolist()), True)]
+
+
+def unlabelled_voxels(layers: Sequence[np.ndarray], skipped: Sequence[SkippedSlices]) -> np.ndarray:
+    """True in the slices skipped for all structures, and in those skipped for one, near its traced outlines."""
+    unlabelled = np.zeros(layers[0].shape, bool)
+    for one in skipped:
+        result = np.moveaxis(unlabelled, one.axis, 0)
+        if one.label == ALL:
+            result[list(one.slices)] = True
+            continue
+        for layer in layers:
+            stack = np.moveaxis(layer, one.axis, 0)
+            for run, below, above in _runs(stack, one):
+                result[run] |= _dilated((below != 0) | (above != 0)) & (stack[run] == 0)
+    return unlabelled
+
+
+def fill_skipped(layer: np.ndarray, skipped: Sequence[SkippedSlices]) -> np.ndarray:
+    """A copy of `layer` whose empty voxels in the skipped slices are interpolated from the traced slices."""
+    filled = layer.copy()
+    for one in skipped:
+        stack = np.moveaxis(filled, one.axis, 0)
+        for run, below, above in _runs(stack, one):
+            if (box := bounding_box((below != 0) | (above != 0), 1)) is not None:
+                part = stack[(run, *box)]
+                np.copyto(part, interpolate_slices(below[box], above[box], len(part)), where=part == 0)
+    return filled
+
+
+def _runs(stack: np.ndarray, skipped: SkippedSlices) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Each run of skipped slices, with the slice before and the slice after it; empty beyond the array."""
+    slices = np.array(skipped.slices)
+    for start, stop in pairwise([0, *(np.flatnonzero(np.diff(slices) > 1) + 1), len(slices)]):
+        run = slice(int(slices[start]), int(slices[stop - 1]) + 1)
+        below, above = (
+            _only(stack[index], skipped.label) if 0 <= index < len(stack) else np.zeros_like(stack[0])
+            for index in (run.start - 1, run.stop)
+        )
+        yield run, below, above
+
+
+def interpolate_slices(below: np.ndarray, above: np.ndarray, count: int) -> np.ndarray:
+    """`count` evenly spaced label slices between two, shape (count, *below.shape), by shape-based interpolation.
+
+    With d the signed distance to a structure's outline, negative inside, the slice at t in (0, 1) holds the structure
+    where (1 - t) d_below + t d_above < 0 (Raya and Udupa, IEEE Trans. Med. Imaging 9, 1990). The union of all
+    structures is interpolated too, so that no crack opens between neighbours; a voxel goes to the lowest distance.
+    """
+    shares = (np.arange(1, count + 1, dtype=np.float32) / (count + 1))[:, None, None]
+    labels = np.zeros((count, *below.shape), below.dtype)
+    lowest = np.full(labels.shape, np.inf, np.float32)
+    for label in np.setdiff1d(np.union1d(below, above), [0]):
+        box = bounding_box((below == label) | (above == label), _MARGIN_VOXELS) or ()
+        distance, part = _distances(below[box] == label, above[box] == label, shares), (slice(None), *box)
+        labels[part][distance < lowest[part]] = label
+        np.minimum(lowest[part], distance, out=lowest[part])
+    return labels * ((lowest < 0) | (_distances(below != 0, above != 0, shares) < 0))
+
+
+def _distances(below: np.ndarray, above: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Interpolated signed distances in voxels. A structure on one side only shrinks to nothing at 3/4 of the way."""
+    from scipy import ndimage
+
+    def signed(mask: np.ndarray) -> np.ndarray:
+        padded = np.pad(mask, 1, mode="constant" if mask.all() else "edge")
+        inward, outward = ndimage.distance_transform_edt(padded), ndimage.distance_transform_edt(~padded)
+        return np.where(padded, 0.5 - inward, outward - 0.5)[1:-1, 1:-1].astype(np.float32)
+
+    if below.any() and above.any():
+        return (1 - shares) * signed(below) + shares * signed(above)
+    if not (below.any() or above.any()):
+        return np.ones((len(shares), *below.shape), np.float32)
+    distance, away = (signed(below), shares) if below.any() else (signed(above), 1 - shares)
+    return distance - away / 0.75 * distance.min()
