@@ -192,7 +192,7 @@ def read_dataset(path: Path, *, pixels: bool = True) -> Dataset:
 
 
 def _read(path: Path, pixels: bool) -> tuple[Dataset, int]:
-    """The data set, and how many bytes follow where it stopped."""
+    """The data set, and without `pixels` how many bytes the file has left for them."""
     import pydicom
 
     with _BoundedReader(path) as file:
@@ -203,7 +203,8 @@ def _read(path: Path, pixels: bool) -> tuple[Dataset, int]:
             stated = getattr(element, "length", 0) if element.tag <= _PIXEL_DATA else 0
             if stated and stated != _UNDEFINED_LENGTH and len(element.value or b"") < stated:
                 raise truncated(path)
-        return dataset, file.length - file.tell()
+        start = file.read(8)  # With explicit VR, the element's length takes four more bytes.
+        return dataset, file.length - file.tell() - 4 * (start[4:6] in (b"OB", b"OW", b"OF", b"OD", b"UN"))
 
 
 def text(dataset: Dataset, keyword: str) -> str:
@@ -253,7 +254,7 @@ def read_header(path: Path) -> DicomFile | None:
     try:
         status = path.stat()
     except OSError:
-        return DicomFile(path, Kind.DAMAGED) if extension(path) == ".dcm" else None  # A link that leads nowhere.
+        return DicomFile(path, Kind.DAMAGED) if extension(path) == ".dcm" and path.is_symlink() else None
     return _header(path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
@@ -283,7 +284,7 @@ def _summary(path: Path, dataset: Dataset, pixel_bytes: int) -> DicomFile:
     syntax, modality = text(dataset.file_meta, "TransferSyntaxUID"), text(dataset, "Modality")
     image_type = text(dataset, "ImageType").upper()
     kind = _KIND_OF_CLASS.get(sop_class.removeprefix(STORAGE)) or _KIND_OF_MODALITY.get(modality)
-    if not kind and not ("Rows" in dataset and (pixel_bytes or syntax == _DEFLATED)):
+    if not kind and not ("Rows" in dataset and (pixel_bytes > 0 or syntax == _DEFLATED)):
         if "Image Storage" in UID(sop_class).name or not (modality or "DirectoryRecordSequence" in dataset):
             raise truncated(path)
         kind = Kind.OTHER
@@ -303,7 +304,7 @@ def _summary(path: Path, dataset: Dataset, pixel_bytes: int) -> DicomFile:
     if kind:
         return header
     shape, frames = (int(dataset.Rows), int(dataset.Columns)), frames_of(dataset, path)
-    complete = syntax not in _NATIVE or (pixel_bytes - 8) * 8 >= len(frames) * np.prod(shape) * dataset.BitsAllocated
+    complete = syntax not in _NATIVE or pixel_bytes * 8 >= len(frames) * np.prod(shape) * dataset.BitsAllocated
     header = replace(header, shape=shape, frames=frames, complete=bool(complete))
     return _split_mosaic(header, dataset) if "MOSAIC" in image_type else header
 

@@ -49,6 +49,8 @@ def _labels_header(path: Path) -> DicomFile:
     header = read_header(path)
     if header and (header.kind == Kind.DAMAGED or not header.complete):
         raise truncated(path)
+    if not path.exists():
+        raise InputError(path, "does not exist", "Check the path")
     if not header or header.kind not in LABEL_KINDS:
         raise InputError(path, "is neither an RT structure set nor a DICOM segmentation", "Check the path")
     return header
@@ -73,15 +75,13 @@ def read_dicom_labels(path: FilePath, grid: Grid | None = None, scan: ImageFile 
             segmentation = dicom_seg.read_segmentation(dataset, path)
         else:
             rois = rtstruct.read_rois(dataset, path)
-            frames = [text(one, "ReferencedFrameOfReferenceUID") for one in items(dataset, "StructureSetROISequence")]
     own = header_of(scan) if scan else None
     problems = _mismatch(header, references, own) if own and own.frames else []
     if header.kind == Kind.SEGMENTATION:
         labels = dicom_seg.assemble(segmentation, grid, path)
     else:
-        if len(used := {frame for frame, roi in zip(frames, rois, strict=True) if roi.contours and frame}) > 1:
-            cause = f"has structures in {len(used)} frames of reference, whose coordinates cannot be compared"
-            raise InputError(path, cause, "Export the structures of each scan as a structure set of their own")
+        rois, elsewhere = rtstruct.in_one_frame(rois, own.frame_of_reference if own else "", path)
+        problems += elsewhere
         labels = rtstruct.rasterise(rois, grid or _grid_nearby(header, references), path)
     return replace(labels, problems=problems + labels.problems, files=(path,))
 
@@ -114,6 +114,13 @@ def _grid_nearby(header: DicomFile, references: References) -> Grid:
         raise InputError(header.path, cause, "Put the scan's DICOM series in its folder, or in one next to that")
     stack = stack_series(found[0], found[0].folder)
     return stack.geometry.grid(stack.shape)
+
+
+def outlines_anything(path: Path) -> bool:
+    """Whether labels have a segment or a closed contour."""
+    with parsing(path):
+        dataset = read_dataset(path, pixels=False)
+        return bool(items(dataset, "SegmentSequence")) or rtstruct.has_closed_contours(dataset)
 
 
 def read_references(path: Path) -> References:

@@ -37,13 +37,14 @@ class Roi(NamedTuple):
     contours: list[np.ndarray]
     xor: bool
     others: int
+    frame_of_reference: str
 
 
 def read_rois(dataset: Dataset, path: Path) -> list[Roi]:
     """The ROIs of a structure set, with their ROI Numbers as labels. Use it within `parsing(path)`."""
     declared = items(dataset, "StructureSetROISequence")
-    if declared and "ROIContourSequence" not in dataset:
-        raise InputError(path, "lists structures but lacks their contours, as if it were truncated", AGAIN)
+    if not declared or "ROIContourSequence" not in dataset:
+        raise InputError(path, "lacks its list of structures or their contours, so it is empty or truncated", AGAIN)
     stated = [int(number(one, "ROINumber")) for one in declared]
     labels = derived.label_values(stated, path)
     outlines, observations = (_by_roi(dataset, key) for key in ("ROIContourSequence", "RTROIObservationsSequence"))
@@ -68,8 +69,15 @@ def read_rois(dataset: Dataset, path: Path) -> list[Roi]:
                     total += len(points)
                 if total > MAX_POINTS:
                     raise InputError(path, f"has more than {MAX_POINTS:,} points, the limit", "Drop some structures")
-        rois.append(Roi(structure, contours, _XOR in types, len(types) - len(contours)))
+        frame = text(declaration, "ReferencedFrameOfReferenceUID")
+        rois.append(Roi(structure, contours, _XOR in types, len(types) - len(contours), frame))
     return rois
+
+
+def has_closed_contours(dataset: Dataset) -> bool:
+    """Whether it outlines anything, unlike a set that holds only an isocentre."""
+    contours = (one for roi in items(dataset, "ROIContourSequence") for one in items(roi, "ContourSequence"))
+    return any(text(one, "ContourGeometricType").upper() in ("", _CLOSED, _XOR) for one in contours)
 
 
 def _by_roi(dataset: Dataset, sequence: str) -> dict[int, list[Dataset]]:
@@ -86,6 +94,20 @@ def content_digest(dataset: Dataset, path: Path) -> str:
         for contour in roi.contours:
             digest.update(f"{roi.structure.label} {len(contour)}".encode() + (contour + 0.0).astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def in_one_frame(rois: list[Roi], frame_of_reference: str, path: Path) -> tuple[list[Roi], list[Problem]]:
+    """Where ROIs lie in several frames of reference, those in the scan's, and a warning about the rest."""
+    used = {roi.frame_of_reference for roi in rois if roi.contours} - {""}
+    if len(used) < 2:
+        return rois, []
+    remedy = "Export the structures of each scan as a structure set of their own"
+    if frame_of_reference not in used:
+        raise InputError(path, f"has structures in {len(used)} frames of reference, which cannot be compared", remedy)
+    kept = ("", frame_of_reference)
+    others = listing([roi.structure.name for roi in rois if roi.frame_of_reference not in kept])
+    problem = Problem(str(path), f"has structures in another frame of reference, which are left out ({others})", remedy)
+    return [roi for roi in rois if roi.frame_of_reference in kept], [problem]
 
 
 def rasterise(rois: Sequence[Roi], grid: Grid, path: Path) -> LabelMap:
@@ -144,58 +166,64 @@ def _fill_slices(contours: Sequence[np.ndarray], axis: int, shape: tuple[int, ..
 
 
 def _fill_slabs(roi: Roi, every: Sequence[Roi], grid: Grid, path: Path) -> np.ndarray:
-    """Fill each plane of contours on a fine raster of its own, and give each voxel the nearest plane's value."""
-    widest = max(roi.contours, key=lambda contour: np.linalg.svd(contour - contour.mean(axis=0), compute_uv=False)[1])
-    normal = np.linalg.svd(widest - widest.mean(axis=0), full_matrices=False)[2][2]
-    in_plane = np.linalg.norm(np.cross(grid.matrix[:3, :3].T / grid.spacing[:, None], normal), axis=1).argmax()
-    down = np.cross(normal, grid.matrix[:3, in_plane])
-    down /= np.linalg.norm(down)
-    basis = np.column_stack([normal, down, np.cross(down, normal)])
-
-    def is_flat(contour: np.ndarray) -> bool:
-        return bool(np.ptp(contour @ normal) < 0.1 + 0.002 * np.ptp(contour, axis=0).max())
-
-    if not all(map(is_flat, roi.contours)):
+    """Fill each plane of contours on a fine raster of its own, and give each voxel the value of the slab it lies in."""
+    basis = _plane_basis(roi.contours, grid)
+    contours = [contour @ basis for contour in roi.contours]
+    if not all(map(_is_level, contours)):
         cause = f'has contours in "{roi.structure.name}" that do not lie in parallel planes'
         raise InputError(path, cause, "Resample it to the scan's slices in the planning system, or delete it")
-    heights = np.sort([one.mean(axis=0) @ normal for other in every for one in other.contours if is_flat(one)])
-    own = np.array([contour.mean(axis=0) @ normal for contour in roi.contours])
-    gaps = next(
-        (wide for one in (np.diff(np.sort(own)), np.diff(heights)) if len(wide := one[one > _SAME_PLANE_MM])), []
+    # The planes of all ROIs tell how far apart the other scan's slices are. One gap alone may lie between two islands.
+    others = [one for other in every for contour in other.contours if _is_level(one := contour @ basis)]
+    gaps = np.diff(_planes(others)[0])
+    thickness = (
+        np.sort(gaps)[(len(gaps) - 1) // 2] if len(gaps) > 1 else np.abs(basis[:, 0] @ grid.matrix[:3, :3]).max()
     )
-    thickness = float(
-        np.quantile(gaps, 0.5, method="lower") if len(gaps) else np.abs(normal @ grid.matrix[:3, :3]).max()
-    )
-    # Planes need not be evenly spaced, so each voxel looks up its own.
-    order = np.argsort(own)
-    groups = np.split(order, np.flatnonzero(np.diff(own[order]) > _SAME_PLANE_MM) + 1)
-    levels = np.array([own[group].mean() for group in groups])
-    joined = np.diff(levels) < 1.5 * thickness
-    middles = (levels[1:] + levels[:-1]) / 2
-    lower = np.r_[levels[0] - thickness / 2, np.where(joined, middles, levels[1:] - thickness / 2)]
-    upper = np.r_[np.where(joined, middles, levels[:-1] + thickness / 2), levels[-1] + thickness / 2]
-    pixel, field = grid.spacing.min() / 3, grid.corners() @ basis
-    points = np.concatenate(roi.contours) @ basis
-    low = np.maximum(points.min(axis=0), field.min(axis=0))[1:]
-    start = field[0, 1:] + np.floor((low - field[0, 1:]) / pixel) * pixel  # In step with the voxel centres.
-    size = np.maximum((np.minimum(points.max(axis=0), field.max(axis=0))[1:] - start) / pixel + 2, 1)
-    derived.check_extent([len(groups), *size], path)
+    heights, planes = _planes(contours)
+    joined, middles = np.diff(heights) < 1.5 * thickness, (heights[1:] + heights[:-1]) / 2
+    lower = np.r_[heights[0] - thickness / 2, np.where(joined, middles, heights[1:] - thickness / 2)]
+    upper = np.r_[np.where(joined, middles, heights[:-1] + thickness / 2), heights[-1] + thickness / 2]
+
+    pixel, field, points = grid.spacing.min() / 3, (grid.corners() @ basis)[:, 1:], np.concatenate(contours)[:, 1:]
+    low, high = np.maximum(points.min(axis=0), field.min(axis=0)), np.minimum(points.max(axis=0), field.max(axis=0))
+    start = field[0] + np.floor((low - field[0]) / pixel) * pixel  # In step with the voxel centres.
+    size = np.maximum((high - start) / pixel + 2, 1)
+    derived.check_extent([len(planes), *size], path)
     shape = int(size[0]), int(size[1])
-    planes = [[(roi.contours[at] @ basis[:, 1:] - start) / pixel for at in group] for group in groups]
-    filled = np.stack([fill_contours(plane, shape, xor=roi.xor) for plane in planes])
-    mask = np.zeros(grid.shape, bool)
-    reach = grid.to_index(np.concatenate(roi.contours))
-    margin = np.abs(np.linalg.inv(grid.matrix[:3, :3]) @ normal) * thickness + 1
-    first = np.clip(reach.min(axis=0) - margin, 0, grid.shape).astype(int)
-    last = np.clip(reach.max(axis=0) + margin + 1, 0, grid.shape).astype(int)
+    filled = np.stack([fill_contours([(one - start) / pixel for one in plane], shape, xor=roi.xor) for plane in planes])
+
+    mask, reach = np.zeros(grid.shape, bool), grid.to_index(np.concatenate(roi.contours))
+    margin = np.abs(np.linalg.solve(grid.matrix[:3, :3], basis[:, 0])) * thickness + 1
+    first, last = np.clip([reach.min(axis=0) - margin, reach.max(axis=0) + margin + 1], 0, grid.shape).astype(int)
     for z in range(first[0], last[0]):
         voxels = np.mgrid[z : z + 1, first[1] : last[1], first[2] : last[2]].reshape(3, -1)
-        places = grid.to_world(voxels.T) @ basis
-        plane = np.searchsorted(lower, places[:, 0] + 1e-4, side="right") - 1
+        places = grid.to_world(voxels.T) @ basis + [1e-4, 0, 0]  # Voxels midway between planes all go one way.
+        slab = np.searchsorted(lower, places[:, 0], side="right") - 1
         pixels = np.rint((places[:, 1:] - start) / pixel).astype(int)
-        inside = (plane >= 0) & (places[:, 0] + 1e-4 < upper[plane]) & ((pixels >= 0) & (pixels < shape)).all(axis=1)
-        mask[tuple(voxels[:, inside])] = filled[(plane[inside], *pixels[inside].T)]
+        inside = (slab >= 0) & (places[:, 0] < upper[slab]) & ((pixels >= 0) & (pixels < shape)).all(axis=1)
+        mask[tuple(voxels[:, inside])] = filled[(slab[inside], *pixels[inside].T)]
     return mask
+
+
+def _plane_basis(contours: Sequence[np.ndarray], grid: Grid) -> np.ndarray:
+    """As columns: the normal of the widest contour, and two axes in its plane that follow the grid's if they can."""
+    fits = [np.linalg.svd(contour - contour.mean(axis=0), full_matrices=False) for contour in contours]
+    normal = max(fits, key=lambda fit: fit.S[1]).Vh[2]
+    down = max(np.cross(normal, grid.matrix[:3, :3].T / grid.spacing[:, None]), key=np.linalg.norm)
+    down /= np.linalg.norm(down)
+    return np.column_stack([normal, down, np.cross(down, normal)])
+
+
+def _is_level(contour: np.ndarray) -> bool:
+    """Whether points (height, row, column) have one height, up to rounding."""
+    return bool(np.ptp(contour[:, 0]) < 0.1 + 0.002 * np.ptp(contour, axis=0).max())
+
+
+def _planes(contours: Sequence[np.ndarray]) -> tuple[np.ndarray, list[list[np.ndarray]]]:
+    """The ascending heights at which level contours lie, and the 2-D contours at each."""
+    heights = np.array([contour[:, 0].mean() for contour in contours])
+    order = np.argsort(heights)
+    groups = np.split(order, np.flatnonzero(np.diff(heights[order]) > _SAME_PLANE_MM) + 1)
+    return np.array([heights[one].mean() for one in groups]), [[contours[at][:, 1:] for at in one] for one in groups]
 
 
 def write_rtstruct(

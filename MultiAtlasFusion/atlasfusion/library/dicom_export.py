@@ -8,7 +8,7 @@ from atlasfusion.errors import InputError, Problem, fatal_problem, listing
 from atlasfusion.io.damage import truncated
 from atlasfusion.io.dicom import Series, counted, group_series, read_headers, scan_names, scan_sources
 from atlasfusion.io.dicom_files import DicomFile, Kind, files_below
-from atlasfusion.io.dicom_labels import LABEL_KINDS, authorship, read_references, referenced_series
+from atlasfusion.io.dicom_labels import LABEL_KINDS, authorship, outlines_anything, read_references, referenced_series
 from atlasfusion.io.formats import is_image_file
 
 _LIST = "or list the pairs in a CSV with the columns image (one file of the series) and labels"
@@ -76,12 +76,15 @@ def _claims(
     for file in labels:
         try:
             found, guessed = referenced_series(file, read_references(file.path), every)
-            author = authorship(file.path)
+            author, is_empty = authorship(file.path), not outlines_anything(file.path)
         except InputError as error:
             problems.append(fatal_problem(error))
             continue
         subject = str(file.path)
-        if author == "automatic":
+        if is_empty:
+            cause = "has no closed contour and no segment, and is left out"
+            problems.append(Problem(subject, cause, "If it should have some, export it again"))
+        elif author == "automatic":
             cause = "is a result of MultiAtlasFusion that nobody has corrected or approved, and is left out"
             problems.append(Problem(subject, cause, f"To use it as an atlas, review it and export it again, {_LIST}"))
         elif not found:
@@ -111,9 +114,9 @@ def _is_copy(file: DicomFile, other: DicomFile) -> bool:
 
 
 def _named_after(scan: Path, labels: Path, folder: Path) -> Path:
-    """The path that names an atlas: its scan's folder, or where all lies in one folder, its labels' file."""
+    """The path that names an atlas: its scan's, or its labels' where the scan has no folder to itself."""
     home = scan if scan.is_dir() else scan.parent
-    return labels if home == folder or (home == labels.parent and home != scan) else scan
+    return labels if home == folder or (home in labels.parents and home != scan) else scan
 
 
 def _left_out(error: InputError) -> Problem:
