@@ -1,30 +1,52 @@
 """The parsers that we wrote, each as a function of bytes with its seeds. Any input gives a result or an InputError."""
 
 import json
-from contextlib import suppress
+import math
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
+from atlasfusion.io import metaimage, nrrd
 from atlasfusion.io import provenance as records
 from atlasfusion.io import seg_nrrd as segments
-from atlasfusion.io.damage import DAMAGE, check_complete, check_intact
+from atlasfusion.io.damage import explained
 from atlasfusion.io.formats import MAX_LABEL_VALUE
 from atlasfusion.io.images import open_image
 from atlasfusion.io.label_tables import read_label_table
-from atlasfusion.io.nifti import NiftiFile
+from atlasfusion.io.labels import read_labels
+from atlasfusion.io.mrb import scene_atlases
 from atlasfusion.io.text_tables import read_text
 from atlasfusion.library.lists import read_groups, read_pair_list
 from atlasfusion.library.matching import match_structures
 from atlasfusion.registration.parameter_files import format_parameters, parse_parameters
 from atlasfusion.structures import Structure
-from Engine.io.samples import TILTED, blocks, save, segmentation, voxels, write_nifti
+from Engine.io.samples import (
+    TILTED,
+    blocks,
+    image_of,
+    save,
+    segmentation,
+    voxels,
+    write_mgh,
+    write_minc1,
+    write_nifti,
+    write_scene,
+    write_tiff,
+)
 
 _GRID = Grid(blocks().shape, np.eye(4))
 _STRUCTURES = {1: Structure(1, "Liver", (1, 0, 0), "a~b^c^d~e^f^g~^^~h~^^~^^"), 2: Structure.unnamed(2)}
+_TINY = blocks()[:2, :3, :4]
+_NODES = (
+    '<Volume id="v" name="a" references="storage:s;transform:t;"/><Storage id="s" fileName="Data/a.nrrd"/>'
+    '<Segmentation id="g" storageNodeRef="u" references="referenceImageGeometryRef:v;"/>'
+    '<Storage id="u" fileName="Data/b.seg.nrrd"/>'
+    '<LinearTransform id="t" matrixTransformToParent="1 0 0 5 0 1 0 0 0 0 1 0 0 0 0 1"/>'
+)
 
 
 def _assert_sound(structures):
@@ -68,16 +90,52 @@ def segment_header(path):
         assert set(np.unique(voxels(labels.image))) <= {0, *structures}
 
 
-def nifti(path):
-    with suppress(*DAMAGE):  # Their caller reports these as damage.
-        file = NiftiFile.open(path)
-        file.sheared_sform(), file.geometry_header(file.size[:3][::-1]), file.step, file.check_complete()
-        assert file.voxels().size == np.prod(file.size)
+def text_header(path):
+    """Our part of reading NRRD and MetaImage. ITK's own parsers, which follow, are not ours to fuzz."""
+    module = metaimage if path.suffix == ".mha" else nrrd
+    with explained(path), patch.object(module, "open_with_itk", _without_itk):
+        open_image(path).grid.corners()
 
 
-def payload(path):
-    with suppress(*DAMAGE):
-        check_complete(path, 960), check_intact(path)
+def _without_itk(path, _, data):
+    if data:
+        data.check_length(960), data.check_checksum()
+    return open_image(image_of(blocks()))
+
+
+def image(path):
+    file = open_image(path)
+    assert np.isfinite(file.grid.matrix).all()
+    if file.layers * math.prod(file.shape) < 10**6:  # A packed file may hold that many, but not quickly.
+        assert file.voxels().shape == (file.layers, *file.shape)
+
+
+def scene(path):
+    """The content is the scene's XML; `bundle` has the whole archive."""
+    bundle(_scene(path.with_suffix(".mrb"), path.read_bytes().decode(errors="replace")))
+
+
+def bundle(path):
+    for scan, labels, _ in scene_atlases(path)[0]:
+        image(scan)
+        _assert_sound(read_labels(labels, scan=scan).structures)
+
+
+def _scene(path, nodes=_NODES):
+    tiny = np.ones((2, 2, 2), np.uint8)
+    return write_scene(path, files={"a.nrrd": tiny, "b.seg.nrrd": segmentation([tiny], ("A", 1, 0))}, more=nodes)
+
+
+def _minc1(path):
+    axes = {"zspace": {"step": -2, "start": 3}, "yspace": {"units": b"mm"}, "xspace": {"direction_cosines": (1, 0, 0)}}
+    return [write_minc1(path, _TINY.astype("i2"), axes, ([0, 1], [5, 6]), valid_range=[0.0, 9.0]).read_bytes()]
+
+
+def _tiffs(path):
+    ome = '<OME><Image><Pixels SizeZ="2" PhysicalSizeX="1" PhysicalSizeY="2" DimensionOrder="XYCZT"/></Image></OME>'
+    texts = "ImageJ=1.54\nimages=2\nslices=2\nunit=um\nspacing=3\n", ome, '{"shape": [1, 2, 3, 4]}'
+    stacks = [write_tiff(path, _TINY, text, (1, 2), 3).read_bytes() for text in texts]
+    return [*stacks, write_tiff(path, _TINY[:1], texts[0].replace("2", "1"), (1, 2), mode="P").read_bytes()]
 
 
 def _texts(*texts):
@@ -85,7 +143,9 @@ def _texts(*texts):
 
 
 def _saved(path):
-    return [save(blocks(), path, compress).read_bytes() for compress in (False, True)]
+    units = {b"\nkinds": b'\nspace units: "um" "um" "um"\nkinds', b"\nDimSize": b"\nDistanceUnits = um\nDimSize"}
+    saved = [save(blocks(), path, compress).read_bytes() for compress in (False, True)]
+    return saved + [saved[1].replace(old, new, 1) for old, new in units.items() if old in saved[1]]
 
 
 _FIELDS = {
@@ -113,10 +173,19 @@ PARSERS = {
     "elastix": (elastix_parameters, "x.txt", _texts('// a\n(Transform "Euler")\n(SP_a 0.5 1e3 7) // b\n')),
     "record": (record, "x.json", _texts(records.encode(_STRUCTURES, {"method": "majority"}))),
     "segments": (segment_header, "x.txt", _texts("\n".join(f"{key}:={value}" for key, value in _FIELDS.items()))),
-    "nifti": (nifti, "x.nii", lambda path: [write_nifti(path, blocks()[:2, :3, :4], TILTED, slope=2).read_bytes()]),
-    "nrrd": (payload, "x.nrrd", _saved),
-    "nhdr": (payload, "x.nhdr", _saved),
-    "metaimage": (payload, "x.mha", _saved),
+    "nifti": (
+        image,
+        "x.nii",
+        lambda path: [write_nifti(path, _TINY, TILTED, slope=2, qform_origin=(1, 2, 3)).read_bytes()],
+    ),
+    "nrrd": (text_header, "x.nrrd", _saved),
+    "nhdr": (text_header, "x.nhdr", _saved),
+    "metaimage": (text_header, "x.mha", _saved),
+    "mgh": (image, "x.mgh", lambda path: [write_mgh(path, _TINY, TILTED).read_bytes()]),
+    "minc1": (image, "x.mnc", _minc1),
+    "tiff": (image, "x.tif", _tiffs),
+    "scene": (scene, "x.mrml", _texts(_NODES)),
+    "bundle": (bundle, "x.mrb", lambda path: [_scene(path).read_bytes()]),
 }
 
 

@@ -1,4 +1,4 @@
-"""Noticing truncated and damaged files, which ITK often reads without a word."""
+"""Noticing truncated and damaged files, which ITK often reads without a word, and saying so."""
 
 import gzip
 import re
@@ -8,27 +8,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
+import numpy as np
+
 from atlasfusion.errors import InputError
-from atlasfusion.io.detached import detached_data
-from atlasfusion.io.formats import itk_reader
 from atlasfusion.runtime.failures import is_out_of_memory
 
 _GZIP = b"\x1f\x8b"
-_GIPL_HEADER_BYTES = 256
 _BEST_DEFLATE_RATIO = 1032
 _ZLIB_OR_GZIP = 32 + zlib.MAX_WBITS
+_CHUNK_BYTES = 2**24
 _NO_REASON = re.compile(r"(Reason: (Success|No error|Undefined error: 0))?")  # On Linux, Windows and macOS.
-DAMAGE = (OSError, EOFError, zlib.error)
-
-
-def open_data(path: Path) -> BinaryIO:
-    """The file's content, unpacked if it is gzip, whatever its name says."""
-    with path.open("rb") as file:
-        packed = file.read(2) == _GZIP
-    return cast(BinaryIO, gzip.open(path)) if packed else path.open("rb")
 
 
 def truncated(path: object) -> InputError:
+    """The error for a file that is cut short or garbled."""
     return InputError(path, "is truncated or damaged", "Copy or export the file again")
 
 
@@ -42,7 +35,7 @@ def explained(subject: object) -> Iterator[None]:
             raise MemoryError from error
         cause = f"is truncated, damaged or not the image that its name says ({itk_reason(error)})"
         raise InputError(subject, cause, "Copy or export the file again") from error
-    except DAMAGE as error:
+    except (OSError, EOFError, zlib.error) as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(subject, f"cannot be read ({error.strerror})", "Check its path and permissions") from error
         raise truncated(subject) from error
@@ -55,89 +48,80 @@ def itk_reason(error: Exception) -> str:
     return re.sub(r"^.*(?:ERROR: (?:\w+ ?\(\w+\): )?|\[nrrd\] \w+: )", "", last).strip().rstrip(".")[:200]
 
 
-def check_length(path: Path, expected: int) -> None:
-    """Refuse a file whose content, unpacked if it is gzip, is shorter than `expected` bytes."""
+def is_gzip(path: Path) -> bool:
+    """Whether the content is gzip, whatever the name says."""
     with path.open("rb") as file:
-        if file.read(2) == _GZIP:
-            _check_unpacked(file, 0, expected, path)
-        else:
-            _require(path, expected)
+        return file.read(2) == _GZIP
 
 
-def check_complete(path: Path, voxel_bytes: int) -> None:
-    """Refuse a GIPL, NRRD or MetaImage file that is too short for its voxels, before memory is spent on them."""
-    if itk_reader(path) == "GiplImageIO":
-        check_length(path, _GIPL_HEADER_BYTES + voxel_bytes)
-    elif payload := _payload(path):
-        if payload.encoding == "gzip":
-            with payload.path.open("rb") as file:
-                _check_unpacked(file, payload.start, voxel_bytes, payload.path)
-        else:
-            least = voxel_bytes // _BEST_DEFLATE_RATIO if payload.encoding == "zlib" else voxel_bytes
-            _require(payload.path, payload.start + max(least, payload.stated_bytes))
+def open_data(path: Path) -> BinaryIO:
+    """The file's content, unpacked if it is gzip."""
+    return cast(BinaryIO, gzip.open(path)) if is_gzip(path) else path.open("rb")
 
 
-def check_intact(path: Path) -> None:
-    """Compare the checksum of compressed NRRD or MetaImage voxels. A flipped bit would garble all that follows it."""
-    if (payload := _payload(path)) and payload.encoding != "raw":
-        with payload.path.open("rb") as file:
-            file.seek(payload.start)
+def read_array(path: Path, offset: int, count: int, dtype: np.dtype) -> np.ndarray:
+    """`count` values from `offset` bytes into the unpacked content, in this computer's byte order."""
+    values = np.empty(count, dtype)
+    buffer = values.view(np.uint8)
+    with open_data(path) as file:
+        file.seek(offset)
+        for start in range(0, buffer.size, _CHUNK_BYTES):
+            part = buffer[start : start + _CHUNK_BYTES]
+            if file.readinto(part) < part.size:  # type: ignore[attr-defined]
+                raise truncated(path)
+        file.read(_CHUNK_BYTES)  # At its end, after any footer, gzip compares the checksum.
+    return values.astype(dtype.newbyteorder("="), copy=False)
+
+
+class VoxelData(NamedTuple):
+    """Where a file keeps its voxels.
+
+    They begin `start` bytes into `path`, and `encoding` is "raw", "gzip" or "zlib". Once unpacked, `skipped` more
+    bytes come before them. `stated_bytes` is their packed length, if the header gives it.
+    """
+
+    path: Path
+    start: int
+    encoding: str
+    skipped: int = 0
+    stated_bytes: int = 0
+
+    @classmethod
+    def after(cls, path: Path, header_bytes: int) -> "VoxelData":
+        """Voxels that follow a header, in a file that may be gzip as a whole."""
+        return cls(path, 0, "gzip" if is_gzip(path) else "raw", header_bytes)
+
+    def check_length(self, voxel_bytes: int) -> None:
+        """Refuse a file that is too short for its voxels, before memory is spent on them."""
+        expected = self.skipped + voxel_bytes
+        least = {"raw": expected, "gzip": 4, "zlib": expected // _BEST_DEFLATE_RATIO}[self.encoding]
+        if self.path.stat().st_size < self.start + max(least, self.stated_bytes):
+            raise truncated(self.path)
+        if self.encoding == "gzip":
+            self._check_unpacked(expected)
+
+    def _check_unpacked(self, expected: int) -> None:
+        """A whole gzip stream states its length at its end; only one that does not agree is unpacked and counted."""
+        with self.path.open("rb") as file:
+            file.seek(-4, 2)
+            stated = int.from_bytes(file.read(4), "little")
+            if stated == expected % 2**32 and file.tell() * _BEST_DEFLATE_RATIO > expected:
+                return
+            file.seek(self.start)
+            with gzip.GzipFile(fileobj=file) as content:
+                while expected > 0 and (part := content.read(min(expected, 2**20))):
+                    expected -= len(part)
+        if expected > 0:
+            raise truncated(self.path)
+
+    def check_checksum(self) -> None:
+        """Compare the checksum of compressed voxels. A flipped bit would garble all that follows it."""
+        if self.encoding == "raw":
+            return
+        with self.path.open("rb") as file:
+            file.seek(self.start)
             stream = zlib.decompressobj(_ZLIB_OR_GZIP)
             while not stream.eof and (part := file.read(2**14)):
                 stream.decompress(part)
         if not stream.eof:
-            raise truncated(payload.path)
-
-
-class _Payload(NamedTuple):
-    path: Path
-    start: int
-    encoding: str
-    stated_bytes: int = 0
-
-
-def _payload(path: Path) -> _Payload | None:
-    """Where the voxels of a NRRD or MetaImage file lie. None for other formats, for text and for lists of files."""
-    is_nrrd = itk_reader(path) == "NrrdImageIO"
-    if not is_nrrd and itk_reader(path) != "MetaImageIO":
-        return None
-    last_line = re.compile(rb"\r?\n" if is_nrrd else rb"ElementDataFile *= *(?i:LOCAL)\s*")
-    lines, ended = [], False
-    with path.open("rb") as file:
-        while not ended and (line := file.readline(2**24)):
-            lines.append(line)
-            ended = bool(last_line.fullmatch(line))
-    header = b"".join(lines)
-
-    def says(pattern: bytes) -> re.Match[bytes] | None:
-        return re.search(b"^" + pattern, header, re.IGNORECASE | re.MULTILINE)
-
-    data = detached_data(path)
-    if says(rb"line ?skip: *[1-9]|BinaryData *= *F|HeaderSize") or (not data and (not ended or says(b"data ?file:"))):
-        return None
-    place = (data, 0) if data else (path, len(header))
-    if says(b"encoding: *gz"):
-        return _Payload(*place, "gzip")
-    if says(b"CompressedData *= *T"):
-        stated = says(rb"CompressedDataSize *= *(\d{1,18})")
-        return _Payload(*place, "zlib", int(stated[1]) if stated else 0)
-    return _Payload(*place, "raw") if not is_nrrd or says(b"encoding: *raw") else None
-
-
-def _require(path: Path, length: int) -> None:
-    if path.stat().st_size < length:
-        raise truncated(path)
-
-
-def _check_unpacked(file: BinaryIO, start: int, expected: int, path: Path) -> None:
-    """A whole gzip stream states its length at its end; only one that does not agree is unpacked and counted."""
-    _require(path, start + 4)
-    file.seek(-4, 2)
-    if int.from_bytes(file.read(4), "little") == expected % 2**32 and file.tell() * _BEST_DEFLATE_RATIO > expected:
-        return
-    file.seek(start)
-    with gzip.GzipFile(fileobj=file) as content:
-        while expected > 0 and (part := content.read(min(expected, 2**20))):
-            expected -= len(part)
-    if expected > 0:
-        raise truncated(path)
+            raise truncated(self.path)

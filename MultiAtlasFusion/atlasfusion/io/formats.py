@@ -3,14 +3,16 @@
 A new format is one file in this package and one line in `TABLE`.
 """
 
+import io
 import os
+import re
 import unicodedata
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from atlasfusion.errors import InputError
+from atlasfusion.errors import InputError, Problem
 
 FilePath = str | os.PathLike[str]
 
@@ -19,7 +21,7 @@ class Format(NamedTuple):
     """One format. Its functions are named as "module:function" within this package, and imported on first use.
 
     `reader` is `(path) -> ImageFile`. `writer` is `(image, path, compress, like) -> None`, where `like` is the opened
-    scan that the image belongs to, or None. `itk_io` is the ITK class behind them, if there is one.
+    scan that the image belongs to, or None. `itk_io` is the ITK class that writes it, if any does.
     """
 
     name: str
@@ -31,17 +33,17 @@ class Format(NamedTuple):
 
 # Longer extensions come before those that they end with.
 TABLE = (
-    Format(
-        "NRRD", (".seg.nrrd", ".seg.nhdr", ".nrrd", ".nhdr"), "itk:open_with_itk", "itk:write_with_itk", "NrrdImageIO"
-    ),
+    Format("NRRD", (".seg.nrrd", ".seg.nhdr", ".nrrd", ".nhdr"), "nrrd:open_nrrd", "nrrd:write_nrrd", "NrrdImageIO"),
     Format("NIfTI", (".nii.gz", ".nii"), "nifti:open_nifti", "nifti:write_nifti", "NiftiImageIO"),
-    Format("Analyze", (".hdr.gz", ".hdr", ".img.gz", ".img"), "nifti:open_nifti", "", "NiftiImageIO"),
-    Format("MetaImage", (".mha", ".mhd"), "itk:open_with_itk", "itk:write_with_itk", "MetaImageIO"),
-    Format("GIPL", (".gipl.gz", ".gipl"), "itk:open_with_itk", "", "GiplImageIO"),
-    Format("TIFF", (".tif", ".tiff"), "itk:open_with_itk", "", "TIFFImageIO"),
-    Format("PNG", (".png",), "itk:open_with_itk", "", "PNGImageIO"),
-    Format("MINC", (".mnc",), "itk:open_with_itk", "", "MINCImageIO"),
-    Format("DICOM", (".dcm",), "dicom:open_dicom", "", "GDCMImageIO"),
+    Format("Analyze", (".hdr.gz", ".hdr", ".img.gz", ".img"), "nifti:open_nifti"),
+    Format("MetaImage", (".mha", ".mhd"), "metaimage:open_metaimage", "itk:write_with_itk", "MetaImageIO"),
+    Format("MGH", (".mgz", ".mgh.gz", ".mgh"), "mgh:open_mgh"),
+    Format("MINC", (".mnc.gz", ".mnc"), "minc:open_minc", itk_io="MINCImageIO"),
+    Format("GIPL", (".gipl.gz", ".gipl"), "gipl:open_gipl"),
+    Format("TIFF", (".tiff", ".tif"), "tiff:open_tiff"),
+    Format("PNG", (".png",), "png:open_png"),
+    Format("Slicer scene", (".mrb",), "mrb:open_scene"),
+    Format("DICOM", (".dcm",), "dicom:open_dicom"),
 )
 _BY_EXTENSION = {known: one for one in TABLE for known in one.extensions}
 
@@ -51,6 +53,21 @@ FORMATS = (".seg.nrrd", ".nrrd", ".nii.gz", ".nii", ".mha")
 LABEL_KINDS = ("masks", "masks-4d", "rtstruct", "dicom-seg")
 """The further ways to write labels, which no extension tells apart."""
 
+_CONVERT = "Convert it to NRRD or NIfTI"
+# By their endings: what such files are, and the remedy.
+_UNREAD = {
+    ".mif .mif.gz .mih .par .rec .brik .brik.gz .head .v .vmr .am .amiramesh .vff .isq .aim .mrc .vtk .vti .gii .fdf"
+    " .nia .vol .mvol .pic .lsm .czi .nd2 .lif .ims .oib .oir .tf8 .btf .jp2": ("an image in another format", _CONVERT),
+    ".npy .npz .h5 .hdf5 .mat .raw .raw.gz .zraw": ("an array without a known geometry", _CONVERT),
+    ".jpg .jpeg .bmp .gif": ("a picture", "If it is a scan, save it as TIFF or PNG in grey"),
+    ".stl .obj .ply .vtp .vtm .roi": ("a surface or an outline", "Make a segmentation of it in Slicer"),
+    ".mrml": ("a scene without its bundle", "Save the scene as one .mrb file, or give its volumes' files"),
+    ".zip .tar .tgz .gz .bz2 .xz .zst .7z .rar": ("an archive", "Unpack it"),
+}
+_NO_IMAGE = re.compile(
+    r".*\.(txt|[ct]sv|json|md|log|ctbl|label|lut|xml|html|pdf|docx?|xlsx?|od[st]|pptx?|db|ini|pyc|pkl|pth?)|dicomdir"
+)
+_SMALLEST_IMAGE_BYTES = 1024
 _SYSTEM_FOLDERS = ("__macosx", "$recycle.bin", "system volume information", "lost+found")
 MAX_VOXELS = 2**31  # In one file, layers included: 1290 a side.
 MAX_STRUCTURES = 10_000
@@ -77,10 +94,9 @@ def load_function(name: str) -> Callable[..., Any]:
     return getattr(import_module(f"{__package__}.{module}"), function)
 
 
-def itk_reader(path: FilePath) -> str:
-    """The ITK class for the extension; empty if there is none."""
-    found = format_of(path)
-    return found.itk_io if found else ""
+def bundle_of(path: FilePath) -> Path | None:
+    """The scene bundle that a path such as case.mrb/Data/T1.nrrd runs through; None for any other path."""
+    return next((parent for parent in Path(path).parents if extension(parent) == ".mrb" and parent.is_file()), None)
 
 
 def stem(path: FilePath) -> str:
@@ -100,10 +116,39 @@ def is_hidden(path: Path) -> bool:
 
 
 def is_image_file(path: FilePath) -> bool:
-    """Whether a folder's listing should count it as a scan. An Analyze pair counts once; a DICOM slice does not."""
-    return (
-        extension(path) not in ("", ".img", ".img.gz", ".dcm") and not is_hidden(Path(path)) and not Path(path).is_dir()
-    )
+    """Whether a folder's listing should count it as one image. An Analyze pair counts once; DICOM and scenes do not."""
+    is_counted = extension(path) not in ("", ".img", ".img.gz", ".dcm", ".mrb")
+    return is_counted and not is_hidden(Path(path)) and not Path(path).is_dir()
+
+
+def unread_format(path: FilePath) -> Problem | None:
+    """A warning for a file that looks like image data, in a format that is not read; None for any other file.
+
+    DICOM files, and the data files of headers that are read (`ImageFile.files`), are for the caller to set aside.
+    """
+    path = Path(path)
+    if is_hidden(path) or path.is_dir():
+        return None
+    name = path.name.lower()
+    if extension(path) in (".img", ".img.gz"):
+        if sibling(path, f"{stem(path)}.hdr", f"{stem(path)}.hdr.gz"):
+            return None
+        return Problem(str(path), "is one half of a .hdr and .img pair", "Put the other half beside it")
+    if extension(path):
+        return None
+    for endings, (what, remedy) in _UNREAD.items():
+        if name.endswith(tuple(endings.split())):
+            return Problem(str(path), f"is {what}, which is not read", remedy)
+    if _NO_IMAGE.fullmatch(name):
+        return None
+    try:
+        with path.open("rb") if path.is_file() else io.BytesIO() as file:
+            start = file.read(_SMALLEST_IMAGE_BYTES)
+    except OSError:
+        return None
+    if len(start) < _SMALLEST_IMAGE_BYTES or b"\0" not in start:
+        return None
+    return Problem(str(path), "may be an image, but has no extension of a format that is read", _CONVERT)
 
 
 def output_format(path: FilePath) -> str:

@@ -1,8 +1,9 @@
 """What every format's reader returns: a checked header, and the way to its voxels."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,18 @@ from atlasfusion.io.damage import explained
 from atlasfusion.io.formats import MAX_VOXELS
 
 _FLAT = 1e-3  # Axes whose determinant is smaller span no volume.
+_SPACING_REMEDY = "If that is wrong, set the spacing (in Slicer: Volumes, Volume Information) and save it as NRRD"
+_MILLIMETRES = {
+    r"pm|picomet(er|re)s?": 1e-9,
+    r"å|a|\\u00c5|\\u212b|[aå]ngstr[oö]ms?": 1e-7,
+    r"nm|nanomet(er|re)s?": 1e-6,
+    r"(u|μ|\\u00b5|\\u03bc)m|microns?|micromet(er|re)s?": 1e-3,  # ImageJ escapes the micro sign as Java does.
+    r"mm|millimet(er|re)s?": 1.0,
+    r"cm|centimet(er|re)s?": 10.0,
+    r"dm|decimet(er|re)s?": 100.0,
+    r"m|met(er|re)s?": 1000.0,
+    r"in|inch(es)?": 25.4,
+}
 
 
 class Geometry(NamedTuple):
@@ -53,6 +66,18 @@ class Geometry(NamedTuple):
         sound = numbers.max() < 1e12 and np.abs(self.spacing).min() > 1e-12
         return bool(sound and abs(np.linalg.det(self.direction)) >= _FLAT)
 
+    def moved(self, matrix: np.ndarray) -> "Geometry":
+        """After a homogeneous matrix, from LPS to LPS, has moved the image."""
+        linear = matrix[:-1, :-1]
+        return Geometry.of_axes(linear @ (self.direction * self.spacing), linear @ self.origin + matrix[:-1, -1])
+
+    def apply_to(self, image: sitk.Image) -> sitk.Image:
+        """Give `image` this geometry, and return it."""
+        image.SetOrigin(self.origin)
+        image.SetSpacing(np.abs(self.spacing).tolist())
+        image.SetDirection((self.direction * np.sign(self.spacing)).ravel().tolist())
+        return image
+
     def grid(self, shape: tuple[int, ...]) -> Grid:
         """The grid of an array of `shape` (z, y, x) with this geometry."""
         matrix = np.eye(len(shape) + 1)
@@ -81,7 +106,10 @@ class ImageFile:
     problems
         Warnings for the user, such as that the file states no voxel size.
     other_geometry
-        A second place that the header gives, which other programs may prefer: a NIfTI's other form.
+        Where other programs put it, if that is elsewhere: a NIfTI's other form, or ITK's reading of a header whose
+        units it ignores. Labels that were drawn in such a program lie there.
+    has_spacing
+        False if the file does not state its voxel size in full, so that `geometry` is a guess.
     """
 
     subject: str
@@ -94,6 +122,7 @@ class ImageFile:
     step: float = 0.0
     problems: tuple[Problem, ...] = ()
     other_geometry: Geometry | None = None
+    has_spacing: bool = True
 
     def __post_init__(self) -> None:
         if len(self.geometry.spacing) != len(self.shape) or not self.geometry.is_possible:
@@ -133,12 +162,7 @@ class ImageFile:
 
     def image(self, array: np.ndarray) -> sitk.Image:
         """A copy of `array` as an image on this grid."""
-        origin, spacing, direction = self.geometry
-        image = sitk.GetImageFromArray(array, isVector=False)
-        image.SetOrigin(origin)
-        image.SetSpacing(np.abs(spacing).tolist())
-        image.SetDirection((direction * np.sign(spacing)).ravel().tolist())
-        return image
+        return self.geometry.apply_to(sitk.GetImageFromArray(array, isVector=False))
 
     def voxels(self) -> np.ndarray:
         """The values, of shape (layers, *shape). Reads the file at each call."""
@@ -151,6 +175,43 @@ class ImageFile:
             cause = f"has {self.layers} values at each voxel, like a time series or a colour (RGB) image"
             raise InputError(self.subject, cause, "Save the one frame or channel to use as a file of its own")
         return self
+
+    def in_units(self, units: Sequence[bytes], *, of_world: bool = False) -> "ImageFile":
+        """In millimetres, given the units of its own x, y and z axes, or with `of_world` of the world's."""
+        scales = [millimetres(unit) for unit in units] + [1.0] * (len(self.shape) - len(units))
+        if unknown := [unit for unit, scale in zip(units, scales, strict=False) if not scale and unit.strip(b"? ")]:
+            cause = f'gives its voxel size in "{unknown[0][:20].decode(errors="replace")}", which is taken as mm'
+            return replace(self, problems=(*self.problems, Problem(self.subject, cause, _SPACING_REMEDY)))
+        factors = np.array([scale or 1.0 for scale in scales])
+        if (factors == 1).all():
+            return self
+        if of_world or np.ptp(factors) == 0:
+            geometry = self.geometry.moved(np.diag([*factors, 1.0]))
+        else:
+            geometry = self.geometry._replace(spacing=(factors * self.geometry.spacing).tolist())
+        return replace(self, geometry=geometry, other_geometry=self.geometry)
+
+    def without_spacing(self, what: str = "voxel size") -> "ImageFile":
+        """With a warning that the file does not state `what`, and of the voxel size that is assumed."""
+        size = " × ".join(f"{abs(length):.4g}" for length in self.geometry.spacing)
+        cause = f"states no {what}, so its voxels are taken as {size} mm, and all sizes and volumes rest on that"
+        problem = Problem(self.subject, cause, _SPACING_REMEDY)
+        return replace(self, problems=(*self.problems, problem), has_spacing=False)
+
+
+def millimetres(unit: str | bytes) -> float | None:
+    """The length of a unit such as "um" or "micron", however it is spelled; None for what is no length."""
+    spellings = [unit] if isinstance(unit, str) else [unit.decode(one, "replace") for one in ("utf-8", "cp1252")]
+    for text in spellings:
+        for pattern, length in _MILLIMETRES.items():
+            if re.fullmatch(pattern, text.strip().casefold()):
+                return length
+    return None
+
+
+def color_error(subject: object) -> InputError:
+    """The error for a picture in colour, which is neither a scan nor labels."""
+    return InputError(subject, "is a colour (RGB) image", "Save it in grey, or save the one channel to use")
 
 
 def check_size(subject: object, size: Sequence[int], components: int = 1) -> None:

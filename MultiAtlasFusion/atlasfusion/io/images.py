@@ -9,9 +9,10 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
+from atlasfusion.io import tiff
 from atlasfusion.io.atomic import WRITE_REMEDY, atomic_path
 from atlasfusion.io.damage import explained, itk_reason
-from atlasfusion.io.formats import FilePath, extension, format_of, load_function, output_format
+from atlasfusion.io.formats import FilePath, bundle_of, format_of, load_function, output_format, unread_format
 from atlasfusion.io.image_file import ImageFile
 from atlasfusion.runtime.failures import is_out_of_memory
 from atlasfusion.runtime.filesystem import SHORTER_PATH, may_be_too_long
@@ -19,8 +20,10 @@ from atlasfusion.runtime.filesystem import SHORTER_PATH, may_be_too_long
 Source: TypeAlias = str | os.PathLike | sitk.Image
 
 
-def subject_of(source: Source, name: str = "") -> str:
+def subject_of(source: object, name: str = "") -> str:
     """What to call a source in a message: its path, or `name` for an image in memory."""
+    if isinstance(source, ImageFile):
+        return source.subject
     return str(source) if isinstance(source, str | os.PathLike) else name or "The image in memory"
 
 
@@ -38,14 +41,25 @@ def open_image(source: Source | ImageFile, name: str = "") -> ImageFile:
         raise InputError(name or "An image", f"is of type {type(source).__name__}", "Give a path or a SimpleITK image")
     path = Path(source)
     with explained(subject):
-        if not path.exists():
+        if bundle_of(path):
+            return load_function("mrb:open_scene")(path)
+        if not path.exists() and not load_function("dicom:is_series_name")(path):
             raise InputError(path, "does not exist", SHORTER_PATH if may_be_too_long(path) else "Check the path")
+        if path.is_dir() and tiff.slice_files(path) and not load_function("dicom:is_dicom_folder")(path):
+            return tiff.open_slices(path)
         found = format_of(path)
-        if path.is_dir() or not found or extension(path) == ".dcm":
-            return load_function("dicom:open_dicom")(path)
+        if path.is_dir() or not found or found.name == "DICOM":
+            return _open_dicom(path)
         if not path.is_file() or not path.stat().st_size:
             raise InputError(path, "is empty", "Copy or export the file again")
         return load_function(found.reader)(path)
+
+
+def _open_dicom(path: Path) -> ImageFile:
+    """DICOM has folders, and files of any name, so it is tried on whatever has no other format's extension."""
+    if (unread := unread_format(path)) and not load_function("dicom_files:is_dicom_file")(path):
+        raise InputError(path, unread.cause, unread.remedy)
+    return load_function("dicom:open_dicom")(path)
 
 
 def read_image(source: Source | ImageFile, name: str = "") -> sitk.Image:
@@ -78,9 +92,18 @@ def _filled(values: np.ndarray, finite: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values, nan=background, neginf=background, posinf=known.max())
 
 
-def read_grid(source: Source, name: str = "") -> Grid:
+def read_grid(source: Source | ImageFile, name: str = "") -> Grid:
     """The grid, from the header alone."""
     return open_image(source, name).grid
+
+
+def opened_if(scan: Source | ImageFile | None, reader: str) -> ImageFile | None:
+    """The scan, if it is a file that the table's function `reader` opens; else None, without opening it."""
+    path = next(iter(scan.files), None) if isinstance(scan, ImageFile) else scan
+    if scan is None or not isinstance(path, str | os.PathLike) or bundle_of(path):
+        return None
+    found = format_of(path)
+    return open_image(scan) if found and found.reader == reader else None
 
 
 def write_image(
@@ -88,11 +111,13 @@ def write_image(
 ) -> None:
     """Write atomically, in the format of the extension. For NIfTI that also says whether it is compressed.
 
-    `like` is the scan on whose grid the image lies. A NIfTI keeps that scan's qform, sform, codes and unit.
+    `like` is the scan on whose grid the image lies. In that scan's own format it keeps what the header says
+    beyond the grid: a NIfTI's qform, sform, codes and unit, or a NRRD's units.
     """
-    found = format_of(f"x{output_format(path)}")
+    output_format(path)
+    found = format_of(path)
     assert found
-    scan = None if like is None or found.name != "NIfTI" else open_image(like)
+    scan = opened_if(like, found.reader)
     with atomic_path(path) as temporary:
         temporary.touch()  # The system explains a refusal better than ITK does.
         try:

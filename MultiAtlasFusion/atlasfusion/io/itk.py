@@ -1,13 +1,14 @@
-"""ITK's readers and writers, one call at a time.
+"""ITK's readers and writers: one call at a time, and under file names that ITK can open.
 
 The libraries behind them are not made for threads: HDF5 crashes on two MINC files, NrrdIO on two damaged headers,
-and MetaIO can deadlock. Each call names its format, or ITK would try the file on all of them.
-
-Names under which ITK can open files: it wants lower-case extensions and, on Windows, short ASCII paths.
+and MetaIO can deadlock. Each call names its format, or ITK would try the file on all of them. ITK also wants
+lower-case extensions, on Windows short ASCII paths, and tidy headers, which .nhdr and .mhd written by hand are not.
 """
 
+import codecs
 import math
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -15,39 +16,47 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
-from atlasfusion.io.damage import check_complete, check_intact
-from atlasfusion.io.detached import detached_data, header_naming, itk_can_follow
-from atlasfusion.io.formats import extension, itk_reader
+from atlasfusion.io.damage import VoxelData
+from atlasfusion.io.formats import extension, format_of, sibling
 from atlasfusion.io.image_file import ImageFile
 from atlasfusion.runtime.filesystem import may_be_too_long
 from atlasfusion.runtime.temporary import partial_name, private_folder
 
+_DETACHED = (".nhdr", ".seg.nhdr", ".mhd")
+_DATA_FILE = re.compile(rb"^(data ?file *:|ElementDataFile *=) *(\S.*)", re.IGNORECASE | re.MULTILINE)
+_NOT_ONE_FILE = re.compile(rb"LOCAL|LIST( +\d+D?)?|.*%\d*d.* \d+", re.IGNORECASE)
+_LONGEST_HEADER_BYTES = 2**24
+
 _turn = threading.RLock()
 
 
-def open_with_itk(path: Path, reader_name: str = "") -> ImageFile:
-    """Open a file as ITK reads it, with the ITK class `reader_name`, or else with that of its extension."""
-    reader_name = reader_name or itk_reader(path)
+def open_with_itk(path: Path, reader_name: str, data: VoxelData | None = None) -> ImageFile:
+    """Open a file as the ITK class `reader_name` reads it. `data`, if known, is checked for length and checksum."""
 
     def read() -> sitk.Image:
-        check_intact(path)
+        if data:
+            data.check_checksum()
         with plainly_named([path]) as (name,):
             return read_file(name, reader_name)
 
-    check_complete(path, 0)  # A cut header would otherwise pass for a strange one.
+    if data:
+        data.check_length(0)  # A cut header would otherwise pass for a strange one.
     with plainly_named([path]) as (name,):
-        header = read_header(name, reader_name)
+        header = _read_header(name, reader_name)
     file = ImageFile.of_itk(str(path), header, tuple(filter(None, (path, detached_data(path)))), read)
-    component_bytes = sitk.Image([1, 1], header.GetPixelID()).GetSizeOfPixelComponent()
-    check_complete(path, math.prod(header.GetSize()) * header.GetNumberOfComponents() * component_bytes)
+    if data:
+        component_bytes = sitk.Image([1, 1], header.GetPixelID()).GetSizeOfPixelComponent()
+        data.check_length(file.layers * math.prod(file.shape) * component_bytes)
     return file
 
 
-def read_header(name: str, reader_name: str) -> sitk.ImageFileReader:
+def _read_header(name: str, reader_name: str) -> sitk.ImageFileReader:
     reader = sitk.ImageFileReader()
     reader.SetImageIO(reader_name)
     reader.SetFileName(name)
@@ -64,7 +73,7 @@ def read_header_bytes(header: bytes, suffix: str, reader_name: str) -> sitk.Imag
         try:
             sitk.ProcessObject.SetGlobalWarningDisplay(False)  # Its warnings would name the temporary file.
             path.write_bytes(header)
-            return read_header(str(path), reader_name)
+            return _read_header(str(path), reader_name)
         except OSError as error:
             raise InputError(path.parent, f"cannot be written ({error.strerror})", "Free some space there") from error
         finally:
@@ -74,14 +83,30 @@ def read_header_bytes(header: bytes, suffix: str, reader_name: str) -> sitk.Imag
 
 
 def read_file(name: str, reader_name: str) -> sitk.Image:
+    """The whole image, from a name that `plainly_named` gave."""
     with _turn:
         return sitk.ReadImage(name, imageIO=reader_name)
 
 
+def read_transform(path: Path) -> np.ndarray | None:
+    """The 4 × 4 matrix of a transform file in a `plain_folder`; None unless it is a linear 3-D one that ITK reads."""
+    try:
+        with _turn:
+            transform = sitk.ReadTransform(str(path))
+    except RuntimeError:
+        return None
+    if transform.GetDimension() != 3 or not transform.IsLinear():
+        return None
+    origin, *tips = (np.array(transform.TransformPoint(point)) for point in np.eye(4, 3, -1).tolist())
+    return np.vstack([np.column_stack([*(tip - origin for tip in tips), origin]), [0, 0, 0, 1]])
+
+
 def write_with_itk(image: sitk.Image, path: Path, compress: bool, like: ImageFile | None = None) -> None:
     """Write in the format of the extension. Nothing is taken from `like`."""
-    with plainly_written(path) as name, _turn:
-        sitk.WriteImage(image, name, useCompression=compress, compressionLevel=2, imageIO=itk_reader(path))
+    found = format_of(path)
+    assert found and found.itk_io
+    with _plainly_written(path) as name, _turn:
+        sitk.WriteImage(image, name, useCompression=compress, compressionLevel=2, imageIO=found.itk_io)
 
 
 @contextmanager
@@ -95,14 +120,14 @@ def plainly_named(paths: Sequence[Path]) -> Iterator[list[str]]:
         for path, name in zip(paths, names, strict=True):
             if data := detached_data(path):
                 link = _link(data, name.with_suffix(".data"))
-                name.write_bytes(header_naming(path, link.name))
+                name.write_bytes(_header_naming(path, link.name))
             else:
                 _link(path, name)
         yield [str(name) for name in names]
 
 
 @contextmanager
-def plainly_written(path: Path) -> Iterator[str]:
+def _plainly_written(path: Path) -> Iterator[str]:
     """A name under which ITK can write the file: its own, or a temporary one, which is then copied."""
     if _itk_can_spell(path):
         yield str(path)
@@ -135,7 +160,7 @@ def _itk_can_spell(path: Path) -> bool:
 
 
 def _is_plain(path: Path) -> bool:
-    if (data := detached_data(path)) and not (_itk_can_spell(data) and itk_can_follow(path, data)):
+    if (data := detached_data(path)) and not (_itk_can_spell(data) and _itk_can_follow(path, data)):
         return False
     return _itk_can_spell(path) and (path.name.endswith(extension(path)) or extension(path) == ".dcm")
 
@@ -157,3 +182,63 @@ def _link(path: Path, link: Path) -> Path:
     except OSError:  # Windows grants links to few users.
         shutil.copyfile(path, link)
     return link
+
+
+class TextHeader(NamedTuple):
+    """The lines that begin a NRRD or MetaImage file. `ended` says whether voxels follow them in the same file."""
+
+    text: bytes
+    ended: bool
+
+    @classmethod
+    def read(cls, path: Path, last_line: bytes) -> "TextHeader":
+        """Up to and with the first line that matches the pattern `last_line`."""
+        text = bytearray()
+        with path.open("rb") as file:
+            while len(text) < _LONGEST_HEADER_BYTES and (line := file.readline(_LONGEST_HEADER_BYTES)):
+                text += line
+                if re.fullmatch(last_line, line):
+                    return cls(bytes(text), True)
+        return cls(bytes(text), False)
+
+    def find(self, pattern: bytes) -> re.Match[bytes] | None:
+        """The first line that starts with the pattern, in any letter case."""
+        return re.search(b"^" + pattern, self.text, re.IGNORECASE | re.MULTILINE)
+
+
+def detached_data(path: Path) -> Path | None:
+    """The one file that holds the voxels of a .nhdr or .mhd; None for other formats and for lists of files."""
+    if extension(path) not in _DETACHED:
+        return None
+    named = _DATA_FILE.search(_tidied(_header_of(path)))
+    if not named or _NOT_ONE_FILE.fullmatch(named[2]):
+        return None
+    # The header names no encoding, and programs on Windows write its code page.
+    spellings = [path.parent / named[2].decode(encoding, "surrogateescape") for encoding in ("utf-8", "cp1252")]
+    for data in spellings:
+        if data.name and data.parent.is_dir() and (found := sibling(data, data.name)):
+            return found
+    raise InputError(path, f"keeps its voxels in {spellings[0].name}, which is missing", "Put that file beside it")
+
+
+def _itk_can_follow(path: Path, data: Path) -> bool:
+    """Whether ITK can read the header as it stands, and finds `data` from it."""
+    header = _header_of(path)
+    like_a_list = "%" in data.name or data.name.upper().startswith("LIST")
+    return header == _tidied(header) and os.fsencode(data.name) in header and not like_a_list
+
+
+def _header_naming(path: Path, data_name: str) -> bytes:
+    """The header as ITK wants it, with another name for its data file."""
+    return _DATA_FILE.sub(lambda line: b"%s %s" % (line[1], data_name.encode()), _tidied(_header_of(path)))
+
+
+def _header_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_LONGEST_HEADER_BYTES).replace(b"\r\n", b"\n")
+
+
+def _tidied(header: bytes) -> bytes:
+    """ITK refuses what editors leave: a byte-order mark, spaces that end a line, and a last line without its end."""
+    lines = header.removeprefix(codecs.BOM_UTF8).removesuffix(b"\n").split(b"\n")
+    return b"".join(line.rstrip() + b"\n" for line in lines if not line.isspace())

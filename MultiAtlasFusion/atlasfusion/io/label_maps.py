@@ -1,14 +1,14 @@
 """Label maps in memory: their values, their overlaps, and placing them on another grid. No format is known here."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError, Problem, listing
-from atlasfusion.grid import Box, Grid, bounding_box
+from atlasfusion.grid import Box, Grid, bounding_box, transform_points
 from atlasfusion.io.formats import MAX_LABEL_VALUE, MAX_STRUCTURES, MAX_VOXELS
 from atlasfusion.io.image_file import ImageFile
 from atlasfusion.structures import Structure, describe
@@ -161,6 +161,46 @@ def with_ndim(own: Grid, other: Grid) -> Grid | None:
     matrix = other.matrix.copy()
     matrix[in_plane] = own.matrix
     return Grid((1, *own.shape), matrix)
+
+
+def in_space_of(labels: ImageFile, scan: ImageFile) -> ImageFile:
+    """`labels` with the geometry that puts them on their scan, where the two headers are read in different ways.
+
+    A scan may have two geometries (`ImageFile.other_geometry`), and labels carry the one that the program that drew
+    them follows: nibabel saves the sform alone, while ITK may choose the qform. The labels are moved only if they fit
+    the scan better under another pair of geometries than under the chosen ones. Pictures that state no voxel size
+    take that of a scan of their shape which, like them, has no orientation or origin.
+    """
+    if len(labels.shape) != len(scan.shape):
+        return labels
+    is_upright = not any(scan.geometry.origin) and np.array_equal(scan.geometry.direction, np.eye(len(scan.shape)))
+    if not labels.has_spacing and labels.shape == scan.shape and is_upright:
+        return replace(labels, geometry=scan.geometry, problems=())
+    pairs = [
+        (own, other)
+        for own in filter(None, (labels.geometry, labels.other_geometry))
+        for other in filter(None, (scan.geometry, scan.other_geometry))
+    ]
+    fits = [_fit(own.grid(labels.shape), other.grid(scan.shape)) for own, other in pairs]
+    if max(fits) == fits[0]:
+        return labels
+    own, other = pairs[fits.index(max(fits))]
+    moved = own.moved(scan.grid.matrix @ np.linalg.inv(other.grid(scan.shape).matrix))
+    return replace(labels, geometry=scan.geometry if moved.grid(labels.shape).matches(scan.grid) else moved)
+
+
+def _fit(own: Grid, other: Grid) -> int:
+    """3 if two grids have one field of view, 2 if one is cut from the other, 1 if their axes are parallel, else 0."""
+    matrix = np.linalg.inv(other.matrix) @ own.matrix
+    steps = np.abs(matrix[:-1, :-1])
+    if (steps.sum(axis=0) - steps.max(axis=0) > 1e-3 * steps.max(axis=0)).any():
+        return 0
+    ends = transform_points(matrix, np.array([np.zeros(own.ndim), own.shape]) - 0.5) + 0.5
+    low, high = ends.min(axis=0), ends.max(axis=0)
+    if np.abs([low, high - other.shape]).max() < 0.02:
+        return 3
+    overlaps = (low < other.shape).all() and (high > 0).all()
+    return 2 if overlaps and np.abs(ends - np.rint(ends)).max() < 0.02 and (high - low > 0.5).all() else 1
 
 
 def is_displaced(own: Grid, other: Grid) -> bool:

@@ -1,9 +1,13 @@
-"""NIfTI and Analyze, where ITK falls short: it fills a truncated file up with zeros, and drops a sheared sform."""
+"""NIfTI-1, NIfTI-2 and Analyze: the voxels, and the two ways to place them, the qform and the sform.
+
+ITK chooses between the forms, so that a scan lies where Slicer shows it. The rest is done here, because ITK fills a
+truncated file up with zeros, drops a sheared sform, cannot read NIfTI-2, and writes one form in the place of both.
+"""
 
 import gzip
 import math
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -11,36 +15,93 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
-from atlasfusion.io.damage import check_length, open_data, truncated
+from atlasfusion.io.damage import VoxelData, open_data, read_array, truncated
 from atlasfusion.io.formats import extension, sibling, stem
-from atlasfusion.io.image_file import Geometry, ImageFile, check_size
+from atlasfusion.io.image_file import Geometry, ImageFile, check_size, color_error
 from atlasfusion.io.itk import read_header_bytes, write_with_itk
 
-HEADER_BYTES = 348
+_HEADER_BYTES = {1: 348, 2: 540}
+# The layout and the offset of each field, in NIfTI-1 and in NIfTI-2.
+_FIELDS = {
+    "dim": (("8h", 40), ("8q", 16)),
+    "datatype": (("h", 70), ("h", 12)),
+    "pixdim": (("4f", 76), ("4d", 104)),
+    "vox_offset": (("f", 108), ("q", 168)),
+    "scaling": (("2f", 112), ("2d", 176)),
+    "xyzt_units": (("B", 123), ("i", 500)),
+    "codes": (("2h", 252), ("2i", 344)),
+    "qform": (("6f", 256), ("6d", 352)),
+    "sform": (("12f", 280), ("12d", 400)),
+}
+_GEOMETRY_FIELDS = ("pixdim", "xyzt_units", "codes", "qform", "sform")
 _TYPES = {2: "u1", 4: "i2", 8: "i4", 16: "f4", 64: "f8", 256: "i1", 512: "u2", 768: "u4", 1024: "i8", 1280: "u8"}
-_COMPONENTS = {32: 2, 1792: 2, 128: 3, 2304: 4}  # Complex and colour.
+_COLOR_TYPES = (128, 2304)
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # By unit code: metres and microns.
-_RAS_TO_LPS = np.array([[-1.0], [-1.0], [1.0]])
-_SFORM_CODE, _SFORM = 254, 280
 # ITK takes an sform only when it is orthogonal to 1e-4; anything near that is ours to handle.
 _SHEAR_TOLERANCE = 2e-5
-_CHUNK_BYTES = 2**24
 
 
-def is_sheared(axes: np.ndarray) -> bool:
+def open_nifti(path: Path) -> ImageFile:
+    """Open a .nii, .nii.gz, or either half of a .hdr and .img pair. A fourth axis holds the layers."""
+    header = _Header.read(path)
+    size, dtype, offset, scaling = header.size, header.dtype, header.offset, header.scaling
+    check_size(path, size)
+    VoxelData.after(header.data_path, offset).check_length(math.prod(size) * dtype.itemsize)
+
+    def read() -> np.ndarray:
+        values = read_array(header.data_path, offset, math.prod(size), dtype)
+        with np.errstate(all="ignore"):
+            return values * np.float64(scaling[0]) + scaling[1] if scaling else values
+
+    shape, geometry = _chosen_form(header, size[:3][::-1])
+    files = tuple(dict.fromkeys((header.path, header.data_path)))
+    step = abs(scaling[0]) if scaling and dtype.kind != "f" else 0.0
+    file = ImageFile(str(path), shape, geometry, math.prod(size[3:]), {}, files, read, step)
+    if header.is_analyze:
+        unit = header.content[56:60].split(b"\0")[0].strip(b". ")
+        return file.in_units([unit] * len(shape), of_world=True) if unit in (b"um", b"cm") else file
+    forms = (Geometry.of_ras(form, len(shape)) for form in (header.sform(), header.qform()) if form is not None)
+    others = (form for form in forms if form.is_possible and not form.grid(shape).matches(file.grid))
+    return replace(file, other_geometry=next(others, None))
+
+
+def _chosen_form(header: "_Header", shape: tuple[int, ...]) -> tuple[tuple[int, ...], Geometry]:
+    """The shape and the geometry: those of a sheared sform if it is the scanner's, and else what ITK chooses."""
+    sform, qform = header.sform(), header.qform()
+    if sform is not None and _is_sheared(sform[:, :3]):
+        # An sform that leads elsewhere than the qform is a registration to a template. Slicer shows the qform then.
+        is_scanners = qform is None or math.dist(sform[:, 3], qform[:, 3]) <= np.abs(sform[:, :3]).max()
+        if is_scanners:
+            return shape, Geometry.of_ras(sform, len(shape))
+    geometry = _itk_geometry(header.geometry_only(len(shape)))
+    if len(shape) == 2 and not geometry.is_possible:  # A coronal or sagittal slice, which two axes cannot place.
+        return (1, *shape), _itk_geometry(header.geometry_only(3))
+    return shape, geometry
+
+
+@lru_cache(maxsize=1024)
+def _itk_geometry(header: bytes) -> Geometry:
+    """Asking ITK takes longer than reading small labels, and a scan and its labels mostly share the answer."""
+    return Geometry.of_itk(read_header_bytes(header, ".nii" if header[344:347] == b"n+1" else ".hdr", "NiftiImageIO"))
+
+
+def _is_sheared(axes: np.ndarray) -> bool:
     directions = axes / np.linalg.norm(axes, axis=0)
     return bool(np.abs(directions.T @ directions - np.eye(len(axes))).max() > _SHEAR_TOLERANCE)
 
 
 @dataclass(frozen=True)
-class NiftiFile:
-    header_path: Path
+class _Header:
+    """A header of either version. `header[name]` is the tuple of numbers of one of `_FIELDS`."""
+
+    path: Path
     data_path: Path
-    header: bytes
+    content: bytes
+    version: int
     byte_order: str
 
     @classmethod
-    def open(cls, path: Path) -> "NiftiFile":
+    def read(cls, path: Path) -> "_Header":
         header_path = data_path = path
         if not extension(path).startswith(".nii"):
             halves = [sibling(path, stem(path) + end, f"{stem(path)}{end}.gz") for end in (".hdr", ".img")]
@@ -48,151 +109,126 @@ class NiftiFile:
                 raise InputError(path, "is one half of a .hdr and .img pair", "Put the other half beside it")
             header_path, data_path = halves[0], halves[1]
         with open_data(header_path) as file:
-            header = file.read(HEADER_BYTES)
-        for byte_order in "<>":
-            if header[:4] == struct.pack(f"{byte_order}i", 540):
-                raise InputError(path, "is NIfTI-2, which Slicer cannot read", "Save it as NIfTI-1 or NRRD")
-            if len(header) == HEADER_BYTES and header[:4] == struct.pack(f"{byte_order}i", HEADER_BYTES):
-                return cls(header_path, data_path, header, byte_order)
+            content = file.read(_HEADER_BYTES[2])
+        for version, length in _HEADER_BYTES.items():
+            for byte_order in "<>":
+                if len(content) >= length and content[:4] == struct.pack(f"{byte_order}i", length):
+                    return cls(header_path, data_path, content[:length], version, byte_order)
         raise truncated(path)
 
-    def _field(self, layout: str, offset: int) -> tuple:
-        return struct.unpack_from(self.byte_order + layout, self.header, offset)
+    def __getitem__(self, name: str) -> tuple:
+        layout, offset = _FIELDS[name][self.version - 1]
+        return struct.unpack_from(self.byte_order + layout, self.content, offset)
 
     @property
-    def _is_analyze(self) -> bool:
-        return self.header[344:347] not in (b"n+1", b"ni1")
+    def is_analyze(self) -> bool:
+        return self.version == 1 and self.content[344:347] not in (b"n+1", b"ni1")
 
     @property
     def size(self) -> tuple[int, ...]:
         """Voxels along x, y, z and any further axes."""
-        count, *sizes = self._field("8h", 40)
+        count, *sizes = self["dim"]
         if not 1 <= count <= 7 or min(sizes[: min(count, 2)]) < 1:
-            raise truncated(self.header_path)
+            raise truncated(self.path)
         return tuple(max(size, 1) for size in sizes[:count])
 
     @property
-    def components(self) -> int:
-        return _COMPONENTS.get(self._field("h", 70)[0], 1)
-
-    @property
-    def _dtype(self) -> np.dtype:
-        code = self._field("h", 70)[0]
+    def dtype(self) -> np.dtype:
+        (code,) = self["datatype"]
+        if code in _COLOR_TYPES:
+            raise color_error(self.path)
         if code not in _TYPES:
-            raise InputError(self.header_path, f"has the unusual voxel type {code}", "Save it as integers or floats")
+            raise InputError(self.path, f"has the unusual voxel type {code}", "Save it as integers or real floats")
         return np.dtype(self.byte_order + _TYPES[code])
 
     @property
-    def _offset(self) -> int:
-        offset = self._field("f", 108)[0]
+    def offset(self) -> int:
+        (offset,) = self["vox_offset"]
         if not abs(offset) < 2**31:
-            raise truncated(self.header_path)
-        return max(int(offset), HEADER_BYTES + 4 if self.data_path == self.header_path else 0)
+            raise truncated(self.path)
+        return max(int(offset), len(self.content) + 4 if self.data_path == self.path else 0)
 
     @property
-    def _scaling(self) -> tuple[float, float] | None:
+    def scaling(self) -> tuple[float, float] | None:
         """The slope and the intercept, unless they change nothing."""
-        slope, intercept = self._field("2f", 112)
+        slope, intercept = self["scaling"]
         intercept = intercept if math.isfinite(intercept) else 0.0
-        if self._is_analyze or not math.isfinite(slope) or slope == 0 or (slope, intercept) == (1, 0):
+        if self.is_analyze or not math.isfinite(slope) or slope == 0 or (slope, intercept) == (1, 0):
             return None
         return slope, intercept
 
-    @property
-    def step(self) -> float:
-        """The distance between neighbouring values of scaled integers; else 0."""
-        is_integer = _TYPES.get(self._field("h", 70)[0], "f")[0] != "f"
-        return abs(self._scaling[0]) if self._scaling and is_integer else 0.0
+    def sform(self) -> np.ndarray | None:
+        """The 3 × 4 matrix from (x, y, z, 1) to RAS millimetres (nifti1.h, method 3); None if unset or void."""
+        return self._usable(np.reshape(self["sform"], (3, 4)), self["codes"][1])
 
-    def check_complete(self) -> None:
-        check_length(self.data_path, self._offset + math.prod(self.size) * self._dtype.itemsize)
+    def qform(self) -> np.ndarray | None:
+        """The same from the quaternion, the voxel sizes and the offset (nifti1.h, method 2)."""
+        (handedness, *spacing), vector = self["pixdim"], np.array(self["qform"][:3])
+        if not np.abs([*spacing, *vector]).max() < 1e12:
+            return None
+        vector = vector / max(float(np.linalg.norm(vector)), 1)
+        cross = np.cross(np.eye(3), vector)
+        rotation = np.eye(3) + 2 * math.sqrt(max(1 - vector @ vector, 0)) * cross + 2 * cross @ cross
+        axes = rotation * [size if size > 0 else 1 for size in spacing] * [1, 1, -1 if handedness < 0 else 1]
+        return self._usable(np.column_stack([axes, self["qform"][3:]]), self["codes"][0])
 
-    def voxels(self) -> np.ndarray:
-        """The values in file order, scaled as the header says."""
-        values = np.empty(math.prod(self.size), self._dtype)
-        buffer = values.view(np.uint8)
-        with open_data(self.data_path) as file:
-            file.seek(self._offset)
-            for start in range(0, buffer.size, _CHUNK_BYTES):
-                part = buffer[start : start + _CHUNK_BYTES]
-                if file.readinto(part) < part.size:  # type: ignore[attr-defined]
-                    raise truncated(self.data_path)
-            file.read(1)  # At its end gzip compares the checksum.
-        values = values.astype(values.dtype.newbyteorder("="), copy=False)
-        if self._scaling is None:
-            return values
-        slope, intercept = self._scaling
-        return values * np.float64(slope) + intercept
+    def _usable(self, form: np.ndarray, code: int) -> np.ndarray | None:
+        if self.is_analyze or code <= 0 or not np.abs(form).max() < 1e12 or np.linalg.det(form[:, :3]) == 0:
+            return None
+        return form * _MILLIMETRES.get(self["xyzt_units"][0] & 7, 1.0)
 
-    def geometry_header(self, shape: tuple[int, ...]) -> bytes:
-        """The header of a .nii or .hdr for an array of `shape` with this geometry, and nothing else in common."""
-        header, size = bytearray(HEADER_BYTES + 4), shape[::-1]
-        for start, stop in ((0, 4), (76, 92), (123, 124), (252, 328), (344, 348)):
-            header[start:stop] = self.header[start:stop]
-        struct.pack_into(f"{self.byte_order}8h", header, 40, len(size), *size, *[1] * (7 - len(size)))
-        struct.pack_into(f"{self.byte_order}2h", header, 70, 2, 8)
+    def copy_geometry(self, header: bytearray, byte_order: str) -> None:
+        """Put both forms, their codes, the voxel sizes and the unit into a NIfTI-1 header."""
+        try:
+            for name in _GEOMETRY_FIELDS:
+                _set_field(header, name, self[name], byte_order)
+        except (struct.error, OverflowError) as error:
+            raise truncated(self.path) from error
+
+    def geometry_only(self, ndim: int) -> bytes:
+        """The NIfTI-1 or Analyze header of one voxel with this geometry, and nothing else in common."""
+        header, order = bytearray(_HEADER_BYTES[1] + 4), self.byte_order
+        struct.pack_into(f"{order}i", header, 0, _HEADER_BYTES[1])
+        struct.pack_into(f"{order}2h", header, 70, 2, 8)
+        _set_field(header, "dim", (ndim, *[1] * 7), order)
+        self.copy_geometry(header, order)
+        header[344:348] = self.content[344:348] if self.version == 1 else b"n+1\0"
         return bytes(header)
 
-    def sheared_sform(self) -> np.ndarray | None:
-        """The 3 × 4 matrix from (x, y, z, 1) to LPS millimetres, if it is sheared and is the scanner's geometry."""
-        qform_code, sform_code = self._field("2h", 252)
-        if self._is_analyze or sform_code <= 0:
-            return None
-        sform = np.reshape(self._field("12f", _SFORM), (3, 4))
-        if not np.isfinite(sform).all() or np.linalg.det(sform[:, :3]) == 0 or not is_sheared(sform[:, :3]):
-            return None
-        # An sform that leads elsewhere than the qform is a registration to a template. Slicer shows the qform then.
-        if qform_code > 0 and math.dist(sform[:, 3], self._field("3f", 268)) > np.abs(sform[:, :3]).max():
-            return None
-        return sform * _RAS_TO_LPS * _MILLIMETRES.get(self.header[123] & 7, 1.0)
 
-
-def set_sform(path: Path, matrix: np.ndarray) -> None:
-    """Put a sheared 3 × 4 matrix (LPS) into a file that ITK wrote. The qform stays its nearest rigid neighbour."""
-    with open_data(path) as file:
-        content = bytearray(file.read())
-    struct.pack_into("=h", content, _SFORM_CODE, 1)
-    struct.pack_into("=12f", content, _SFORM, *(matrix * _RAS_TO_LPS).ravel())
-    path.write_bytes(gzip.compress(content, 2, mtime=0) if path.suffix == ".gz" else content)
-
-
-def open_nifti(path: Path) -> ImageFile:
-    file = NiftiFile.open(path)
-    check_size(path, file.size)
-    shape = file.size[:3][::-1]
-    if (sform := file.sheared_sform()) is not None:
-        geometry = Geometry.of_axes(sform[: len(shape), : len(shape)], sform[: len(shape), 3])
-    else:
-        geometry = _nifti_geometry(file.geometry_header(shape))
-        if len(shape) == 2 and not geometry.is_possible:
-            shape = (1, *shape)  # A coronal or sagittal slice, which two axes cannot place.
-            geometry = _nifti_geometry(file.geometry_header(shape))
-    if file.components == 1:
-        file.check_complete()
-    files = tuple(dict.fromkeys((file.header_path, file.data_path)))
-    layers = math.prod(file.size[3:]) * file.components
-    return ImageFile(str(path), shape, geometry, layers, {}, files, file.voxels, file.step)
-
-
-@lru_cache(maxsize=1024)
-def _nifti_geometry(header: bytes) -> Geometry:
-    """ITK chooses between the qform and the sform, so that the scan lies where Slicer shows it.
-
-    Asking it takes longer than reading small labels, and a scan and its labels mostly share the answer.
-    """
-    return Geometry.of_itk(read_header_bytes(header, ".nii" if header[344:347] == b"n+1" else ".hdr", "NiftiImageIO"))
+def _set_field(header: bytearray, name: str, values: tuple, byte_order: str = "=") -> None:
+    layout, offset = _FIELDS[name][0]
+    struct.pack_into(byte_order + layout, header, offset, *values)
 
 
 def write_nifti(image: sitk.Image, path: Path, compress: bool, like: ImageFile | None) -> None:
-    ndim = image.GetDimension()
-    direction = np.reshape(image.GetDirection(), (ndim, ndim))
-    sform = None
-    if is_sheared(direction):
-        sform = np.eye(3, 4)
-        sform[:ndim, :ndim], sform[:ndim, 3] = direction * image.GetSpacing(), image.GetOrigin()
-        left, _, right = np.linalg.svd(direction)
+    """Write NIfTI-1. On the grid of the NIfTI `like`, it gets that file's qform, sform, codes and unit.
+
+    Programs differ in which form they follow, so only a copy of both overlays the scan in all of them. Otherwise a
+    sheared grid goes into the sform, and the qform is its nearest rigid neighbour.
+    """
+    geometry = Geometry.of_itk(image)
+    ndim, sheared = len(geometry.spacing), _is_sheared(geometry.direction)
+    if sheared:
+        left, _, right = np.linalg.svd(geometry.direction)
+        direction = np.eye(image.GetDimension())
+        direction[:ndim, :ndim] = left @ right
         image = sitk.Image(image)
-        image.SetDirection((left @ right).ravel().tolist())
+        image.SetDirection(direction.ravel().tolist())
     write_with_itk(image, path, compress)
-    if sform is not None:
-        set_sform(path, sform)
+    on_its_grid = like and geometry.grid(image.GetSize()[:3][::-1]).matches(like.grid)
+    model = _Header.read(like.files[0]) if like and on_its_grid else None
+    written = _Header.read(path).content
+    header = bytearray(written)
+    if model and not model.is_analyze:
+        model.copy_geometry(header, "=")
+    elif sheared:
+        sform = np.eye(3, 4)
+        sform[:ndim, :ndim], sform[:ndim, 3] = geometry.direction * geometry.spacing, geometry.origin
+        _set_field(header, "sform", tuple((sform * [[-1], [-1], [1]]).ravel()))
+        _set_field(header, "codes", (1, 1))
+    if header != written:
+        with open_data(path) as file:
+            content = bytearray(file.read())
+        content[: len(header)] = header
+        path.write_bytes(gzip.compress(content, 2, mtime=0) if path.suffix == ".gz" else content)

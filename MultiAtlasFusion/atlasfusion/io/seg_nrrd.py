@@ -1,4 +1,4 @@
-"""The header fields of Slicer's .seg.nrrd, and flattening its layers into one label map."""
+"""Slicer's .seg.nrrd: a NRRD whose header lists segments, which may overlap by lying in different layers."""
 
 import itertools
 import re
@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import SimpleITK as sitk
 
 from atlasfusion.errors import InputError, Problem, listing
 from atlasfusion.grid import Grid
@@ -27,6 +28,7 @@ class Segment:
 
 
 def has_segments(header: Mapping[str, str]) -> bool:
+    """Whether the header fields are those of a segmentation."""
     return "Segment0_ID" in header or any(key.startswith("Segmentation_") for key in header)
 
 
@@ -113,6 +115,17 @@ def read_segments(file: ImageFile) -> LabelMap | None:
         layers.append(relabel(layer, mapping, label_type(max(structures))))
     labels = LabelMap.of_layers(layers, structures, file if grid is file.grid else grid, file.subject)
     return replace(labels, problems=problems + labels.problems)
+
+
+def segmentation_image(labels: LabelMap) -> sitk.Image:
+    """The image to write as .seg.nrrd, with a component for each layer. `labels.structures` covers every label."""
+    layers = labels.layers or [labels.image]
+    widest = max(layers, key=sitk.Image.GetSizeOfPixelComponent).GetPixelID()
+    image = sitk.Compose([sitk.Cast(layer, widest) for layer in layers]) if layers[1:] else sitk.Image(layers[0])
+    arrays = [sitk.GetArrayViewFromImage(layer) for layer in layers]
+    for key, value in segment_fields(arrays, Grid.of(labels.image), labels.structures).items():
+        image.SetMetaData(key, value)
+    return image
 
 
 def segment_fields(layers: Sequence[np.ndarray], grid: Grid, structures: Mapping[int, Structure]) -> dict[str, str]:

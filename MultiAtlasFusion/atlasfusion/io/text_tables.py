@@ -37,9 +37,11 @@ class Row:
 
     @property
     def is_comment(self) -> bool:
+        """Whether the row is a comment, as `is_comment` tells."""
         return is_comment(self.cells[0])
 
     def cell(self, column: int | None) -> str:
+        """The text in a column; empty if the row is shorter, or the table lacks the column (None)."""
         return self.cells[column] if column is not None and column < len(self.cells) else ""
 
 
@@ -49,6 +51,7 @@ def is_comment(line: str) -> bool:
 
 
 def read_text(path: FilePath, warnings: list[Problem] | None = None) -> str:
+    """The text of a file in any common encoding, with line feeds. `warnings` gains one if the encoding is a guess."""
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_TABLE_BYTES + 1)
@@ -102,6 +105,7 @@ def read_rows(path: FilePath, warnings: list[Problem] | None = None) -> list[Row
 
 
 def split_rows(text: str, subject: object) -> list[Row]:
+    """The rows of `text` that are not blank. The delimiter may be a comma, a semicolon, a tab or a bar."""
     if text.count("\n") > MAX_TABLE_ROWS:
         raise InputError(subject, f"has more than {MAX_TABLE_ROWS:,} lines, the limit", "Keep only the rows in use")
     if declared := re.match(r'"?sep=([,;\t|])"?\n', text, re.IGNORECASE):  # Excel's own hint.

@@ -2,6 +2,7 @@
 
 import gzip
 import struct
+import zipfile
 from operator import methodcaller
 
 import numpy as np
@@ -76,6 +77,69 @@ def write_nifti(path, array, sform, *, shape=None, order="<", slope=0.0, interce
     content = bytes(header) + array.astype(array.dtype.newbyteorder(order)).tobytes()
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(gzip.compress(content) if path.suffix == ".gz" else content)
+    return path
+
+
+def write_mgh(path, array, affine):
+    """`array` is (z, y, x) or (frames, z, y, x), and `affine` is RAS."""
+    frames, *shape = (1, *array.shape)[-4:]
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    place = *spacing, *(affine[:3, :3] / spacing).T.ravel(), *(affine @ [*np.array(shape[::-1]) / 2, 1])[:3]
+    code = {"u1": 0, "i4": 1, "f4": 3, "i2": 4}[array.dtype.str[1:]]
+    header = struct.pack(">7ih15f", 1, *shape[::-1], frames, code, 0, 1, *place).ljust(284, b"\0")
+    content = header + array.astype(array.dtype.newbyteorder(">")).tobytes() + bytes(20)
+    path.write_bytes(gzip.compress(content) if path.suffix == ".mgz" else content)
+    return path
+
+
+def write_minc1(path, array, axes, bounds=None, **attributes):
+    """`axes` maps the array's dimensions to their attributes. `bounds` are the real minima and maxima of its slices."""
+    from scipy.io import netcdf_file
+
+    with netcdf_file(path, "w") as file:
+        for (name, fields), size in zip(axes.items(), array.shape, strict=True):
+            file.createDimension(name, size)
+            variable = file.createVariable(name, "i", ())
+            for key, value in fields.items():
+                setattr(variable, key, value if isinstance(value, bytes) else np.array(value, float))
+        for name, values in zip(("image-min", "image-max"), bounds or (), strict=False):
+            file.createVariable(name, "d", list(axes)[:1])[:] = values
+        image = file.createVariable("image", array.dtype.char, list(axes))
+        image[:] = array
+        for key, value in attributes.items():
+            setattr(image, key, value)
+    return path
+
+
+def write_tiff(path, pages, description="", pixel=None, unit=1, mode=None, **options):
+    """A stack through Pillow. `pixel` is the width and height of a pixel, in the unit of the TIFF code `unit`."""
+    from PIL import Image
+
+    first, *more = pictures = [Image.fromarray(page) for page in pages]
+    for picture in pictures if mode == "P" else ():
+        picture.putpalette([(37 * number) % 256 for number in range(768)])
+    if pixel:
+        options |= {"x_resolution": 1 / pixel[0], "y_resolution": 1 / pixel[1], "resolution_unit": unit}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    first.save(path, save_all=True, append_images=more, description=description.encode(), **options)
+    return path
+
+
+def write_scene(path, *nodes, files=(), more=""):
+    """A bundle. `nodes` are (tag, name, file name, references); `files` maps the names below Data/ to their content."""
+    lines = [
+        f'<{tag} id="{name}" name="{name}" references="storage:{name}Storage;{references}"/>'
+        f'<{tag}Storage id="{name}Storage" fileName="Data/{file}"/>'
+        for tag, name, file, references in nodes
+    ]
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("case/case.mrml", f"<MRML>{''.join(lines)}{more}</MRML>")
+        for name, content in dict(files).items():
+            if not isinstance(content, bytes):
+                temporary = save(content, path.with_name(f"temporary-{name}"))
+                content = temporary.read_bytes()
+                temporary.unlink()
+            archive.writestr(f"case/Data/{name}", content)
     return path
 
 
