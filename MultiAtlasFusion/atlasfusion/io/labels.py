@@ -171,7 +171,7 @@ def write_labels(
         return []
     notes = _other_form_note(path, scan)
     if kind == ".seg.nrrd":
-        image = seg_nrrd.segmentation_image(content)
+        image = seg_nrrd.segmentation_image(content, opened_if(like, "nrrd:open_nrrd"))
         described = {}  # The segments' own fields say it, and follow the user's edits in Slicer.
     elif kind == "masks-4d":
         image = masks.stack_of(content, path)

@@ -51,17 +51,31 @@ def _voxel_data(path: Path, header: TextHeader) -> VoxelData | None:
     return VoxelData(data or path, 0 if data else len(header.text), encoding) if encoding else None
 
 
+def _world_units(scan: ImageFile) -> list[bytes]:
+    return _units(TextHeader.read(scan.files[0], _END), rb"space ?units")
+
+
+def stored_geometry(image: sitk.Image, like: ImageFile) -> Geometry | None:
+    """The image's geometry in the `space units` of the NRRD `like`; None if those are millimetres."""
+    if not like.other_geometry or not len(_world_units(like)) == len(like.shape) == image.GetDimension():
+        return None
+    return Geometry.of_itk(image).moved(like.other_geometry.grid(like.shape).matrix @ np.linalg.inv(like.grid.matrix))
+
+
 def write_nrrd(image: sitk.Image, path: Path, compress: bool, like: ImageFile | None) -> None:
     """Write a .nrrd or .seg.nrrd, in the units of `like` if that is a NRRD in others than millimetres.
 
     Slicer ignores units, so only the same numbers overlay the scan both there and in programs that heed them.
     """
-    ndim, edits = image.GetDimension(), []
-    units = _units(TextHeader.read(like.files[0], _END), rb"space ?units") if like and like.other_geometry else []
-    if like and like.other_geometry and len(units) == ndim == len(like.shape):
-        to_units = like.other_geometry.grid(like.shape).matrix @ np.linalg.inv(like.grid.matrix)
-        image = Geometry.of_itk(image).moved(to_units).apply_to(sitk.Image(image))
-        edits.append((b"\nkinds: ", b"\nspace units: %s\nkinds: " % b" ".join(b'"%s"' % unit for unit in units)))
+    edits = []
+    if like and (stored := stored_geometry(image, like)):
+        fields = {key: image.GetMetaData(key) for key in image.GetMetaDataKeys()}
+        image = stored.apply_to(sitk.Image(image))
+        for key, value in fields.items():  # A changed copy loses them.
+            image.SetMetaData(key, value)
+        edits.append(
+            (b"\nkinds: ", b"\nspace units: %s\nkinds: " % b" ".join(b'"%s"' % one for one in _world_units(like)))
+        )
     if extension(path) == ".seg.nrrd" and image.GetNumberOfComponentsPerPixel() > 1:
         edits.append((b"\nkinds: vector ", b"\nkinds: list "))  # As Slicer marks its layers.
     write_with_itk(image, path, compress)

@@ -13,6 +13,7 @@ from atlasfusion.grid import Grid
 from atlasfusion.io.formats import MAX_LABEL_VALUE, MAX_STRUCTURES
 from atlasfusion.io.image_file import ImageFile
 from atlasfusion.io.label_maps import LabelMap, as_labels, label_boxes, label_counts, label_type, relabel
+from atlasfusion.io.nrrd import stored_geometry
 from atlasfusion.structures import Structure
 
 _REMEDY = "Open it in Slicer and save it again"
@@ -117,13 +118,18 @@ def read_segments(file: ImageFile) -> LabelMap | None:
     return replace(labels, problems=problems + labels.problems)
 
 
-def segmentation_image(labels: LabelMap) -> sitk.Image:
-    """The image to write as .seg.nrrd, with a component for each layer. `labels.structures` covers every label."""
+def segmentation_image(labels: LabelMap, like: ImageFile | None) -> sitk.Image:
+    """The image to write as .seg.nrrd, with a component for each layer. `labels.structures` covers every label.
+
+    `like` is the scan if that is a NRRD, whose units the file will have.
+    """
     layers = labels.layers or [labels.image]
     widest = max(layers, key=sitk.Image.GetSizeOfPixelComponent).GetPixelID()
     image = sitk.Compose([sitk.Cast(layer, widest) for layer in layers]) if layers[1:] else sitk.Image(layers[0])
     arrays = [sitk.GetArrayViewFromImage(layer) for layer in layers]
-    for key, value in segment_fields(arrays, Grid.of(labels.image), labels.structures).items():
+    stored = stored_geometry(image, like) if like else None
+    grid = stored.grid(arrays[0].shape) if stored else Grid.of(labels.image)
+    for key, value in segment_fields(arrays, grid, labels.structures).items():
         image.SetMetaData(key, value)
     return image
 

@@ -27,7 +27,7 @@ MAX_PAGES = 100_000
 _SUBFILE, _WIDTH, _HEIGHT, _BITS, _COMPRESSION, _PHOTOMETRIC, _DESCRIPTION = 254, 256, 257, 258, 259, 262, 270
 _STRIPS, _SAMPLES, _STRIP_BYTES, _X_RESOLUTION, _Y_RESOLUTION, _RESOLUTION_UNIT = 273, 277, 279, 282, 283, 296
 _ORIENTATION, _TILES, _TILE_BYTES, _SAMPLE_FORMAT = 274, 324, 325, 339
-_PALETTE, _THUMBNAIL_OR_MASK = 3, 0b101
+_WHITE_IS_ZERO, _PALETTE, _THUMBNAIL_OR_MASK = 0, 3, 0b101
 _SCREEN_DPI = (72, 96)  # What programs write when they know no size.
 _MOST_CHANNELS = 4
 _NO_SIZE, _NO_DISTANCE = "voxel size", "distance between its slices"
@@ -86,8 +86,8 @@ def _open(path: Path, as_slice: bool) -> tuple[ImageFile, _Layout]:
         count = layout.order.size * math.prod(plane)
         if raw is not None:
             values = read_array(path, first[_STRIPS][0], count, raw)
-        elif first.get(_PHOTOMETRIC) == _PALETTE or first.get(_BITS, (1,)) == (1,):
-            values = _indices(path)
+        elif first.get(_PHOTOMETRIC) == _PALETTE or first.get(_BITS, (1,)) == (1,) or _TILES in first:
+            values = _read_with_pillow(path, first)
         else:
             values = open_with_itk(path, "TIFFImageIO").voxels()
         if values.size != count:
@@ -248,15 +248,22 @@ def _raw_type(path: Path, pages: list[Page], count: int) -> np.dtype | None:
     return None
 
 
-def _indices(path: Path) -> np.ndarray:
-    """The values of pages with a palette or of one bit, which ITK would turn into colours. Labels are saved so."""
-    from PIL import ImageSequence, TiffImagePlugin
+def _read_with_pillow(path: Path, first: Page) -> np.ndarray:
+    """The stored values of pages with tiles, a palette or one bit, all of which ITK would turn into colours."""
+    from PIL import Image, ImageSequence, TiffImagePlugin
 
     try:
-        with TiffImagePlugin.TiffImageFile(path) as stack:
-            return np.array([np.array(page) for page in ImageSequence.Iterator(stack)], np.uint8)
-    except _DAMAGE as error:
+        with TiffImagePlugin.TiffImageFile(path) as stack, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            pages = (
+                page for page in ImageSequence.Iterator(stack) if not page.tag_v2.get(_SUBFILE, 0) & _THUMBNAIL_OR_MASK
+            )
+            values = np.array([np.array(page) for page in pages])
+    except (*_DAMAGE, Image.DecompressionBombError) as error:
         raise truncated(path) from error
+    if first.get(_PHOTOMETRIC, 0) == _WHITE_IS_ZERO and values.itemsize == 1:  # Pillow gives them as they are shown.
+        values = ~values
+    return values.astype(np.uint8 if values.dtype == bool else values.dtype.newbyteorder("="), copy=False)
 
 
 def slice_files(folder: Path) -> list[Path]:

@@ -8,6 +8,8 @@ from operator import methodcaller
 import numpy as np
 import SimpleITK as sitk
 
+from atlasfusion.structures import Structure
+
 OBLIQUE = sitk.Euler3DTransform((0, 0, 0), 0.3, -0.2, 0.5).GetMatrix()
 # A gantry tilted by 8 degrees, in RAS.
 TILTED = np.array([[-1.0, 0, 0, 12], [0, -1.2, 2 * np.tan(np.radians(8)), 20], [0, 0, 2, -7]])
@@ -141,6 +143,31 @@ def write_scene(path, *nodes, files=(), more=""):
                 temporary.unlink()
             archive.writestr(f"case/Data/{name}", content)
     return path
+
+
+def ras_affine(image):
+    """As nibabel has it: from (x, y, z, 1) to RAS."""
+    affine = np.eye(4)
+    affine[:3] = np.column_stack([np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing(), image.GetOrigin()])
+    return np.diag([-1, -1, 1, 1]) @ affine
+
+
+def assert_as_in_nibabel(image, theirs):
+    """The same values at the same places, whatever the order of the axes."""
+    import nibabel
+
+    ours = nibabel.Nifti1Image(voxels(image).T, ras_affine(image))
+    ours, theirs = map(nibabel.as_closest_canonical, (ours, nibabel.Nifti1Image(theirs.get_fdata(), theirs.affine)))
+    assert np.allclose(ours.affine, theirs.affine, atol=1e-4)
+    assert np.allclose(ours.get_fdata(), theirs.get_fdata(), atol=1e-5)
+
+
+def nested():
+    """Structures with their masks: a whole, a part that it half holds, and one apart."""
+    part = np.zeros(blocks().shape, bool)
+    part[2, 3:5, 4:8] = True
+    named = (3, "Liver", blocks() == 1), (300, "Tumour", part), (7, "Spleen", blocks() == 2)
+    return [(Structure(label, name, (0.25, 0.5, 1.0)), mask) for label, name, mask in named]
 
 
 def read_sform(path):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 
 import numpy as np
 import pytest
@@ -139,3 +140,24 @@ def test_bad_files_give_one_message_and_change_nothing(tmp_path, segment, target
         code, _, error = segment(source, tmp_path / "lib", output, *more)
         assert code == 2 and error.splitlines()[-1].startswith(f"error: {culprit}: ")
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+
+
+HEADERS = {
+    "huge.nrrd": "NRRD0004\ntype: float\ndimension: 3\nsizes: {0} {0} {0}\nendian: little\nencoding: raw\n\n",
+    "huge.mha": "NDims = 3\nDimSize = {0} {0} {0}\nElementType = MET_FLOAT\nElementDataFile = LOCAL\n",
+}
+
+
+def cap_memory():
+    resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
+
+
+@pytest.mark.parametrize("side", [100_000, 1_200], ids=["past the limit", "within it but truncated"])
+@pytest.mark.parametrize("name", HEADERS)
+def test_a_header_that_claims_too_much_is_refused(run, cohort, tmp_path, name, side):
+    """From its header, in a process that could never hold it."""
+    (tmp_path / name).write_text(HEADERS[name].format(side) + "voxels")
+    done = run("segment", name, "--atlases", cohort / "atlases", "-o", "out.nrrd", cwd=tmp_path, preexec_fn=cap_memory)
+    assert done.returncode == 2, done.stderr
+    assert done.stderr.splitlines()[-1].startswith(f"error: {name}")
+    assert [path.name for path in tmp_path.iterdir()] == [name]
