@@ -78,7 +78,7 @@ def describe_library(library: Library, problems: Sequence[Problem]) -> dict[str,
         "structures": [{"label": one.label, "name": one.name, "color": list(one.color)} for one in named.values()],
         "channels": list(library.channels),
         "proposals": [asdict(proposal) for proposal in proposals(library)],
-        "problems": [asdict(problem) for problem in problems],
+        "problems": [asdict(problem) | {"note": isinstance(problem, Note)} for problem in problems],
     }
 
 

@@ -14,7 +14,9 @@ from atlasfusion.errors import InputError, Problem
 from atlasfusion.io.dicom import is_dicom_file, is_dicom_folder
 from atlasfusion.io.formats import extension, is_image_file, sibling, stem
 from atlasfusion.io.images import read_grid
+from atlasfusion.io.mrb import scene_atlases
 from atlasfusion.io.text_tables import read_text
+from atlasfusion.io.tiff import is_slice_folder
 from atlasfusion.library.atlas import AtlasSource
 from atlasfusion.library.bids import bids_dataset
 from atlasfusion.library.dicom_export import find_dicom_atlases
@@ -132,6 +134,7 @@ def _pair_folders(folder: Path, image_folder: Path, label_folder: Path) -> Pairi
     """Every scan here is meant as an atlas, so it must have labels."""
     pairing, (declared, ignore_value) = Pairing(), _dataset_description(folder)
     images, labels = pairing.match(list_scans(image_folder), list_scans(label_folder), exact_name)
+    images, labels = _match_slice_folders(pairing, images, labels, image_folder, label_folder)
     masks = _mask_folders(label_folder)
     cases = {exact_name(path) for path in labels} | masks.keys()
     numbered = {path: found for path in images if (found := NUMBERED_CHANNEL.fullmatch(exact_name(path)))}
@@ -165,6 +168,18 @@ def _pair_folders(folder: Path, image_folder: Path, label_folder: Path) -> Pairi
     if not _subfolder(folder, ["labelsts"]):
         pairing.routine |= {child for child in children(folder) if child.name.lower() in _TEST_FOLDERS}
     return pairing
+
+
+def _match_slice_folders(
+    pairing: Pairing, images: list[Path], labels: list[Path], image_folder: Path, label_folder: Path
+) -> tuple[list[Path], list[Path]]:
+    """A folder of TIFF slices is a volume if the other side has its name. Returns the files that remain."""
+    scans, maps = (
+        [child for child in children(folder) if child != label_folder and is_slice_folder(child)]
+        for folder in (image_folder, label_folder)
+    )
+    rest = pairing.match(images + scans, labels + maps, exact_name)
+    return [path for path in rest[0] if path not in scans], [path for path in rest[1] if path not in maps]
 
 
 def _mask_folders(label_folder: Path) -> dict[str, list[Path] | dict[str, Path]]:
@@ -205,7 +220,9 @@ def loose_files(folder: Path) -> Pairing:
     taken = {child for child, found in subjects.items() if found.atlases}
     rest = list(files_below(folder, skip=taken))
     exported = dicom_export(folder, taken) if any(map(is_dicom_file, rest)) else None
-    scenes = _scenes([path for path in rest if stem(path)[:-4] not in {atlas.name for atlas in pairing.atlases}])
+    # A scene that was saved beside its own files is the same atlas again.
+    names = {atlas.name for atlas in pairing.atlases}
+    scenes = scene_bundles((path for path in rest if stem(path) not in names), fatal=not names and not taken)
     explained = {parent for found in (exported, scenes) if found for path in found.reported for parent in path.parents}
     for child, found in subjects.items():
         if found.atlases or child not in explained:
@@ -219,7 +236,15 @@ def _subject(folder: Path, name: str) -> Pairing:
     """One subject's folder, or one that holds several."""
     if found := _freesurfer_subject(folder, name):
         return found
-    pairing, files = Pairing(), _scans_below(folder, depth=2)
+    files = _scans_below(folder, depth=2)
+    found = _pair_subject(folder, name, files)
+    stacks = set() if found.atlases else set(filter(is_slice_folder, {path.parent for path in files} - {folder}))
+    volumes = sorted({path.parent if path.parent in stacks else path for path in files})
+    return stacked if stacks and (stacked := _pair_subject(folder, name, volumes)).atlases else found
+
+
+def _pair_subject(folder: Path, name: str, files: list[Path]) -> Pairing:
+    pairing = Pairing()
     labels = [path for path in files if is_named_as_labels(path) or path.parent.name.lower() in MASK_FOLDERS]
     images = [path for path in files if path not in labels]
     if len({path.name for path in images}) < len(images) or not files:  # Such as site/subject/t1 for each subject.
@@ -280,9 +305,18 @@ def _freesurfer_subject(folder: Path, name: str) -> Pairing | None:
     return pairing
 
 
-def _scenes(files: list[Path]) -> Pairing:
-    """The atlases in those of `files` that are Slicer's scene bundles."""
-    return Pairing()
+def scene_bundles(files: Iterable[Path], fatal: bool = True) -> Pairing:
+    """The atlases in those of `files` that are Slicer's scene bundles. One that gives none is an error if `fatal`."""
+    pairing = Pairing()
+    for path in (path for path in files if extension(path) == ".mrb"):
+        pairing.reported.add(path)
+        try:
+            found, problems = scene_atlases(path)
+        except InputError as error:
+            cause = error.cause if fatal else f"{error.cause}, so it is left out"
+            found, problems = [], [Problem(error.subject, cause, error.remedy, fatal, exact_name(path))]
+        pairing.extend(Pairing((AtlasSource(*one) for one in found), problems))
+    return pairing
 
 
 def dicom_export(folder: Path, taken: Collection[Path] = ()) -> Pairing | None:

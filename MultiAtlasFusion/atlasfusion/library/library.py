@@ -11,7 +11,7 @@ from typing import Any
 
 from atlasfusion.errors import InputError, Problem, fatal_problem, listing, raise_if_fatal
 from atlasfusion.io.atomic import check_output
-from atlasfusion.io.formats import MAX_ATLASES, FilePath, composed, stem
+from atlasfusion.io.formats import MAX_ATLASES, FilePath, composed, extension, stem
 from atlasfusion.io.images import Source, subject_of
 from atlasfusion.io.label_tables import read_label_table
 from atlasfusion.library import answers
@@ -19,7 +19,7 @@ from atlasfusion.library.assembly import assemble
 from atlasfusion.library.atlas import Atlas, AtlasSource, Library
 from atlasfusion.library.inspection import Inspected, inspect_atlas
 from atlasfusion.library.label_tables import find_label_table, with_own_tables
-from atlasfusion.library.layouts import find_pairs
+from atlasfusion.library.layouts import find_pairs, scene_bundles
 from atlasfusion.library.lists import read_pair_list
 from atlasfusion.library.matching import is_placeholder
 from atlasfusion.library.pairing import Note, named_masks
@@ -94,6 +94,9 @@ def _sources(source: LibrarySource, path: Path | None) -> tuple[list[AtlasSource
         return [atlas.source or AtlasSource(atlas.image, atlas.labels, atlas.name) for atlas in source.atlases], []
     if path is not None:
         try:
+            if extension(path) == ".mrb" and path.is_file():
+                scenes = scene_bundles([path])
+                return scenes.atlases, scenes.problems
             return find_pairs(path) if path.is_dir() else read_pair_list(path)
         except OSError as error:
             cause = f"cannot be read ({error.strerror})"

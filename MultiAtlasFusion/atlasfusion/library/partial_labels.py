@@ -144,15 +144,19 @@ def _skipped_along(
         usual = int(np.median([len(gap.slices) for gap in gaps]))
         short = [gap for gap in gaps if len(gap.slices) <= 2 * usual + 1]
         shared = sum(int(gap.core().sum()) for gap in short)
-        overlapping = shared >= 0.4 * sum(min(area[gap.below], area[gap.above]) for gap in short)
-        if overlapping and (len(thin) > 2 or gaps[0].is_cut(area, spacing)) and _look_skipped(short, scan):
+        overlap = shared / sum(min(area[gap.below], area[gap.above]) for gap in short)
+        # Nothing but single slices, evenly spaced, is telling even where an oblique structure moves far between them.
+        is_even = len(thin) == len(pieces) > 2 and len({len(gap.slices) for gap in gaps}) == 1
+        is_large = len(thin) > 2 or area[thin].min() >= _FEWEST_VOXELS_AT_A_CUT
+        if is_large and overlap >= (0.1 if is_even else 0.4) and _look_skipped(short, scan):
             slices = [index for gap in short for index in gap.slices]
             # The structure ends somewhere before the next slice that would have been traced.
             ends = [index + step for index in thin for step in range(-usual, usual + 1)]
             slices += [index for index in ends if 0 <= index < len(area) and not area[index]]
     sparse = bool(slices)
     for gap in gaps:
-        if not set(gap.slices) <= set(slices) and gap.is_cut(area, spacing) and _look_skipped([gap], scan):
+        is_open = not set(gap.slices) <= set(slices)
+        if is_open and gap.is_cut(area, spacing, 0.6 if len(gaps) > 2 else 0.3) and _look_skipped([gap], scan):
             slices += gap.slices
     if not slices:
         return []
@@ -182,8 +186,8 @@ class _Gap:
         below, above = self.sides()
         return (below == above) & (below != 0)
 
-    def is_cut(self, area: np.ndarray, spacing: np.ndarray) -> bool:
-        """Whether a short gap parts two large, like faces. A structure that truly ends tapers first."""
+    def is_cut(self, area: np.ndarray, spacing: np.ndarray, longest: float) -> bool:
+        """Whether it parts two large, like faces by at most `longest` of their width. A true end tapers first."""
         smaller = min(area[self.below], area[self.above])
         if smaller < max(_FEWEST_VOXELS_AT_A_CUT, 0.25 * area.max()):
             return False
@@ -191,7 +195,7 @@ class _Gap:
         if area[self.below] < 0.75 * behind[0] and area[self.above] < 0.75 * behind[1]:
             return False
         width = np.sqrt(smaller * np.prod(np.delete(spacing, self.axis)))
-        if len(self.slices) > 1 and len(self.slices) * spacing[self.axis] > 0.6 * width:
+        if len(self.slices) > 1 and len(self.slices) * spacing[self.axis] > longest * width:
             return False
         return bool(2 * self.core().sum() >= 0.55 * (area[self.below] + area[self.above]))
 
