@@ -119,7 +119,7 @@ def _store_samples(validation: CrossValidation, atlas: Atlas) -> dict[int, Array
     """For each fold, the arrays of the atlas's training sample, in which only atlases outside that fold vote."""
     case, space = validation.case(atlas), validation.space
     fusions, voters = FusionCache(case.registered.for_fusion()), case.registered.atlases
-    steps, samples = space.steps_in(case.registered), {}
+    steps, samples = space.steps_in(case.registered), dict[int, Arrays]()
     for fold in reversed(range(FOLDS + 1)):
         if fold == validation.fold(atlas):
             continue
