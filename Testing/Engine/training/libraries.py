@@ -50,3 +50,23 @@ def rescan(pair, seed, noise=0.15, degrees=0.0, spacing=1.0):
     noisy = sitk.GetImageFromArray((values + random.normal(0, noise * values.std(), values.shape)).astype(np.float32))
     noisy.CopyInformation(scan)
     return noisy[2:-1, 1:-2], labels[2:-1, 1:-2]
+
+
+def write_masks(folder, seeds, untraced=()):
+    """A folder a subject, with two channels and one mask a structure. The body holds all the other structures.
+
+    `untraced` holds (seed, structure) for the masks to leave out.
+    """
+    rows = ["image,image_2,labels,name"]
+    for seed in seeds:
+        scan, labels = subject(seed)
+        body = sitk.BinaryFillhole(sitk.BinaryDilate(labels != 0, (3, 3)))
+        masks = {"body": body, "shell": labels == 1, "cavity": labels == 2, "nucleus": labels == 5}
+        (folder / f"s{seed}" / "masks").mkdir(parents=True)
+        for name in (name for name in masks if (seed, name) not in untraced):
+            sitk.WriteImage(masks[name], folder / f"s{seed}" / "masks" / f"{name}.nrrd")
+        sitk.WriteImage(scan, folder / f"s{seed}" / "first.nrrd")
+        sitk.WriteImage(sitk.AdditiveGaussianNoise(-scan, 20, 0, seed), folder / f"s{seed}" / "second.nrrd")
+        rows.append(f"s{seed}/first.nrrd,s{seed}/second.nrrd,s{seed}/masks,s{seed}")
+    (folder / "pairs.csv").write_text("\n".join(rows))
+    return folder / "pairs.csv"

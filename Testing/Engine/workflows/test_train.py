@@ -15,7 +15,7 @@ from atlasfusion.registration.cache import Cache
 from atlasfusion.training import fitting
 from atlasfusion.training import model as storage
 from atlasfusion.training.cross_validation import CrossValidation
-from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, rescan, subject
+from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, rescan, subject, write_masks
 
 
 def untrained_copy(folder):
@@ -87,6 +87,20 @@ def test_rescans_do_not_raise_the_dice_and_the_model_keeps_their_folds(trained, 
     assert [kept.read_bytes() for kept in path.parent.glob("*/*/*.npz")] == [b"of a later release"]
     validated = atlasfusion.validate(library, tmp_path / "report", methods=["auto"], jobs=1)
     assert storage.TRAINED_ON_RESCANS not in validated.warnings and "not trained" not in " ".join(validated.summary)
+
+
+@pytest.mark.extras
+def test_a_library_of_overlapping_masks_and_channels_trains_and_estimates_whole_structures(tmp_path):
+    pairs = write_masks(tmp_path / "library", range(1, 6), untraced=[(2, "nucleus")])
+    library, trained = open_library(pairs), atlasfusion.train(pairs, jobs=1)
+    assert library.overlaps and len(library.channels) == 2
+    assert trained.steps["auto"] >= trained.steps["untrained"] > 0.9
+    write_masks(tmp_path, [20])
+    result = atlasfusion.segment([tmp_path / "s20/first.nrrd", tmp_path / "s20/second.nrrd"], pairs, jobs=1)
+    dice = {row["label"]: row["dice"] for row in atlasfusion.evaluate(result, tmp_path / "s20/masks").structures}
+    assert dice.keys() == library.named_structures.keys()
+    assert result.estimates == pytest.approx(dice, abs=0.05)
+    assert result.record["training"]["doubtful"].keys() <= set(map(str, dice))
 
 
 def test_a_model_of_too_few_people_is_set_aside(tmp_path):

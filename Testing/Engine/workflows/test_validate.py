@@ -9,14 +9,16 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
+from atlasfusion.library.answers import ABSENT, store_answer
+from atlasfusion.library.atlas import Atlas
 from atlasfusion.library.library import open_library
 from atlasfusion.registration.cache import Cache
 from atlasfusion.training.cross_validation import CrossValidation
 from atlasfusion.training.model import TRAINED_ON_RESCANS, find_model
 from atlasfusion.training.selection import MAJORITY, FusionCache
-from atlasfusion.training.validation import CroppedLabels, bias_map
+from atlasfusion.training.validation import CroppedLabels, bias_map, score_case
 from atlasfusion.workflows import validate as workflow
-from Engine.training.libraries import TRAINED, copy_of_trained, rescan, subject
+from Engine.training.libraries import TRAINED, copy_of_trained, rescan, subject, write_masks
 
 
 def table(folder, name):
@@ -83,6 +85,38 @@ def test_a_users_file_is_kept_and_an_unchanged_report_is_replaced(tmp_path):
     (tmp_path / "cases.csv").write_text("my patients")
     assert backups() == backups() == {"cases.csv": "my patients"}
     assert len(table(tmp_path, "cases")) == 6
+
+
+def test_overlaps_are_scored_whole_and_an_untraced_structure_only_if_it_is_truly_absent(tmp_path):
+    pairs = write_masks(tmp_path, range(1, 6), untraced=[(2, "nucleus"), (3, "cavity")])
+    store_answer(pairs, "cavity", ABSENT, atlas="s3")
+    validated = atlasfusion.validate(pairs, tmp_path / "report", methods=["majority"], jobs=1)
+    rows = {(row["atlas"], row["structure"]): row for row in table(tmp_path / "report", "cases")}
+    assert {name for _, name in rows} == {"body", "shell", "cavity", "nucleus"}
+    assert ("s2", "nucleus") not in rows and float(rows["s3", "cavity"]["dice"]) == 0
+    body = sitk.GetArrayFromImage(sitk.ReadImage(tmp_path / "s2/masks/body.nrrd"))
+    assert float(rows["s2", "body"]["reference_volume_mm3"]) == body.sum() and float(rows["s2", "body"]["dice"]) > 0.9
+    assert validated.summary[-1] == "Check the labels of s3. Not tested: what was not traced (nucleus in s2)."
+    page = validated.report.read_text(encoding="utf-8")
+    assert not [label for label in open_library(pairs).overlaps if open_library(pairs).structures[label].name in page]
+
+
+def test_what_lies_in_unlabelled_voxels_is_neither_right_nor_wrong(validation, monkeypatch):
+    """Every result is its atlas's own labels, with nonsense in rows that nobody labelled."""
+    atlases, unlabelled = validation.library.atlases, np.zeros((36, 40), bool)
+    unlabelled[16:19] = True
+    monkeypatch.setattr(Atlas, "load_unlabelled", lambda self: unlabelled)
+    results = {
+        atlas: CroppedLabels(np.where(unlabelled, 5, sitk.GetArrayFromImage(atlas.load_labels())), (slice(None),) * 2)
+        for atlas in atlases
+    }
+    case = validation.case(atlases[0])
+    scores = score_case(atlases[0], case, FusionCache(case.registered.for_fusion()), {"own": results[atlases[0]]})
+    assert scores.partly_labelled
+    assert [(row["dice"], row["volume_error_percent"], row["masd_mm"]) for row in scores.rows["own"]] == [
+        (1, 0, None)
+    ] * 3
+    assert np.abs(bias_map((validation, results)).values).mean() < 0.003
 
 
 def test_swapped_labels_are_found(tmp_path):
