@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ import SimpleITK as sitk
 from atlasfusion import __version__
 from atlasfusion.errors import InputError
 from atlasfusion.fusion.posteriors import Posteriors
-from atlasfusion.grid import Box, Grid
+from atlasfusion.grid import Box
 from atlasfusion.io.backups import save_labels
 from atlasfusion.io.formats import FilePath
 from atlasfusion.io.label_maps import LabelMap
+from atlasfusion.library.overlaps import separate
 from atlasfusion.structures import Structure
 
 
@@ -122,15 +124,7 @@ def with_whole_structures(result: Result, overlaps: Mapping[int, tuple[int, ...]
     """`result` with layers in place of the internal labels of `overlaps`, each a combination of structures."""
     if not overlaps:
         return result
-    labels = sitk.GetArrayViewFromImage(result.labels)
-
-    def mask(label: int) -> np.ndarray:
-        return np.isin(labels, [label, *(part for part, members in overlaps.items() if label in members)])
-
-    masks = ((structure, mask(label)) for label, structure in result.structures.items())
-    whole = LabelMap.of_masks(masks, Grid.of(result.labels), "The result")
-    for image in (whole.image, *whole.layers):
-        image.CopyInformation(result.labels)
+    whole = separate(result.labels, SimpleNamespace(overlaps=overlaps, named_structures=result.structures))
     details = dict(result.details)
     if "labels" in details:  # As STAPLE lists them, for the rows of its confusion matrices.
         details["labels"] = [list(overlaps[label]) if label in overlaps else label for label in details["labels"]]

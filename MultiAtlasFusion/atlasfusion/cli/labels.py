@@ -90,7 +90,7 @@ def add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("segmentation", action=InputFile, metavar="SEGMENTATION", help="the labels to measure: a file, or masks")
     add("reference", action=InputFile, metavar="REFERENCE", help="the labels to take as true, on any grid")
-    add("--target", action=InputFile, metavar="T", help="their scan; needed if both are RT structure sets")
+    add("--target", action=InputFile, metavar="T", help="their scan; gives its grid to an RT structure set")
 
 
 def run_evaluate(arguments: argparse.Namespace, console: Console) -> int:

@@ -1,7 +1,7 @@
 """The commands on an atlas library: `check`, `train` and `validate`."""
 
 import argparse
-from dataclasses import asdict
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -19,33 +19,38 @@ def add_check_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_check(arguments: argparse.Namespace, console: Console) -> int:
-    """Print the structures and every problem. Exits as for bad input if one of them would spoil a run."""
-    from atlasfusion.library.check import with_scan_problems
+    """Print the structures, every problem, and the names that may be one. A fatal problem counts as bad input."""
+    from atlasfusion.library.check import describe_library, with_scan_problems
     from atlasfusion.library.library import survey
+    from atlasfusion.training.model import find_model
 
     library, problems = survey(arguments.library, **options.library_keywords(arguments))
+    model, model_warnings = find_model(library) if library.atlases else (None, [])
     problems = with_scan_problems(library, problems, console.listen)
-    structures, fatal = library.named_structures.values(), sum(problem.fatal for problem in problems)
-    data = {
-        "atlases": [{"name": one.name, "image": str(one.image), "labels": str(one.labels)} for one in library.atlases],
-        "structures": [{"label": one.label, "name": one.name, "color": list(one.color)} for one in structures],
-        "problems": [asdict(problem) for problem in problems],
-    }
-    present = [set(atlas.values.values()) for atlas in library.atlases]
-    rows = [[str(one.label), one.name, str(sum(one.label in values for values in present))] for one in structures]
-    verdict = "Mend the errors before a run." if fatal else "The library is ready."
+    data = describe_library(library, problems)
+    data["trained"] = model and {"method": str(model.final.selection.general), "dice": getattr(model, "dice", None)}
+    for warning in model_warnings:
+        console.warn(warning)
+
+    kinds = ["error" if one["fatal"] else "note" if one.get("note") else "warning" for one in data["problems"]]
+    traced = Counter(label for atlas in data["atlases"] for label in atlas["structures"])
+    rows = [[str(one["label"]), one["name"], str(traced[one["label"]])] for one in data["structures"]]
     counts = (
         (len(library.atlases), "usable atlas", "es"),
-        (fatal, "error", "s"),
-        (len(problems) - fatal, "warning", "s"),
+        (kinds.count("error"), "error", "s"),
+        (kinds.count("warning"), "warning", "s"),
     )
+    verdict = "Mend the errors before a run." if "error" in kinds else "The library is ready."
+    if model:
+        verdict += " It is trained."
     parts = [
         format_table(["Label", "Structure", "Atlases"], rows, text_columns=(1,)) if rows else "",
-        "\n".join(f"{'error' if problem.fatal else 'warning'}: {printable(str(problem))}" for problem in problems),
+        printable(f"Channels: {', '.join(library.channels)}") if len(library.channels) > 1 else "",
+        "\n".join(f"{kind}: {printable(str(problem))}" for kind, problem in zip(kinds, problems, strict=True)),
         ", ".join(f"{count} {noun}{'' if count == 1 else plural}" for count, noun, plural in counts) + f". {verdict}",
     ]
     console.result(data, "\n\n".join(filter(None, parts)))
-    return EXIT_BAD_INPUT if fatal else 0
+    return EXIT_BAD_INPUT if "error" in kinds else 0
 
 
 def add_train_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,6 @@
 """`atlasfusion segment`, for one target or a cohort, and `atlasfusion demo`, which runs it on synthetic scans."""
 
 import argparse
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     from atlasfusion.io.label_maps import LabelMap
     from atlasfusion.result import Result
     from atlasfusion.workflows.segment import Plan
+    from atlasfusion.workflows.targets import Targets
 
 _DEMO_ATLAS_SEEDS, _DEMO_TARGET_SEEDS = range(1, 7), (20, 21)
 _NOTICE = "These scans and labels are synthetic. They were drawn by `atlasfusion demo`, and show no real anatomy.\n"
@@ -51,6 +51,7 @@ def add_segment_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_segment(arguments: argparse.Namespace, console: Console) -> int:
     """A cohort's exit code is the lowest of those of its targets that failed."""
+    from atlasfusion.library.channels import target_channels
     from atlasfusion.library.library import open_library
     from atlasfusion.workflows.segment import Plan
     from atlasfusion.workflows.targets import find_targets
@@ -74,14 +75,16 @@ def run_segment(arguments: argparse.Namespace, console: Console) -> int:
         if len(scans) > 1:
             remedy = "For a cohort, name the channels' files x_0000, x_0001 and so on"
             raise InputError("--channel", f"is for one target, and there are {len(scans)}", remedy)
-        scans = {name: (channels[0], *arguments.channel) for name, channels in scans.items()}
+        ((name, found),) = scans.items()
+        first = found[0] if arguments.targets[0].is_dir() else arguments.targets[0]
+        scans = {name: tuple(map(Path, target_channels([first, *arguments.channel], library)))}
     if _is_cohort(arguments, scans):
         return _run_cohort(arguments, scans, plan, inputs, console, progress)
     _run_one(arguments, *scans.popitem(), plan, inputs, console, progress)
     return 0
 
 
-def _is_cohort(arguments: argparse.Namespace, scans: dict[str, tuple[Path, ...]]) -> bool:
+def _is_cohort(arguments: argparse.Namespace, scans: "Targets") -> bool:
     """Also for one scan whose output is clearly a folder, as when a wildcard happens to match only once."""
     if len(scans) > 1 or extension(arguments.output):
         return len(scans) > 1
@@ -95,7 +98,7 @@ def _is_cohort(arguments: argparse.Namespace, scans: dict[str, tuple[Path, ...]]
 def _run_one(
     arguments: argparse.Namespace,
     name: str,
-    channels: Sequence[Path],
+    channels: tuple[Path, ...],
     plan: "Plan",
     shared: list[Path],
     console: Console,
@@ -103,12 +106,13 @@ def _run_one(
 ) -> None:
     from atlasfusion.io.labels import read_labels
     from atlasfusion.workflows.segment import segment_target
-    from atlasfusion.workflows.targets import files_of, match_by_name, reference_of
+    from atlasfusion.workflows.targets import files_of, match_by_name, match_references
 
     outputs = options.outputs_of(arguments)
     if arguments.format in FORMATS and arguments.format != label_format(arguments.output):
         raise InputError(arguments.output, f"is not a {arguments.format} file", "Leave out --format for one target")
-    truth, region = reference_of(arguments.reference, name), match_by_name(arguments.region, [name]).get(name)
+    truth = match_references(arguments.reference, {name: channels}, plan.library).get(name)
+    region = match_by_name(arguments.region, [name]).get(name)
     reference = read_labels(truth, scan=channels[0]) if truth else None
     outputs.check([*files_of(channels), truth, *(reference.files if reference else ()), region, *shared])
     with open_pool(arguments.jobs, arguments.scheduler, progress) as pool:
@@ -134,7 +138,7 @@ def _show_result(
 
 def _run_cohort(
     arguments: argparse.Namespace,
-    scans: dict[str, tuple[Path, ...]],
+    scans: "Targets",
     plan: "Plan",
     shared: list[Path],
     console: Console,
@@ -149,7 +153,7 @@ def _run_cohort(
         if folder.exists() and any(path.is_dir() and folder.samefile(path) for path in arguments.targets):
             raise InputError(folder, "is the folder of the targets", "Choose another output")
     per_target = {name: getattr(arguments, name) for name in ("reference", "region", "overwrite")}
-    targets = prepare_cohort(scans, options.outputs_of(arguments), shared, progress, **per_target)
+    targets = prepare_cohort(scans, plan.library, options.outputs_of(arguments), shared, progress, **per_target)
     with open_pool(arguments.jobs, arguments.scheduler, progress) as pool:
         outcomes = segment_cohort(targets, plan, pool, progress)
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -11,6 +12,7 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Box, Grid, bounding_box
+from atlasfusion.io.dicom_labels import is_dicom_labels
 from atlasfusion.io.formats import MAX_VOXELS, extension
 from atlasfusion.io.images import Source, subject_of
 from atlasfusion.io.label_maps import LabelMap, is_displaced, label_boxes, label_counts, place_on, relabel, with_ndim
@@ -119,7 +121,7 @@ def evaluate(segmentation: Labels, reference: Labels, *, target: Source | None =
     Each side is a file of labels, a folder of masks, a SimpleITK image or a result of `segment`. Structures are matched
     by terminology or name where both sides have them, else by value. Those that overlap are each measured whole.
     The reference is placed on the segmentation's grid by physical position, and that grid is widened where the
-    reference reaches beyond it. `target` is the scan, which is needed only if both sides are RT structure sets.
+    reference reaches beyond it. `target` is the scan, which gives its grid to an RT structure set.
     """
     sides = _read_sides(segmentation, reference, target)
     subject = subject_of(reference, "The reference")
@@ -167,10 +169,16 @@ def _read_sides(segmentation: Labels, reference: Labels, target: Source | None) 
     names = "The segmentation", "The reference"
     if target is not None:
         return _label_map(segmentation, names[0], target), _label_map(reference, names[1], target)
-    if _is_dicom(segmentation) and not _is_dicom(reference):
-        true = _label_map(reference, names[1], None)
+    try:
+        found = _label_map(segmentation, names[0], None)
+    except InputError:
+        if not _is_dicom(segmentation):
+            raise
+        true = _label_map(reference, names[1], None)  # A structure set whose scan is not beside it.
         return _label_map(segmentation, names[0], true.image), true
-    found = _label_map(segmentation, names[0], None)
+    if _is_dicom(reference):
+        with suppress(InputError):  # Its own grid is whole, and the segmentation's may be cropped.
+            return found, _label_map(reference, names[1], None)
     # A NIfTI's file tells more than its grid: the reference may follow its other form.
     file = getattr(segmentation, "target", segmentation)
     is_nifti = isinstance(file, str | os.PathLike) and extension(file).startswith(".nii") and Path(file).is_file()
@@ -178,7 +186,7 @@ def _read_sides(segmentation: Labels, reference: Labels, target: Source | None) 
 
 
 def _is_dicom(source: Labels) -> bool:
-    return isinstance(source, str | os.PathLike) and extension(source) in ("", ".dcm") and Path(source).is_file()
+    return isinstance(source, str | os.PathLike) and is_dicom_labels(source)
 
 
 def _label_map(source: Labels, name: str, scan: Source | None) -> LabelMap:

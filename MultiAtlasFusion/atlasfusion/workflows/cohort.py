@@ -14,7 +14,7 @@ from typing import Any
 
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError
+from atlasfusion.errors import InputError, listing
 from atlasfusion.evaluation import cohort_report
 from atlasfusion.evaluation.cohort_report import StructureMeasures, TargetOutcome, structure_rows, thumbnail_of
 from atlasfusion.evaluation.figures import overlay_picture, png_bytes
@@ -22,11 +22,11 @@ from atlasfusion.grid import Grid
 from atlasfusion.io.atomic import atomic_path, check_output
 from atlasfusion.io.backups import BACKUP_FOLDER, move_aside, replacing_files
 from atlasfusion.io.formats import FORMATS, extension
-from atlasfusion.io.images import read_image
 from atlasfusion.io.label_maps import LabelMap
 from atlasfusion.io.labels import read_labels
 from atlasfusion.io.provenance import ResultState, data_files, sidecar, state_of
 from atlasfusion.library.channels import read_target
+from atlasfusion.library.library import Library
 from atlasfusion.progress import Event, Listener, Progress
 from atlasfusion.registration.cache import digest
 from atlasfusion.result import label_map_of
@@ -35,8 +35,8 @@ from atlasfusion.runtime.failures import explain
 from atlasfusion.runtime.temporary import sweep_beside
 from atlasfusion.runtime.threads import LocalPool, Pool
 from atlasfusion.workflows.outputs import Outputs, check_format_for, check_labels_output
-from atlasfusion.workflows.segment import Plan, segment_target
-from atlasfusion.workflows.targets import match_by_name
+from atlasfusion.workflows.segment import Plan, read_region, segment_target
+from atlasfusion.workflows.targets import Targets, match_by_name, match_references
 
 TABLE, PAGE = "summary.csv", "summary.html"
 _ENDINGS = {"masks": "", "masks-4d": ".nii.gz", "rtstruct": ".dcm", "dicom-seg": ".seg.dcm"}
@@ -69,7 +69,8 @@ class CohortTarget:
 
 
 def prepare_cohort(
-    scans: Mapping[str, tuple[Path, ...]],
+    scans: Targets,
+    library: Library,
     folders: Outputs,
     inputs: Sequence[Path],
     progress: Progress,
@@ -86,10 +87,12 @@ def prepare_cohort(
     assert folders.labels is not None
     for folder in (folders.labels, *folders.extras):
         if extension(folder):
-            raise InputError(folder, "names one file, and there are several targets", "Give a folder")
+            cause = f"names one file, and there are {len(scans)} targets ({listing(list(scans), 3)})"
+            further = ", or the further channels with --channel" if len(library.channels) > 1 else ""
+            raise InputError(folder, cause, f"Give a folder, or one scan or one file of a DICOM series{further}")
         check_output(folder, folder=True)
     Outputs(posteriors=folders.posteriors, posterior_of=folders.posterior_of).check([])
-    references, regions = match_by_name(reference, scans), match_by_name(region, scans)
+    references, regions = match_references(reference, scans, library), match_by_name(region, scans)
     if region and (missing := [name for name in scans if name not in regions]):
         raise InputError(region, f"has no region for the target {missing[0]}", "Give one for each target")
     if reference and len(references) < len(scans):
@@ -221,7 +224,7 @@ def _run_target(plan: Plan, plan_key: str, target: CohortTarget, pool: Pool, pro
         raise InputError(target.output.parent, "is missing where the task ran", "Use a folder that all workers share")
     scan = read_target(list(target.channels), plan.library)
     reference = read_labels(target.reference, scan=target.channels[0]) if target.reference else None
-    region = read_image(target.region) if target.region else None
+    region = read_region(target.region, target.channels[0]) if target.region else None
     extras = [str(path.resolve()) for path in target.outputs.extras], target.outputs.posterior_of
     key = digest(plan_key, _content_key(scan), _content_key(region), target.outputs.kind or FORMATS[0], extras)
 
@@ -259,7 +262,7 @@ def _segment(
 
 def _plan_key(plan: Plan) -> str:
     library = plan.library
-    atlases = [(atlas.name, atlas.fingerprint, sorted(atlas.untraced)) for atlas in library.atlases]
+    atlases = [(atlas.name, atlas.fingerprint) for atlas in library.atlases]
     fusion = plan.method, sorted(plan.settings), plan.untrained_fusion()
     return digest(atlases, library.structures, library.overlaps, fusion, plan.preset, plan.best, plan.model_fingerprint)
 

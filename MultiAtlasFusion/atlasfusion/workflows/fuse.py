@@ -4,27 +4,40 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError
+from atlasfusion.errors import InputError, listing
 from atlasfusion.fusion.run import check_needs, fuse_warped
 from atlasfusion.fusion.table import DEFAULT_METHOD, GREY_LEVELS, GREY_WINDOW, JOBS, METHODS, resolve
 from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary, unique_labels
 from atlasfusion.grid import Grid
-from atlasfusion.io.formats import is_image_file, stem
+from atlasfusion.io.dicom import read_headers
+from atlasfusion.io.dicom_labels import LABEL_KINDS, is_dicom_labels
+from atlasfusion.io.formats import extension, is_hidden, is_image_file, stem
 from atlasfusion.io.image_file import ImageFile
-from atlasfusion.io.images import Source, open_image, read_image
-from atlasfusion.io.label_maps import place_on, with_ndim
+from atlasfusion.io.images import Source, open_image, read_image, subject_of
+from atlasfusion.io.label_maps import LabelMap, label_type, place_on, relabel, with_ndim
 from atlasfusion.io.labels import read_labels
+from atlasfusion.io.provenance import sidecar
 from atlasfusion.io.seg_nrrd import has_segments
-from atlasfusion.library.matching import unify
+from atlasfusion.library.matching import match_structures
+from atlasfusion.library.overlaps import Overlaps, combinations_in, combine, internal_labels
+from atlasfusion.library.unused_files import looks_like_data
 from atlasfusion.progress import Listener, Progress
-from atlasfusion.result import Result, make_record
+from atlasfusion.result import Result, make_record, with_whole_structures
 from atlasfusion.runtime.threads import available_cores
 from atlasfusion.structures import Structure, describe
+
+
+class _Extent(NamedTuple):
+    """Where one input lies. Slicer and DICOM crop a segmentation to its content."""
+
+    subject: str
+    grid: Grid
+    is_cropped: bool = False
 
 
 def fuse(
@@ -53,19 +66,24 @@ def fuse(
     check_needs(method, settings, has_images=has_images, has_transforms=False, posteriors=posteriors)
 
     sources = list_sources(labels, "The label maps")
-    names = name_sources(sources, "label map")
+    names = _name_sources(sources, "label map")
     scans = [] if target is None else [target]
     if images is not None and METHODS[method].needs_images:
         scans += _paired(list_sources(images, "The images"), sources)
-    scan_volumes = [open_image(scan, f"image {place}" if place else "the target") for place, scan in enumerate(scans)]
-    grid = shared_grid([*scan_volumes, *map(open_image, sources, names)])
+    for folder in (labels, images):
+        _warn_of_unlisted(folder, reporter)
+    files = [open_image(scan, f"image {place}" if place else "the target") for place, scan in enumerate(scans)]
+    like = next(
+        (one for one in (target, *sources) if isinstance(one, str | os.PathLike) and not _is_cropped(one)), None
+    )
+    maps, extents = _read_label_maps(sources, names, like if target is None else target, reporter)
+    grid = _shared_grid([*(_Extent(file.subject, file.grid) for file in files), *extents])
 
-    maps, structures = _read_label_maps(sources, names, grid, reporter)
-    arrays = [sitk.GetArrayViewFromImage(one) for one in maps]  # Valid while `maps` lives.
-    kept = _check_contents(arrays, names, structures, reporter)
+    arrays, structures, overlaps = _with_shared_values(maps, grid, settings["undecided"])
+    kept = _check_contents(arrays, names, structures, overlaps, reporter)
     intensities: Sequence[np.ndarray | None] = [None] * (len(sources) + 1)
     if METHODS[method].needs_images:
-        intensities = _read_scans(scans, scan_volumes, grid, reporter)
+        intensities = _read_scans(scans, files, grid, reporter)
     atlases = [WarpedAtlas(names[index], arrays[index], intensities[index + 1]) for index in kept]
     library = WarpedLibrary(atlases, intensities[0], tuple(grid.spacing.tolist()))
     fused = fuse_warped(library, method, settings, posteriors=posteriors, jobs=threads, progress=reporter)
@@ -74,7 +92,9 @@ def fuse(
         structures[settings["undecided"]] = Structure.undecided(settings["undecided"])
     record = make_record(method, settings, [atlas.name for atlas in atlases])
     structures = describe(structures, structures)
-    return Result(grid.image(fused.labels), structures, record, reporter.warnings, fused.details, fused.posteriors)
+    result = Result(grid.image(fused.labels), structures, record, reporter.warnings, fused.details, fused.posteriors)
+    result.target = None if like is None else Path(like).absolute()
+    return with_whole_structures(result, overlaps)
 
 
 def pick_method(method: str, has_images: bool) -> str:
@@ -103,9 +123,10 @@ def grey_average(
     if window % 2 == 0 or window > levels:
         raise InputError(f"window={window}", "this cannot be centred on a level", "Give an odd number, at most levels")
     sources, reporter = list_sources(images, "The images"), Progress(progress)
-    volumes = list(map(open_image, sources, name_sources(sources, "image")))
-    grid = shared_grid(volumes)
-    scans = [scan.astype(np.float32, copy=False) for scan in _read_scans(sources, volumes, grid, reporter)]
+    _warn_of_unlisted(images, reporter)
+    files = list(map(open_image, sources, _name_sources(sources, "image")))
+    grid = _shared_grid([_Extent(file.subject, file.grid) for file in files])
+    scans = [scan.astype(np.float32, copy=False) for scan in _read_scans(sources, files, grid, reporter)]
     return grid.image(average_greys(scans, tuple(grid.spacing.tolist()), levels, window, threads, reporter))
 
 
@@ -124,26 +145,61 @@ def _paired(images: list[Source], labels: list[Source]) -> list[Source]:
     return [by_name[name] for name in wanted] if same_names else images
 
 
-def _read_scans(sources: list[Source], volumes: list[ImageFile], grid: Grid, reporter: Progress) -> list[np.ndarray]:
-    scans = (read_scan(source, volume, grid) for source, volume in zip(sources, volumes, strict=True))
-    return list(reporter.track("Reading scans", scans, [volume.subject for volume in volumes]))
+def _read_scans(sources: list[Source], files: list[ImageFile], grid: Grid, reporter: Progress) -> list[np.ndarray]:
+    scans = (_read_scan(source, file, grid) for source, file in zip(sources, files, strict=True))
+    return list(reporter.track("Reading scans", scans, [file.subject for file in files]))
 
 
 def _read_label_maps(
-    sources: list[Source], names: list[str], grid: Grid, reporter: Progress
-) -> tuple[list[sitk.Image], dict[int, Structure]]:
-    maps = list(reporter.track("Reading labels", map(read_labels, sources, names), names))
-    for warning in (warning for one in maps for warning in one.warnings):
-        reporter.warn(warning)
-    images, structures = unify(maps) if any(one.structures for one in maps) else ([one.image for one in maps], {})
-    return [on_grid(image, grid) for image in images], structures
+    sources: list[Source], names: list[str], scan: Source | None, reporter: Progress
+) -> tuple[list[LabelMap], list[_Extent]]:
+    reads = (read_labels(source, name, scan=scan) for source, name in zip(sources, names, strict=True))
+    maps = list(reporter.track("Reading labels", reads, names))
+    for problem in (problem for one in maps for problem in one.problems if problem is not one.overlap):
+        reporter.warn(str(problem))
+    return maps, [
+        _Extent(subject_of(source, name), Grid.of(one.image), _is_cropped(source))
+        for source, name, one in zip(sources, names, maps, strict=True)
+    ]
+
+
+def _is_cropped(source: Source) -> bool:
+    """Whether it is a segmentation of a kind that covers only its content."""
+    if isinstance(source, str | os.PathLike) and not extension(source).endswith((".nrrd", ".nhdr")):
+        return is_dicom_labels(source)
+    return has_segments(open_image(source).header)
+
+
+def _with_shared_values(
+    maps: list[LabelMap], grid: Grid, undecided: int | None
+) -> tuple[list[np.ndarray], dict[int, Structure], dict[int, tuple[int, ...]]]:
+    """One array on `grid` for each label map, the structures, and the internal labels that stand for their overlaps.
+
+    Empties `maps` as it goes, so that their voxels are not held twice.
+    """
+    is_named = any(one.structures or one.layers for one in maps)
+    mappings, structures = match_structures([one.legend() for one in maps]) if is_named else ([], {})
+    layers = []
+    while maps:
+        one = maps.pop(0)
+        own = [sitk.GetArrayFromImage(_on_grid(layer, grid)) for layer in one.layers or [one.image]]
+        layers.append([relabel(layer, mappings[len(layers)]) for layer in own] if is_named else own)
+    if not is_named:
+        return [own[0] for own in layers], {}, {}
+    taken = structures | ({} if undecided is None else {undecided: Structure.undecided(undecided)})
+    overlaps = internal_labels({members for own in layers for members in combinations_in(own)}, taken)[0]
+    dtype = label_type(max([0, *structures, *overlaps]))
+    return [combine(own, overlaps, dtype) for own in layers], structures, overlaps
 
 
 def _check_contents(
-    arrays: list[np.ndarray], names: list[str], structures: dict[int, Structure], reporter: Progress
+    arrays: list[np.ndarray], names: list[str], structures: dict[int, Structure], overlaps: Overlaps, reporter: Progress
 ) -> list[int]:
     """The indices of the label maps to fuse. Adds their labels to `structures`, and warns of what some lack."""
-    contents = [set(unique_labels(array).tolist()) - {0} for array in arrays]
+    contents = [
+        {member for label in unique_labels(array).tolist() if label for member in overlaps.get(label, (label,))}
+        for array in arrays
+    ]
     structures.update(describe(set().union(*contents), structures))
     kept = [index for index, content in enumerate(contents) if content]
     if not kept:
@@ -154,8 +210,7 @@ def _check_contents(
         if not content:
             reporter.warn(f"{name} is empty, and was left out.")
         elif lacking:
-            more = f" and {len(lacking) - 5} more" if len(lacking) > 5 else ""
-            reporter.warn(f"{name} lacks {', '.join(lacking[:5])}{more}.")
+            reporter.warn(f"{name} lacks {listing(lacking)}.")
     return kept
 
 
@@ -167,14 +222,36 @@ def list_sources(sources: Source | Iterable[Source], what: str) -> list[Source]:
     for source in [sources] if isinstance(sources, str | os.PathLike | sitk.Image) else sources:
         files = []
         if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-            files = [path for path in Path(source).iterdir() if is_image_file(path) and path.suffix.lower() != ".dcm"]
-        listed += sorted(files, key=stem) or [source]
+            files = _files_in(Path(source))
+        listed += files or [source]
     if not listed:
         raise InputError(what, "none are given", "Give at least one")
     return listed
 
 
-def name_sources(sources: Sequence[Source], kind: str) -> list[str]:
+def _files_in(folder: Path) -> list[Path]:
+    """Its image files, or else its DICOM labels. None in a DICOM series or in a result that is a folder of masks."""
+    if sidecar(folder).exists():
+        return []
+    children = sorted(folder.iterdir(), key=stem)
+    images = list(filter(is_image_file, children))
+    headers = [] if images else read_headers(children)
+    return images or (
+        [] if any(one.frames for one in headers) else [one.path for one in headers if one.kind in LABEL_KINDS]
+    )
+
+
+def _warn_of_unlisted(sources: object, reporter: Progress) -> None:
+    for source in sources if isinstance(sources, list | tuple) else [sources]:
+        if isinstance(source, str | os.PathLike) and Path(source).is_dir() and (listed := _files_in(Path(source))):
+            rest = [path for path in sorted(Path(source).iterdir()) if path not in listed and path.is_file()]
+            if rest := [path for path in rest if not is_hidden(path) and looks_like_data(path)]:
+                used = {file for path in filter(is_image_file, listed) for file in open_image(path).files}
+                if unused := [path.name for path in rest if path not in used]:
+                    reporter.warn(f"{source}: these are not used: {listing(unused, 20)}.")
+
+
+def _name_sources(sources: Sequence[Source], kind: str) -> list[str]:
     """A different name for each: the file's where that is enough, else its path or its place in the list."""
     names = [stem(source) if isinstance(source, str | os.PathLike) else "" for source in sources]
     if len(set(names)) < len(names):
@@ -183,26 +260,26 @@ def name_sources(sources: Sequence[Source], kind: str) -> list[str]:
     return [name if name and counts[name] == 1 else f"{name or kind} {place}" for place, name in enumerate(names, 1)]
 
 
-def shared_grid(volumes: Sequence[ImageFile]) -> Grid:
-    """The first whole volume's grid, if every other has the same voxels, in any axis order.
+def _shared_grid(extents: Sequence[_Extent]) -> Grid:
+    """The first whole image's grid, if every other has the same voxels, in any axis order.
 
-    Slicer crops a segmentation to its content, so those need only lie on the same lattice.
+    Those that are cropped to their content need only lie on the same lattice.
     """
-    whole = [volume for volume in volumes if not has_segments(volume.header)]
-    first = (whole or volumes)[0]
+    whole = [extent for extent in extents if not extent.is_cropped]
+    first = (whole or extents)[0]
     if all(
-        volume.grid.shape == first.grid.shape and (volume.grid.matrix == first.grid.matrix).all() for volume in volumes
+        extent.grid.shape == first.grid.shape and (extent.grid.matrix == first.grid.matrix).all() for extent in extents
     ):
         return first.grid
     lows, highs = [], []
-    for volume in volumes:
-        corners = _corners_in(volume.grid, first.grid)
+    for extent in extents:
+        corners = _corners_in(extent.grid, first.grid)
         if corners is not None:
             lows.append(corners.min(axis=0))
             highs.append(corners.max(axis=0) + 1)
-        if corners is None or (volume in whole and (lows[-1].any() or tuple(highs[-1]) != first.grid.shape)):
-            cause = f"lies on another grid ({_describe(volume.grid)}) than {first.subject} ({_describe(first.grid)})"
-            raise InputError(volume.subject, cause, "Resample them onto one grid, or use segment, which registers them")
+        if corners is None or (not extent.is_cropped and (lows[-1].any() or tuple(highs[-1]) != first.grid.shape)):
+            cause = f"lies on another grid ({_describe(extent.grid)}) than {first.subject} ({_describe(first.grid)})"
+            raise InputError(extent.subject, cause, "Resample them onto one grid, or use segment, which registers them")
     return first.grid if whole else first.grid.crop(tuple(map(slice, np.min(lows, axis=0), np.max(highs, axis=0))))
 
 
@@ -225,14 +302,14 @@ def _describe(grid: Grid) -> str:
     return f"{size} voxels of {spacing} mm, from {origin} to {far}"
 
 
-def on_grid(image: sitk.Image, grid: Grid) -> sitk.Image:
+def _on_grid(image: sitk.Image, grid: Grid) -> sitk.Image:
     return image if Grid.of(image).matches(grid) else place_on(image, grid)
 
 
-def read_scan(source: Source, volume: ImageFile, grid: Grid) -> np.ndarray:
+def _read_scan(source: Source, file: ImageFile, grid: Grid) -> np.ndarray:
     """Finite intensities on `grid`. A clean image in memory is not copied, so the caller must keep it alive."""
-    if isinstance(source, sitk.Image) and volume.layers == 1 and volume.grid.matches(grid):
+    if isinstance(source, sitk.Image) and file.layers == 1 and file.grid.matches(grid):
         view = sitk.GetArrayViewFromImage(source)
         if view.shape == grid.shape and view.dtype.itemsize <= 4 and np.isfinite(view).all():
             return view
-    return sitk.GetArrayFromImage(on_grid(read_image(source, volume.subject), grid))
+    return sitk.GetArrayFromImage(_on_grid(read_image(source, file.subject), grid))

@@ -9,6 +9,7 @@ from atlasfusion.evaluation.metrics import volumes
 from atlasfusion.io import provenance
 from atlasfusion.io.atomic import check_output
 from atlasfusion.io.backups import check_mask_folder, save_image, save_labels
+from atlasfusion.io.dicom_derived import check_series
 from atlasfusion.io.formats import label_format, output_format
 from atlasfusion.io.images import Source
 from atlasfusion.progress import Progress
@@ -114,6 +115,10 @@ def check_labels_output(path: Path, kind: str | None, inputs: Sequence[object]) 
 
 def check_format_for(target: Source | None, path: Path, kind: str | None) -> None:
     """Refuse DICOM output unless `target` is a DICOM series that it can refer to."""
+    if label_format(path, kind) in ("rtstruct", "dicom-seg"):
+        if target is None:
+            raise InputError(path, "is DICOM, which must refer to a scan", "Give the scan's DICOM series with --target")
+        check_series(target)
 
 
 def check_image_output(path: Path, inputs: Iterable[object]) -> None:

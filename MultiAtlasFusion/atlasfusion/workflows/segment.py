@@ -15,10 +15,12 @@ from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, Parameter, resolve
 from atlasfusion.grid import Grid
 from atlasfusion.io.atomic import check_output
 from atlasfusion.io.backups import replacing_files
+from atlasfusion.io.dicom_labels import is_dicom_labels
 from atlasfusion.io.formats import FilePath
-from atlasfusion.io.images import Source, open_image, read_grid, read_image, subject_of
-from atlasfusion.io.label_maps import label_counts, place_on
-from atlasfusion.library.channels import read_target
+from atlasfusion.io.images import Source, read_grid, read_image, subject_of
+from atlasfusion.io.label_maps import place_on
+from atlasfusion.io.labels import read_labels
+from atlasfusion.library.channels import read_target, target_channels
 from atlasfusion.library.library import Library, LibrarySource, open_library
 from atlasfusion.library.overlaps import separate
 from atlasfusion.progress import Listener, Progress
@@ -182,7 +184,7 @@ def segment(
     reporter = Progress(progress)
     with open_pool(jobs, scheduler, reporter) as pool:
         outputs = Outputs(export=None if export is None else Path(export))
-        channels = target if isinstance(target, list | tuple) else [target]
+        channels = target_channels(target, opened, "The target")
         return segment_target(channels, plan, pool, reporter, region=region, outputs=outputs)
 
 
@@ -195,7 +197,7 @@ def segment_target(
     region: Source | None,
     outputs: Outputs,
 ) -> Result:
-    """Read, normalise, register, warp, fuse, correct, measure and write. `channels` are the target's sources."""
+    """Read, normalise, register, warp, fuse, correct, measure and write. `channels` are in the library's order."""
     _check_before_work(channels, plan, outputs, progress)
     pool = fit_to_memory(pool, plan.library, progress, read_grid(channels[0], "The target"), best=plan.best)
 
@@ -212,8 +214,6 @@ def segment_target(
 
 
 def _check_before_work(channels: Sequence[Source], plan: Plan, outputs: Outputs, progress: Progress) -> None:
-    if not channels:
-        raise InputError("The target", "is an empty list", "Give a scan, or one for each channel")
     for warning in plan.warnings:
         progress.warn(warning)
     outputs.check_for(channels[0], plan.structures)
@@ -227,9 +227,24 @@ def _read(
     """The target as one scan, and the user's region as a mask on its grid."""
     warnings: list[str] = []
     scan = read_target(list(channels), library, "The target", warnings)
-    for warning in (*map(str, open_image(channels[0], "The target").problems), *warnings):
+    for warning in warnings:
         progress.warn(warning)
-    return scan, None if region is None else _read_region(region, scan)
+    if region is None:
+        return scan, None
+    mask = sitk.GetArrayFromImage(place_on(read_region(region, channels[0]), Grid.of(scan))) != 0
+    if not mask.any():
+        raise InputError(subject_of(region, "The region"), "covers no voxel of the target", "Move it onto the target")
+    return scan, mask
+
+
+def read_region(source: Source, target: Source) -> sitk.Image:
+    """1 where labels are wanted, on the region's own grid: in any of its structures, or where its image is not 0."""
+    try:
+        return read_labels(source, "The region", scan=target).image != 0
+    except InputError:
+        if isinstance(source, str | os.PathLike) and is_dicom_labels(source):
+            raise
+    return read_image(source, "The region") != 0
 
 
 def _register_and_warp(target: Target, plan: Plan, pool: Pool, progress: Progress) -> RegisteredLibrary:
@@ -312,8 +327,6 @@ def _estimate_dice(
     if model is None:
         return {}, {}
     estimates, doubts = model.assess(registered, fused, method)
-    if library.overlaps:
-        estimates, doubts = _of_whole_structures(estimates, doubts, fused.labels, library)
     for reason in dict.fromkeys(doubts.values()):
         names = [library.structures[label].name for label in doubts if doubts[label] == reason]
         progress.warn(f"Review {listing(names)}: {reason}.")
@@ -327,33 +340,6 @@ def _estimate_dice(
     training["estimated_dice"] = {str(label): dice for label, dice in estimates.items()}
     training["doubtful"] = {str(label): reason for label, reason in doubts.items()}
     return estimates, {"training": training}
-
-
-def _of_whole_structures(
-    estimates: Mapping[int, float], doubts: Mapping[int, str], labels: np.ndarray, library: Library
-) -> tuple[dict[int, float], dict[int, str]]:
-    """From the combinations of overlapping structures: the mean of its parts' Dice by volume, and its largest's doubt.
-
-    That errs low, since voxels that only went to another part of the structure count as wrong.
-    """
-    counts = label_counts(labels)
-    whole_estimates, whole_doubts = {}, {}
-    for label in library.named_structures:
-        parts = [label, *(part for part, members in library.overlaps.items() if label in members)]
-        if estimated := [part for part in parts if part in estimates]:
-            weights = [counts.get(part, 0) + 1 for part in estimated]
-            whole_estimates[label] = round(float(np.average([estimates[one] for one in estimated], weights=weights)), 3)
-        largest = max(parts, key=lambda part: (counts.get(part, 0), part in doubts))
-        if largest in doubts:
-            whole_doubts[label] = doubts[largest]
-    return whole_estimates, whole_doubts
-
-
-def _read_region(source: Source, scan: sitk.Image) -> np.ndarray:
-    mask = sitk.GetArrayFromImage(place_on(read_image(source, "The region") != 0, Grid.of(scan))) != 0
-    if not mask.any():
-        raise InputError(subject_of(source, "The region"), "covers no voxel of the target", "Move it onto the target")
-    return mask
 
 
 def _check_export(folder: Path, library: Library, channels: Sequence[Source]) -> None:

@@ -1,77 +1,151 @@
-"""Finding the targets of a cohort, naming them, and matching other files to them by name."""
+"""Finding the targets of a run, naming them, and matching references and regions to them."""
 
 import os
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from atlasfusion.errors import InputError, listing
-from atlasfusion.io.dicom import is_dicom_folder
-from atlasfusion.io.formats import extension, is_hidden, stem
+from atlasfusion.evaluation.cohort_report import THUMBNAIL_FOLDER
+from atlasfusion.io import dicom, dicom_labels
+from atlasfusion.io.backups import BACKUP_FOLDER
+from atlasfusion.io.dicom_files import Kind, files_below
+from atlasfusion.io.formats import extension, is_hidden, is_image_file, stem
 from atlasfusion.io.images import open_image
-from atlasfusion.library.layouts import list_scans
+from atlasfusion.io.provenance import sidecar
+from atlasfusion.io.tiff import is_slice_folder
+from atlasfusion.library.channels import group_targets, target_channels
 from atlasfusion.library.library import Library
+from atlasfusion.library.names import are_one_name
+from atlasfusion.library.unused_files import looks_like_data
 from atlasfusion.progress import Progress
 
-_ROLE_SUFFIX = re.compile(r"[_. -](0000|img|image|seg|segmentation|labels?|mask|roi|gt|manual|ref|reference)$")
+Targets = dict[str, tuple[Path, ...]]
+"""The source of each channel of each target, by the target's name."""
+
+_ROLE_SUFFIX = re.compile(r"[_. -](0000|img|image|seg|segmentations?|labels?|masks?|roi|gt|manual|ref|reference)$")
 
 
-def find_targets(paths: Sequence[Path], library: Library, progress: Progress) -> dict[str, tuple[Path, ...]]:
-    """The scans among `paths` and directly in those that are folders, each once, by a name fit for its result."""
-    found = [scan for path in paths for scan in (_scans_in(path, progress) if _is_folder_of_scans(path) else [path])]
-    # Links keep the names that the user gave them, so paths are made plain without being resolved.
-    distinct = {Path(os.path.normpath(scan.absolute())): (scan,) for scan in found}
-    return dict(zip(_distinct_names(list(distinct)), distinct.values(), strict=True))
+class _Scan(NamedTuple):
+    """`name` is the one that it would like, and `place` an absolute path that stands for it."""
+
+    name: str
+    place: Path
+    channels: tuple[Path, ...]
 
 
-def _is_folder_of_scans(path: Path) -> bool:
-    return path.is_dir() and not is_dicom_folder(path)
+def find_targets(paths: Sequence[Path], library: Library, progress: Progress) -> Targets:
+    """The scans among `paths` and in those that are folders, each once, by a name fit for its result.
+
+    A folder gives the image files directly in it, and the DICOM series at any depth. For a 3-D library, a folder of
+    numbered TIFF or PNG slices is one scan. Whatever else in it looks like data is named in a warning.
+    """
+    names: dict[Path, str] = {}
+    for path in paths:
+        is_one_scan = not path.is_dir() or _is_stack(path, library)
+        names |= {path: stem(path)} if is_one_scan else _scans_in(path, library, progress)
+    scans = {scan.place: scan for scan in _with_channels(names, library)}
+    return dict(zip(_distinct_names(list(scans.values())), (scan.channels for scan in scans.values()), strict=True))
 
 
-def files_of(channels: Sequence[Path]) -> list[Path]:
-    """Every file that a target is read from, such as the slices of a series."""
-    return [file for channel in channels for file in (channel, *open_image(channel).files)]
+def _is_stack(folder: Path, library: Library) -> bool:
+    return library.atlases[0].grid.ndim == 3 and is_slice_folder(folder)
 
 
-def reference_of(path: Path | None, name: str) -> Path | None:
-    """The reference of the only target."""
-    return match_by_name(path, [name]).get(name)
+def _scans_in(folder: Path, library: Library, progress: Progress) -> dict[Path, str]:
+    children = sorted(child for child in folder.iterdir() if not is_hidden(child))
+    images = [child for child in children if is_image_file(child) and not extension(child).startswith(".seg.")]
+    stacks = [child for child in children if _may_hold_scans(child) and _is_stack(child, library)]
+    series = dicom.find_scans(folder)
+    if folder in series:
+        if len(own := [one.path for one in dicom.read_headers(children) if one.kind == Kind.SCAN]) == 1 and images:
+            series[series.index(folder)] = own[0]  # A whole scan in one file, among those of other formats.
+        else:
+            images = []  # What lies among the slices of a series is most likely its labels, or a converted copy.
+    names = {path: stem(path) for path in (*images, *stacks)}
+    names |= zip(series, dicom.scan_names(series, folder), strict=True)
+    names = dict(sorted(names.items()))
+    unused = _unused_files(folder, names)
+    if not names:
+        inner = next((path.parent for path in unused if is_image_file(path) and path.parent != folder), None)
+        remedy = f"Give the folder that holds them, such as {inner}" if inner else "Give another folder"
+        only = f", only {listing([path.relative_to(folder) for path in unused], 3)}" if unused and not inner else ""
+        raise InputError(folder, f"holds no scan and no DICOM series{only}", remedy)
+    if unused:
+        progress.warn(f"{folder}: these are not taken as targets: {_by_folder(unused, folder)}.")
+    if series != [folder] and (skipped := _skipped_dicom(folder, len(series))):
+        progress.warn(f"{folder}: skipped among the DICOM files, as they are no scans: {dicom.counted(skipped)}.")
+    return names
 
 
-def _scans_in(folder: Path, progress: Progress) -> list[Path]:
-    listed = set(list_scans(folder))
-    scans = sorted(path for path in listed if not extension(path).startswith(".seg."))
-    others = sorted(path.name for path in folder.iterdir() if path.is_dir() and not (path in listed or is_hidden(path)))
-    if not scans:
-        remedy = f"Give the folder that holds them, such as {folder / others[0]}" if others else "Give another folder"
-        raise InputError(folder, "holds no scan and no DICOM series", remedy)
-    if others:
-        progress.warn(f"{folder}: its folders without a DICOM series are not searched for targets ({listing(others)}).")
-    return scans
+def _may_hold_scans(path: Path) -> bool:
+    return path.is_dir() and path.name not in (THUMBNAIL_FOLDER, BACKUP_FOLDER)
 
 
-def _distinct_names(paths: Sequence[Path]) -> list[str]:
+def _unused_files(folder: Path, scans: Mapping[Path, str]) -> list[Path]:
+    """What looks like data and belongs to no scan, but for DICOM and for the results of an earlier run."""
+    results = {folder / f"{name}.seg.nrrd" for name in scans.values()}
+    ours = {folder / THUMBNAIL_FOLDER, folder / BACKUP_FOLDER}
+    files = [path for path in files_below(folder) if path not in scans and path not in results]
+    files = [path for path in files if ours.isdisjoint(path.parents) and looks_like_data(path)]
+    accounted = {header.path for header in dicom.read_headers(files)}
+    for scan in scans if set(files) - accounted else ():
+        if extension(scan) in (".hdr", ".hdr.gz", ".nhdr", ".mhd") or (scan.is_dir() and is_slice_folder(scan)):
+            with suppress(InputError):  # It fails by name when its turn comes.
+                accounted.update(open_image(scan).files)
+    return [path for path in files if path not in accounted]
+
+
+def _by_folder(files: Sequence[Path], folder: Path) -> str:
+    """Each file that lies directly in `folder`, and how many lie in each of its subfolders."""
+    counts = Counter(path.relative_to(folder).parts[0] for path in files)
+    entries = [f"{name}/ ({count})" if (folder / name).is_dir() else name for name, count in counts.items()]
+    return listing(entries, 20)
+
+
+def _skipped_dicom(folder: Path, scans: int) -> Counter[Kind]:
+    headers = dicom.read_headers(files_below(folder))
+    skipped = Counter(one.kind for one in headers if one.kind not in (Kind.SCAN, Kind.DAMAGED))
+    series = dicom.group_series(one for one in headers if one.kind == Kind.SCAN)
+    return skipped + Counter({Kind.LOCALISER: len(series) - scans})
+
+
+def _with_channels(names: Mapping[Path, str], library: Library) -> Iterable[_Scan]:
+    """Joins the scans that are channels of one target, and finds those of its channels that were not given."""
+    groups = [(name, (path,)) for path, name in names.items()]
+    if len(library.channels) > 1:
+        groups = list(group_targets(list(names), library).items())
+    for name, channels in groups:
+        with suppress(InputError):  # A target that lacks a channel fails by name when its turn comes.
+            channels = tuple(map(Path, target_channels(channels, library)))
+        # Links keep the names that the user gave them, so paths are made plain without being resolved.
+        yield _Scan(name, Path(os.path.normpath(channels[0].absolute())), channels)
+
+
+def _distinct_names(scans: Sequence[_Scan]) -> list[str]:
     """Namesakes get what sets their paths apart: a/T1.nii and b/T1.nii become a_T1 and b_T1."""
     namesakes = defaultdict(list)
-    for path in sorted(paths):
-        namesakes[_folded(stem(path))].append(path)
-    names = {group[0]: stem(group[0]) for group in namesakes.values() if len(group) == 1}
+    for scan in sorted(scans, key=lambda one: one.place):
+        namesakes[_folded(scan.name)].append(scan)
+    names = {group[0].place: group[0].name for group in namesakes.values() if len(group) == 1}
     taken = {_folded(name) for name in names.values()}
     for group in (group for group in namesakes.values() if len(group) > 1):
-        shared = set.intersection(*(set(path.parent.parts) for path in group))
-        one_format = len({extension(path) for path in group}) == 1
-        for path in group:
+        shared = set.intersection(*(set(scan.place.parent.parts) for scan in group))
+        one_format = len({extension(scan.place) for scan in group}) == 1
+        for own, path, _ in group:
             folders = [part for part in path.parent.parts[1:] if part not in shared]
-            name = base = "_".join([*folders, stem(path) if one_format or folders else path.name.replace(".", "_")])
+            name = base = "_".join([*folders, own if one_format or folders else path.name.replace(".", "_")])
             number = 1
             while _folded(name) in taken:
                 number += 1
                 name = f"{base}_{number}"
             taken.add(_folded(name))
             names[path] = name
-    return [names[path] for path in paths]
+    return [names[scan.place] for scan in scans]
 
 
 def _folded(name: str) -> str:
@@ -79,24 +153,67 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def match_by_name(path: Path | None, names: Iterable[str]) -> Mapping[str, Path]:
-    """For each name the file of that name in the folder `path`, where x_seg counts as x. A file serves all."""
+def files_of(channels: Sequence[Path]) -> list[Path]:
+    """Every file that a target is read from, such as the slices of a series."""
+    return [file for channel in channels for file in (channel, *open_image(channel).files)]
+
+
+def match_references(path: Path | None, targets: Targets, library: Library) -> Mapping[str, Path]:
+    """The labels that `path` has for each target.
+
+    A file serves all targets. In a folder, DICOM labels go to the series that they refer to, and other files and
+    folders of masks go by name. For one target, the folder may itself be that of its masks.
+    """
+    if path is None or not path.is_dir():
+        return match_by_name(path, targets)
+    masks = [stem(child) for child in path.iterdir() if is_image_file(child)] if len(targets) == 1 else []
+    names = [structure.name for structure in library.named_structures.values()]
+    if masks and (sidecar(path).exists() or any(are_one_name(mask, name) for mask in masks for name in names)):
+        return dict.fromkeys(targets, path)
+    matched = _match_by_dicom_references(path, targets)
+    rest = [name for name in targets if name not in matched]
+    return matched | match_by_name(path, rest, allow_none=bool(matched))
+
+
+def _match_by_dicom_references(folder: Path, targets: Targets) -> dict[str, Path]:
+    series = {}
+    for name, channels in targets.items():
+        if not is_image_file(channels[0]):
+            with suppress(InputError):
+                series[dicom.find_series(channels[0])] = name
+    matched: dict[str, Path] = {}
+    for header in dicom.read_headers(files_below(folder)) if series else ():
+        if header.kind in dicom_labels.LABEL_KINDS and BACKUP_FOLDER not in header.path.parts:
+            references = dicom_labels.read_references(header.path)
+            found, is_guess = dicom_labels.referenced_series(header, references, list(series))
+            if len(found) == 1 and not is_guess and matched.setdefault(series[found[0]], header.path) != header.path:
+                name = series[found[0]]
+                cause = f"has several files for the target {name} ({matched[name]}, {header.path})"
+                raise InputError(folder, cause, "Keep one of them")
+    return matched
+
+
+def match_by_name(path: Path | None, names: Iterable[str], *, allow_none: bool = False) -> dict[str, Path]:
+    """For each name the file or folder so named in the folder `path`, where x_seg counts as x. A file serves all."""
     if path is None:
         return {}
     if not path.is_dir():
         return dict.fromkeys(names, path)
     exact, loose = defaultdict(list), defaultdict(list)
-    for file in list_scans(path):
-        exact[_folded(stem(file))].append(file)
-        loose[_ROLE_SUFFIX.sub("", _folded(stem(file)))].append(file)
+    for file in sorted(path.iterdir()):
+        is_folder = file.is_dir() and any(is_image_file(one) or extension(one) == ".dcm" for one in file.iterdir())
+        if not is_hidden(file) and (is_image_file(file) or extension(file) == ".dcm" or is_folder):
+            exact[_folded(stem(file))].append(file)
+            loose[_ROLE_SUFFIX.sub("", _folded(stem(file)))].append(file)
     matched = {}
     for name in names:
         files = exact.get(_folded(name)) or loose.get(_ROLE_SUFFIX.sub("", _folded(name)), [])
+        files = [file for file in files if not file.is_dir()] or files
         if len(files) > 1:
             cause = f"has several files for the target {name} ({listing([file.name for file in files])})"
             raise InputError(path, cause, "Keep one of them")
         if files:
             matched[name] = files[0]
-    if not matched:
+    if not matched and not allow_none:
         raise InputError(path, "has no file that is named like a target", "Give each file its target's name")
     return matched

@@ -1,7 +1,11 @@
+"""`check`. The workflows' tests cover `train` and `validate`."""
+
 import json
 import shutil
+from pathlib import Path
 
 import atlasfusion
+from atlasfusion.cli.main import main
 from Engine.io.samples import blocks, save, scan, write_atlas
 
 
@@ -20,10 +24,11 @@ def test_every_problem_is_reported_with_its_file_and_remedy(run, tmp_path):
     report = json.loads(done.stdout)
     assert done.returncode == 2
     image, labels = (str(tmp_path / part / "a.nrrd") for part in ("images", "labels"))
-    assert report["atlases"] == [{"name": "a", "image": image, "labels": labels}]
+    assert [(one["name"], one["image"], one["labels"]) for one in report["atlases"]] == [("a", image, labels)]
+    assert report["trained"] is None
     assert [one["label"] for one in report["structures"]] == [1, 2]
     found = [(one["atlas"], one["fatal"]) for one in report["problems"]]
-    assert found == [("alone", True), ("swapped", True), ("empty", False)]
+    assert found[:3] == [("alone", True), ("swapped", True), ("empty", False)]
     assert all(one["atlas"] in one["file"] and one["cause"] and one["remedy"] for one in report["problems"])
 
     assert run("check", tmp_path, "--exclude", "alone", "--exclude", "swapped").returncode == 0
@@ -32,3 +37,20 @@ def test_every_problem_is_reported_with_its_file_and_remedy(run, tmp_path):
     shutil.rmtree(tmp_path / "images")
     done = run("check", tmp_path)
     assert done.returncode == 2 and f"error: {tmp_path}: holds no atlas" in done.stdout
+
+
+def test_names_that_may_be_one_structure_are_proposed(tmp_path, capsys):
+    for seed, name in enumerate(("Parotid_L", "Parotid_L", "Parotis_L")):
+        save(scan(seed), tmp_path / f"s{seed}/ct.nrrd")
+        save(blocks(1, 0), tmp_path / f"s{seed}/segmentations/{name}.nrrd")
+        save(blocks(0, 1), tmp_path / f"s{seed}/segmentations/Mandible.nrrd")
+    assert main(["check", str(tmp_path)]) == 0
+    assert 'whether "Parotis_L" (in s2) is "Parotid_L"' in capsys.readouterr().out
+    main(["check", str(tmp_path), "--json"])
+    (proposal,) = json.loads(capsys.readouterr().out)["proposals"]
+    assert proposal == {"name": "Parotis_L", "atlases": ["s2"], "candidates": ["Parotid_L"]}
+
+
+def test_a_trained_library_says_so(capsys):
+    assert main(["check", str(Path(__file__).parents[2] / "Fixtures/trained-library-1"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["trained"]["method"]
