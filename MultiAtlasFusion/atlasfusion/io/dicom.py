@@ -28,9 +28,9 @@ from atlasfusion.io.dicom_files import (
     parsing,
     read_dataset,
     read_header,
-    stored_values,
     text,
 )
+from atlasfusion.io.dicom_pixels import stored_values
 from atlasfusion.io.formats import composed, extension, stem
 from atlasfusion.io.image_file import Geometry, ImageFile, check_size
 from atlasfusion.io.itk import plain_folder

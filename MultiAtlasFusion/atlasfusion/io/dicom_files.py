@@ -1,4 +1,4 @@
-"""Single DICOM files: finding them, parsing them with pydicom, and decoding their frames.
+"""Single DICOM files: finding them, parsing them with pydicom, and what they say about their frames.
 
 pydicom is imported on first use, and its warnings are held back because they quote values, which may identify a
 patient. Section numbers refer to the standard's part 3 (PS3.3).
@@ -13,7 +13,7 @@ import struct
 import threading
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -22,13 +22,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.damage import explained, truncated
 from atlasfusion.io.formats import extension, is_hidden
-from atlasfusion.io.image_file import check_size
-from atlasfusion.io.itk import plain_folder, read_file
 
 Dataset: TypeAlias = Any  # pydicom's, whose attributes differ between its versions.
 
@@ -36,7 +33,7 @@ MAX_FILES = 200_000  # In one folder, with those below it.
 MAX_FILE_BYTES = 2**32  # Unpacked.
 MAX_FRAMES = 200_000  # In one file.
 STORAGE = "1.2.840.10008.5.1.4.1.1."
-_PIXEL_DATA, _UNDEFINED_LENGTH = 0x7FE00010, 0xFFFFFFFF
+PIXEL_DATA, UNDEFINED_LENGTH = 0x7FE00010, 0xFFFFFFFF
 _NATIVE, _DEFLATED = ("", "1.2.840.10008.1.2", "1.2.840.10008.1.2.1", "1.2.840.10008.1.2.2"), "1.2.840.10008.1.2.1.99"
 _ANONYMOUS = re.compile(r"(anon\w*?|unknown|none|removed|patient|0*|x*)", re.IGNORECASE)
 _turn = threading.RLock()
@@ -200,8 +197,8 @@ def _read(path: Path, pixels: bool) -> tuple[Dataset, int]:
         dataset = pydicom.dcmread(file, force=True, stop_before_pixels=not pixels)
         for element in dataset.values():
             # Only elements as they were read have a length. Some writers leave stray bytes after the pixel data.
-            stated = getattr(element, "length", 0) if element.tag <= _PIXEL_DATA else 0
-            if stated and stated != _UNDEFINED_LENGTH and len(element.value or b"") < stated:
+            stated = getattr(element, "length", 0) if element.tag <= PIXEL_DATA else 0
+            if stated and stated != UNDEFINED_LENGTH and len(element.value or b"") < stated:
                 raise truncated(path)
         start = file.read(8)  # With explicit VR, the element's length takes four more bytes.
         return dataset, file.length - file.tell() - 4 * (start[4:6] in (b"OB", b"OW", b"OF", b"OD", b"UN"))
@@ -297,8 +294,11 @@ def _summary(path: Path, dataset: Dataset, pixel_bytes: int) -> DicomFile:
         path,
         kind or (Kind.LOCALISER if re.search("LOCALI[ZS]ER|SCOUT", image_type) else Kind.SCAN),
         sop_class,
-        *(text(dataset, f"{one}UID") for one in ("SOPInstance", "SeriesInstance", "StudyInstance", "FrameOfReference")),
-        "" if anonymous else patient,  # type: ignore[arg-type]
+        text(dataset, "SOPInstanceUID"),
+        text(dataset, "SeriesInstanceUID"),
+        text(dataset, "StudyInstanceUID"),
+        text(dataset, "FrameOfReferenceUID"),
+        "" if anonymous else patient,
         without_patient(dataset, text(dataset, "StructureSetLabel") or text(dataset, "SeriesDescription")),
     )
     if kind:
@@ -404,73 +404,13 @@ def _csa_fields(content: bytes) -> dict[bytes, list[str]]:
     return fields
 
 
-def stored_values(
-    dataset: Dataset, path: Path, folder: Callable[[], Path] | None = None
-) -> Callable[[int], np.ndarray]:
-    """A function from a frame's index to its stored values, of shape (rows, columns), before any rescaling.
-
-    Frames are unpacked one at a time, since all those of a binary segmentation can be too many to hold.
-    `folder` gives a private folder to decompress in, which the files of a series can share.
-    """
-    count, shape = int(number(dataset, "NumberOfFrames")) or 1, (int(dataset.Rows), int(dataset.Columns))
-    size, bits = shape[0] * shape[1], int(dataset.BitsAllocated)
-    element = dataset.get_item(next(tag for tag in (_PIXEL_DATA, 0x7FE00008, 0x7FE00009) if tag in dataset))
-    check_size(path, shape)
-    if getattr(element, "length", 0) == _UNDEFINED_LENGTH or getattr(element, "is_undefined_length", False):
-        check_size(path, (count, *shape))
-        if folder:
-            return _decompressed(dataset, path, folder()).reshape(count, *shape).__getitem__
-        with plain_folder() as own:
-            return _decompressed(dataset, path, own).reshape(count, *shape).__getitem__
-    if len(element.value) * 8 < count * size * bits:
-        raise truncated(path)
-    if bits not in (1, 8, 16, 32, 64):
-        raise InputError(path, f"packs its pixels in {bits} bits, which is not read", "Save it as NRRD in Slicer")
-    sign = "f" if element.tag != _PIXEL_DATA else "i" if dataset.get("PixelRepresentation") else "u"
-    order = "<" if getattr(element, "is_little_endian", True) else ">"
-    content, unused = element.value, bits - int(dataset.get("BitsStored") or bits)
-    if bits <= 8 and order == ">" and element.VR == "OW":
-        content = np.frombuffer(content, np.uint16).byteswap().tobytes()
-
-    def frame(index: int) -> np.ndarray:
-        if bits == 1:  # Frames follow each other without padding, so one may start inside a byte.
-            start, skipped = divmod(index * size, 8)
-            packed = np.frombuffer(content, np.uint8, -(-(skipped + size) // 8), start)
-            return np.unpackbits(packed, bitorder="little")[skipped : skipped + size].reshape(shape)
-        values = np.frombuffer(content, f"{order}{sign}{bits // 8}", size, index * size * bits // 8).reshape(shape)
-        return (values << unused) >> unused if 0 < unused < bits and sign != "f" else values
-
-    return frame
-
-
-def _decompressed(dataset: Dataset, path: Path, folder: Path) -> np.ndarray:
-    """GDCM, in ITK, has the codecs. It gets a copy with the pixels alone, so that it neither rescales nor reorders."""
-    import pydicom
-
-    syntax = pydicom.uid.UID(dataset.file_meta.TransferSyntaxUID)
-    copy = pydicom.Dataset()
-    for keyword in ("Rows", "Columns", "BitsAllocated", "BitsStored", "PixelRepresentation", "PixelData"):
-        copy[keyword] = dataset[keyword]
-    copy.BitsAllocated, copy.HighBit = max(copy.BitsAllocated, 8), copy.BitsStored - 1
-    copy.SamplesPerPixel, copy.PhotometricInterpretation = 1, "MONOCHROME2"
-    copy.NumberOfFrames = int(number(dataset, "NumberOfFrames")) or 1
-    copy.SOPClassUID, copy.SOPInstanceUID = STORAGE + "7.3", "2.25.1"
-    with explained(folder):
-        save_dataset(copy, folder / "frames.dcm", syntax)
-    try:
-        return sitk.GetArrayFromImage(read_file(str(folder / "frames.dcm"), "GDCMImageIO"))
-    except RuntimeError as error:
-        cause = f"is damaged, or compressed in a way that cannot be decoded ({syntax.name})"
-        raise InputError(path, cause, "Export it again without compression") from error
-
-
 def save_dataset(dataset: Dataset, path: Path, syntax: str) -> None:
     """Write a file with a preamble, in a little-endian transfer syntax."""
     import pydicom
 
     dataset.file_meta = meta = pydicom.dataset.FileMetaDataset()
     meta.MediaStorageSOPClassUID, meta.MediaStorageSOPInstanceUID = dataset.SOPClassUID, dataset.SOPInstanceUID
-    meta.TransferSyntaxUID = syntax
+    meta.TransferSyntaxUID = pydicom.uid.UID(syntax)
     if pydicom.__version__.startswith("2."):
         dataset.is_little_endian, dataset.is_implicit_VR = True, syntax == pydicom.uid.ImplicitVRLittleEndian
         pydicom.dcmwrite(path, dataset, write_like_original=False)

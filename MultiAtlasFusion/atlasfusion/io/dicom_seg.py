@@ -24,9 +24,9 @@ from atlasfusion.io.dicom_files import (
     items,
     number,
     quietly,
-    stored_values,
     text,
 )
+from atlasfusion.io.dicom_pixels import stored_values
 from atlasfusion.io.formats import FilePath
 from atlasfusion.io.image_file import Geometry, ImageFile
 from atlasfusion.io.images import Source
@@ -144,7 +144,7 @@ def content_digest(dataset: Dataset, path: Path) -> str:
     """A hash of the frames' values, which changes when a voxel is edited but not when the file is transcoded."""
     digest, stored = hashlib.sha256(), stored_values(dataset, path)
     for index in range(int(number(dataset, "NumberOfFrames")) or 1):
-        digest.update(np.packbits(stored(index) > 0))
+        digest.update(np.packbits(stored(index) > 0).tobytes())
     return digest.hexdigest()
 
 

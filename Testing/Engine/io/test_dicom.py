@@ -194,6 +194,14 @@ def test_every_transfer_syntax_gives_the_same_values(tmp_path, name):
     assert np.array_equal(voxels(ours)[0], pydicom.dcmread(samples / "MR_small.dcm").pixel_array)
 
 
+def test_a_jpeg_of_another_size_than_its_header_says_is_refused(tmp_path):
+    dataset = pydicom.dcmread(Path(pydicom.__file__).parent / "data/test_files/MR_small_jpeg_ls_lossless.dcm")
+    dataset.Columns = 9
+    dataset.save_as(tmp_path / "x.dcm")
+    with pytest.raises(InputError, match="is truncated or damaged"):
+        read_image(tmp_path)
+
+
 def test_compressed_frames_are_placed_and_rescaled_like_others(tmp_path):
     order = [5, 2, 7, 0, 3, 6, 1, 4]
     dataset = pydicom.dcmread(made.save(enhanced(values()[order], order), tmp_path / "x.dcm"))
