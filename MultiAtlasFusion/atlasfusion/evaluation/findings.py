@@ -290,12 +290,12 @@ class Findings:
         lacking = [
             f"{self.name(label)} in {atlas}"
             for label in self._outlier_limits
-            for atlas in self.scores
+            for atlas in sorted(self.scores)
             if atlas not in self.values("dice", self.best, label)
         ]
         if lacking:
             gaps.append(f"what was not traced ({listing(lacking)})")
-        if partial := [atlas for atlas, scores in self.scores.items() if scores.partly_labelled]:
+        if partial := sorted(atlas for atlas, scores in self.scores.items() if scores.partly_labelled):
             gaps.append(f"the unlabelled parts of {listing(partial)}")
         if atlases := list(dict.fromkeys(row["atlas"] for row in self.suspects)):
             verdict = f"Check the labels of {listing(atlases)}."

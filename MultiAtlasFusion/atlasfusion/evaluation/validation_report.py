@@ -142,6 +142,7 @@ def _accuracy(findings: Findings) -> str:
             for label in findings.labels
         ]
         for measure in MEASURES
+        if any(findings.values(measure, method) for method in findings.methods)
     }
     legend = "".join(
         f'<span><b style="color: {color_of(index)}">■</b> {escape(method)}</span> '
