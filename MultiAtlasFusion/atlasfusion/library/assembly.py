@@ -15,6 +15,7 @@ from atlasfusion.library.atlas import Atlas, AtlasSource, Library, labels_subjec
 from atlasfusion.library.channel_weights import learn_weights, normalise_channels
 from atlasfusion.library.inspection import Inspected
 from atlasfusion.library.matching import Relabelling, apply_answers, is_placeholder, match_structures
+from atlasfusion.library.names import name_key
 from atlasfusion.library.overlaps import internal_labels
 from atlasfusion.library.pairing import Note
 from atlasfusion.library.partial_labels import ALL
@@ -60,6 +61,7 @@ def assemble(
     atlases = [replace(atlas, overlaps=overlaps, largest_value=max(everything)) for atlas in atlases]
     atlases = with_untraced(atlases, structures)
     problems += untraced_problems(atlases, structures, subject) + _skipped_problems(atlases, structures, subject)
+    problems += _incomplete_merges(kept, structures, subject) + _notes(atlases, internal, subject)
     weights = _channel_weights(atlases, channels, subject, problems)
     atlases = [replace(atlas, weights=weights) for atlas in atlases]
     return Library(atlases, everything, None, [], False, overlaps, channels, weights, known)
@@ -151,6 +153,33 @@ def _skipped_problems(atlases: list[Atlas], structures: dict[int, Structure], su
     return [Problem(subject, cause, remedy), *notes]
 
 
+def _incomplete_merges(
+    atlases: list[tuple[Inspected, Relabelling]], structures: dict[int, Structure], subject: str
+) -> list[Problem]:
+    """An atlas that has only some parts of a merged structure would vote against the others in silence."""
+    parts: dict[int, dict[str, set[tuple[str, str]]]] = {}
+    for one, own in atlases:
+        for value, label in own.values.items():
+            parts.setdefault(label, {}).setdefault(one.source.name, set()).add(name_key(one.legend[value].name))
+    problems = []
+    for label, by_atlas in parts.items():
+        fullest = max(by_atlas.values(), key=len)
+        if lacking := [name for name, own in by_atlas.items() if own < fullest]:
+            cause = f'has only some of the parts that are merged into "{structures[label].name}" in {listing(lacking)}'
+            problems.append(Problem(subject, cause, "Those atlases vote against the other parts. Trace them there"))
+    return problems
+
+
+def _notes(atlases: list[Atlas], internal: dict[int, Structure], subject: str) -> list[Problem]:
+    notes: list[Problem] = []
+    if internal:
+        cause = f"has structures that overlap ({listing([one.name for one in internal.values()])})"
+        notes.append(Note(subject, cause, "Each is segmented whole, and a .seg.nrrd, masks or DICOM keep them so"))
+    if ignoring := [atlas.name for atlas in atlases if atlas.ignored]:
+        notes.append(Note(subject, f"has an ignore label in {listing(ignoring)}", "Those atlases abstain under it"))
+    return notes
+
+
 def _shared_channels(sources: list[AtlasSource], subject: str, problems: list[Problem]) -> tuple[str, ...]:
     """The leading channels that every atlas has."""
     longest = max((source.channels for source in sources), key=len, default=())
@@ -181,7 +210,9 @@ def _channel_weights(
     weights = learn_weights(loaded())
     listed = ", ".join(f"{name} {weight:g}" for name, weight in zip(channels, weights, strict=True))
     problems.append(
-        Note(subject, f"has {len(channels)} channels, merged with the weights {listed}", "Give targets all")
+        Note(
+            subject, f"has {len(channels)} channels, merged with the weights {listed}", "Each target needs all of them"
+        )
     )
     return weights
 

@@ -43,7 +43,6 @@ def bids_dataset(folder: Path) -> Pairing | None:
             cause = f"fits several scans ({listing([scan.name for scan in fitting])})"
             pairing.report(path, cause, LIST_REMEDY, True, exact_name(path))
     for scan, own in grouped(chosen, chosen.__getitem__).items():
-        assert isinstance(scan, Path)
         _add(pairing, scan, own)
     # A subject's only atlas goes by the subject's name, as in any folder a subject.
     subjects = [atlas.subject for atlas in pairing.atlases]

@@ -192,6 +192,9 @@ def _named_by_own_table(
     except InputError as error:
         problems.append(Problem(error.subject, f"{error.cause}, so it is not used", error.remedy))
         return named
+    if not table.colored and source.table.suffix.lower() == ".txt" and not table.structures.keys() >= set(unnamed):
+        problems.append(Problem(str(source.table), "does not name every label, so it is not used", "Add the others"))
+        return named  # It may be a note whose lines start with numbers.
     problems += table.problems
     return named | {value: table.structures[value] for value in unnamed if value in table.structures}
 

@@ -67,7 +67,7 @@ def _is_telling(path: Path) -> bool:
 
 def _is_label_table(path: Path) -> bool:
     with suppress(InputError):
-        return read_label_table(path).colored or _is_telling(path) or path.suffix.lower() != ".txt"
+        return bool(read_label_table(path).structures)
     return False
 
 

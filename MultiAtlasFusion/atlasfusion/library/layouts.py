@@ -4,6 +4,7 @@ A layout is one function from the folder to a `Pairing`, or to None if the folde
 `LAYOUTS`. It need not mention the files that it does not use: `find_pairs` names them all.
 """
 
+import itertools
 import json
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
@@ -74,7 +75,6 @@ def two_folders(folder: Path) -> Pairing | None:
             return _pair_folders(folder, images, masks)
         pairing = Pairing()
         pairing.report(images, "has no folder labels beside it", "Put each scan's labels there, under its name", True)
-        pairing.reported.update(children(images))
         return pairing
     return None
 
@@ -132,42 +132,48 @@ def folder_a_channel(folder: Path) -> Pairing | None:
 
 def _pair_folders(folder: Path, image_folder: Path, label_folder: Path) -> Pairing:
     """Every scan here is meant as an atlas, so it must have labels."""
-    pairing, (declared, ignore_value) = Pairing(), _dataset_description(folder)
+    pairing = Pairing()
     images, labels = pairing.match(list_scans(image_folder), list_scans(label_folder), exact_name)
     images, labels = _match_slice_folders(pairing, images, labels, image_folder, label_folder)
-    masks = _mask_folders(label_folder)
-    cases = {exact_name(path) for path in labels} | masks.keys()
+    elsewhere = _labels_in_other_forms(label_folder) if images else {}
+    cases = {exact_name(path) for path in labels} | elsewhere.keys()
     numbered = {path: found for path in images if (found := NUMBERED_CHANNEL.fullmatch(exact_name(path)))}
     first = {path: found[1] for path, found in numbered.items() if found[1] in cases and found[2] == "0000"}
-    further = {(found[1], int(found[2])): path for path, found in numbered.items() if found[1] in first.values()}
-    images = [path for path in images if path not in first and path not in further.values()]
-    unmatched, labels = pairing.match(
-        [*first], labels, lambda path: first.get(path, exact_name(path)), first.__getitem__
-    )
-    images, labels = pairing.match_loosely(images, labels)
-    for path in [*unmatched, *images]:
-        name = first.get(path, exact_name(path))
-        owner = (
-            name
-            if name in masks
-            else next((one for one in masks if words_of(one) == [*case_key(path, QUALIFIERS)]), "")
-        )
-        drawn = sibling(label_folder / name, f"{name}.dcm", f"{name}.seg.dcm") if path.is_file() else None
-        if owner or drawn:
-            pairing.add([path], masks.pop(owner) if owner else [drawn] if drawn else [], name)
-            images = [other for other in images if other != path]
-    pairing.leave(images, labels, fatal=True)
+    channels = {(found[1], int(found[2])): path for path, found in numbered.items() if found[1] in first.values()}
 
-    for number, atlas in enumerate(pairing.atlases):
-        count = next(at for at in range(1, len(further) + 2) if (atlas.name, at) not in further)
-        names = declared or [f"{at:04}" for at in range(count)]
-        if not atlas.channels and len(names) > 1:
-            scans = tuple(further[atlas.name, at] for at in range(1, min(count, len(names))))
-            atlas = replace(atlas, channels=tuple(names), further_images=scans)
-        pairing.atlases[number] = replace(atlas, ignore_value=ignore_value)
+    def case_of(path: Path) -> str:
+        return first.get(path, exact_name(path))
+
+    unmatched, labels = pairing.match(list(first), labels, case_of, case_of)
+    images, labels = pairing.match_loosely([path for path in images if path not in channels.values()], labels)
+    by_words = {tuple(words_of(case)): case for case in elsewhere}
+    for path in [*unmatched, *images]:
+        case = case_of(path) if case_of(path) in elsewhere else by_words.get(case_key(path, QUALIFIERS), "")
+        drawn = elsewhere.get(case)
+        # A DICOM series goes with its structure set by their references, not by their names.
+        if drawn and not (path.is_dir() and isinstance(drawn, list) and extension(drawn[0]) == ".dcm"):
+            pairing.add([path], elsewhere.pop(case), case)
+        else:
+            pairing.leave([path], [], fatal=True)
+    pairing.leave([], labels)
+    declared, ignore_value = _dataset_description(folder)
+    if channels or declared or ignore_value:
+        pairing.atlases = [
+            replace(_with_channels(one, channels, declared), ignore_value=ignore_value) for one in pairing.atlases
+        ]
     if not _subfolder(folder, ["labelsts"]):
         pairing.routine |= {child for child in children(folder) if child.name.lower() in _TEST_FOLDERS}
     return pairing
+
+
+def _with_channels(atlas: AtlasSource, files: dict[tuple[str, int], Path], declared: list[str]) -> AtlasSource:
+    """With the `files` of its case, by number, as its channels. If there are none, its scan may hold them all."""
+    count = next(number for number in itertools.count(1) if (atlas.name, number) not in files)
+    names = declared or [f"{number:04}" for number in range(count)]
+    if atlas.channels or len(names) < 2:
+        return atlas
+    further = tuple(files[atlas.name, number] for number in range(1, min(count, len(names))))
+    return replace(atlas, channels=tuple(names), further_images=further)
 
 
 def _match_slice_folders(
@@ -182,16 +188,20 @@ def _match_slice_folders(
     return [path for path in rest[0] if path not in scans], [path for path in rest[1] if path not in maps]
 
 
-def _mask_folders(label_folder: Path) -> dict[str, list[Path] | dict[str, Path]]:
-    """The labels of each case from labels/<case>/<structure>, or from labels/<structure>/<case>."""
+def _labels_in_other_forms(label_folder: Path) -> dict[str, list[Path] | dict[str, Path]]:
+    """The labels of each case from labels/<case>/<structure>, labels/<structure>/<case> or labels/<case>.dcm."""
     inside = {
         exact_name(child): files
         for child in children(label_folder)
         if child.is_dir() and (files := [path for path in children(child) if is_image_file(path)])
     }
     by_case = grouped((path for files in inside.values() for path in files), exact_name)
-    by_structure = {str(case): {exact_name(path.parent): path for path in paths} for case, paths in by_case.items()}
-    return {**by_structure, **inside}  # Only one of the two readings has the names of the scans.
+    by_structure = {case: {exact_name(path.parent): path for path in paths} for case, paths in by_case.items()}
+    dicom = grouped(
+        (path for path in children(label_folder) if extension(path) == ".dcm"),
+        lambda path: exact_name(path).removesuffix(".seg"),
+    )
+    return {**by_structure, **inside, **dicom}  # Only one reading of the folders has the names of the scans.
 
 
 def _dataset_description(folder: Path) -> tuple[list[str], int]:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import SimpleITK as sitk
@@ -19,6 +20,7 @@ from atlasfusion.io.labels import read_labels
 from atlasfusion.library.atlas import AtlasSource
 from atlasfusion.library.file_names import QUALIFIERS, case_key, contrast_names, structure_names, words_of
 
+Key = TypeVar("Key")
 LIST_REMEDY = "Keep one of them, or list the pairs in a CSV with the columns image and labels"
 _RATER_WORDS = re.compile(r"rater|reader|observer|expert|annotator|user|manual|auto|old|new|final|edited|v|\d+|[a-d]")
 _MOST_MASKS_READ = 4
@@ -70,9 +72,9 @@ def named_masks(masks: Sequence[Path], scan: Path, atlas: str) -> dict[str, Path
     return {name if names.count(name) == 1 else "": path for name, path in zip(names, masks, strict=True)}
 
 
-def grouped(paths: Iterable[Path], key: Callable[[Path], object]) -> dict[object, list[Path]]:
+def grouped(paths: Iterable[Path], key: Callable[[Path], Key]) -> dict[Key, list[Path]]:
     """The paths under their keys, in order."""
-    groups: dict[object, list[Path]] = {}
+    groups: dict[Key, list[Path]] = {}
     for path in paths:
         groups.setdefault(key(path), []).append(path)
     return groups
@@ -134,7 +136,7 @@ class Pairing:
     def _match_masks(self, images: list[Path], labels: list[Path]) -> tuple[list[Path], list[Path]]:
         scans = grouped(images, lambda path: case_key(path, QUALIFIERS))
 
-        def owner(path: Path) -> object:
+        def owner(path: Path) -> tuple[str, ...] | None:
             key = case_key(path)
             starts = (key[:size] for size in range(len(key) - 1, -1, -1) if not key[size].isdigit())
             ends = (key[size:] for size in range(1, len(key)) if not key[size - 1].isdigit())

@@ -142,7 +142,7 @@ def _skipped_along(
     slices: list[int] = []
     if len(thin) >= max(2, 0.6 * len(pieces)) and area[thin].mean() >= _FEWEST_VOXELS_A_SLICE:
         usual = int(np.median([len(gap.slices) for gap in gaps]))
-        short = [gap for gap in gaps if len(gap.slices) <= 2 * usual + 1]
+        short = [gap for gap in gaps if len(gap.slices) <= (2 * usual + 1 if gap.core().any() else usual)]
         shared = sum(int(gap.core().sum()) for gap in short)
         overlap = shared / sum(min(area[gap.below], area[gap.above]) for gap in short)
         # Nothing but single slices, evenly spaced, is telling even where an oblique structure moves far between them.

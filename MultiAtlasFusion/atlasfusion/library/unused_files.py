@@ -72,7 +72,6 @@ def name_unused(folder: Path, pairing: Pairing) -> list[Problem]:
 
     problems: list[Problem] = []
     for where, paths in grouped(unused, place).items():
-        assert isinstance(where, Path)
         names = [path.relative_to(where).as_posix() for path in paths]
         cause = f"holds {len(names):,} file{'s' * (len(names) > 1)} that no atlas uses"
         remedy = "If they belong to an atlas, list it in a CSV with the columns image and labels"

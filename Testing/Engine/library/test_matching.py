@@ -63,3 +63,10 @@ def test_no_file_loses_a_structure_and_order_does_not_matter(entries):
         assert mapping.keys() == own.keys() and len(set(mapping.values())) == len(own)
         assert all(structures[value].label == value for value in mapping.values())
     assert match_structures(legends[::-1]) == (shared[::-1], structures)
+
+
+def test_spellings_of_a_side_match_and_sides_never_do():
+    first, second = legend((1, "Parotid_L"), (2, "Parotid_R")), legend((1, "Rt Parotid"), (2, "parotid left"))
+    assert mappings(first, first, second)[2] == {1: 2, 2: 1}
+    one_code = [legend((1, name, terminology(KIDNEY))) for name in ("Kidney", "Kidney_L", "Kidney_R")]
+    assert mappings(*one_code)[1] != mappings(*one_code)[2]
