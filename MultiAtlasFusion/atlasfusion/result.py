@@ -14,7 +14,7 @@ import SimpleITK as sitk
 from atlasfusion import __version__
 from atlasfusion.errors import InputError
 from atlasfusion.fusion.posteriors import Posteriors
-from atlasfusion.grid import Box
+from atlasfusion.grid import Box, Grid
 from atlasfusion.io.backups import save_labels
 from atlasfusion.io.formats import FilePath
 from atlasfusion.io.label_maps import LabelMap
@@ -96,7 +96,11 @@ class Result:
         A file at `path` that may hold corrections is kept in the folder `atlasfusion-replaced` beside it. That, and
         how a format without layers settled overlaps, is logged and added to `warnings`.
         """
-        for note in save_labels(label_map_of(self), Path(path), self.record, kind=kind, like=self.target):
+        labels = label_map_of(self)
+        notes = save_labels(labels, Path(path), self.record, kind=kind, like=self.target)
+        if self.layers and not labels.layers:
+            notes.append(f"{path}: the result's labels were changed and its layers were not, so it has no overlaps.")
+        for note in notes:
             logging.getLogger("atlasfusion").warning(note)
             self.warnings.append(note)
 
@@ -116,8 +120,19 @@ class Result:
 
 
 def label_map_of(result: Result) -> LabelMap:
-    """A result's labels, names and layers."""
-    return LabelMap(result.labels, result.structures, layers=result.layers)
+    """A result's labels, names and layers. If a script has changed `labels`, they count and the layers do not."""
+    return LabelMap(result.labels, result.structures, layers=result.layers if _layers_agree(result) else [])
+
+
+def _layers_agree(result: Result) -> bool:
+    if not result.layers or not Grid.of(result.layers[0]).matches(Grid.of(result.labels)):
+        return False
+    labels, *layers = map(sitk.GetArrayViewFromImage, (result.labels, *result.layers))
+    explained, covered = labels == 0, np.zeros(labels.shape, bool)
+    for layer in layers:
+        explained |= layer == labels
+        covered |= layer != 0
+    return bool(explained.all()) and np.array_equal(covered, labels != 0)
 
 
 def with_whole_structures(result: Result, overlaps: Mapping[int, tuple[int, ...]]) -> Result:

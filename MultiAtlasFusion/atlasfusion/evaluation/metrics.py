@@ -18,6 +18,7 @@ from atlasfusion.io.images import Source, subject_of
 from atlasfusion.io.label_maps import LabelMap, is_displaced, label_boxes, label_counts, place_on, relabel, with_ndim
 from atlasfusion.io.labels import read_labels
 from atlasfusion.library.matching import is_placeholder, match_structures
+from atlasfusion.result import Result, label_map_of
 from atlasfusion.structures import Structure, describe
 
 
@@ -193,7 +194,7 @@ def _label_map(source: Labels, name: str, scan: Source | None) -> LabelMap:
     if isinstance(source, LabelMap):
         return source
     if isinstance(source, _Labelled):
-        return LabelMap(source.labels, source.structures, layers=getattr(source, "layers", []))
+        return label_map_of(source) if isinstance(source, Result) else LabelMap(source.labels, source.structures)
     return read_labels(source, name, scan=scan)
 
 

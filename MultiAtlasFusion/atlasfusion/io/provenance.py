@@ -161,7 +161,7 @@ def state_of(path: Path) -> ResultState:
         text, holder = _record_text(path)
         structures, record = decode(text, holder)
         if record is None:
-            return ResultState("edited", "was saved by another program")
+            return ResultState("edited", "has no record, as when another program has saved it")
         if not (stored := json.loads(text).get("checksum")):
             return ResultState("unknown", "has no checksum to tell whether it was corrected", record)
         if stored != checksum(path, structures):

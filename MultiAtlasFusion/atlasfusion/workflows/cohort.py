@@ -134,6 +134,8 @@ def _check_files(targets: Sequence[CohortTarget], summaries: Sequence[Path], sha
     for path in summaries:
         check_output(path)
     for target in targets:
+        if target.output.resolve() in (path.resolve() for path in target.outputs.extras):
+            raise InputError(target.output, "would hold both masks and other outputs", "Give those another folder")
         if target.output.name.casefold() in (cohort_report.THUMBNAIL_FOLDER, BACKUP_FOLDER, TABLE, PAGE):
             raise InputError(target.channels[0], "has a name that the cohort's folder needs for itself", "Rename it")
 

@@ -73,9 +73,7 @@ def fuse(
     for folder in (labels, images):
         _warn_of_unlisted(folder, reporter)
     files = [open_image(scan, f"image {place}" if place else "the target") for place, scan in enumerate(scans)]
-    like = next(
-        (one for one in (target, *sources) if isinstance(one, str | os.PathLike) and not _is_cropped(one)), None
-    )
+    like = target if isinstance(target, str | os.PathLike) else next(filter(_is_whole_image_file, sources), None)
     maps, extents = _read_label_maps(sources, names, like if target is None else target, reporter)
     grid = _shared_grid([*(_Extent(file.subject, file.grid) for file in files), *extents])
 
@@ -161,6 +159,10 @@ def _read_label_maps(
         _Extent(subject_of(source, name), Grid.of(one.image), _is_cropped(source))
         for source, name, one in zip(sources, names, maps, strict=True)
     ]
+
+
+def _is_whole_image_file(source: Source) -> bool:
+    return isinstance(source, str | os.PathLike) and is_image_file(source) and not _is_cropped(source)
 
 
 def _is_cropped(source: Source) -> bool:

@@ -119,6 +119,15 @@ def test_overlapping_structures_are_whole_in_every_figure_and_no_internal_label_
     assert column(fused, "volume_mm3") == VOLUMES | {"Undecided": 0} and fused["warnings"] == []
 
 
+def test_a_script_that_changes_the_labels_saves_them_and_not_the_layers(command):
+    result = atlasfusion.segment("target.nii.gz", "atlases", registration="none", method="majority")
+    result.save("whole.seg.nrrd")
+    result.labels[2, 2, 1] = 0
+    result.save("changed.seg.nrrd")
+    assert masks_in("whole.seg.nrrd") == TRUE_MASKS and "no overlaps" in result.warnings[0]
+    assert np.sum(masks_in("changed.seg.nrrd")["Whole"]) == 480 - 24 - 1
+
+
 def test_a_format_without_layers_says_its_rule_and_its_cohort_still_counts_whole_structures(command):
     words = f"segment target.nii.gz {QUICK} -o out --format nii.gz"
     assert any("smaller" in warning for warning in command(words)["warnings"])
@@ -140,6 +149,7 @@ def test_each_kind_of_output_holds_the_result_and_keeps_its_corrections(command,
     assert masks_in(name, scan="export/anna/CT") == TRUE_MASKS
     assert command(f"evaluate {name} atlases/s0/segmentations")["mean_dice"] == 1
     assert command(f"evaluate atlases/s0/segmentations {name}")["mean_dice"] == 1
+    assert column(command(f"fuse --labels {name} {name} -o fused.seg.nrrd"), "volume_mm3") == VOLUMES
     command(f"segment {one} {QUICK} -o {name} --format {kind}")
     assert not Path(BACKUP_FOLDER).exists()
 
@@ -174,6 +184,8 @@ def test_outputs_that_cannot_apply_are_refused_before_the_work(command):
     assert "not a DICOM scan" in command(f"segment target.nii.gz {QUICK} -o out --format dicom-seg", 2)
     assert "does not fit" in command(f"segment target.nii.gz {QUICK} -o x.nrrd --format masks", 2)
     assert "holds other images" in command(f"segment target.nii.gz {QUICK} -o atlases/s0 --format masks", 2)
+    twice = f"segment target.nii.gz atlases/s0/ct.nii.gz {QUICK} -o out --format masks --posteriors out"
+    assert "both masks and other outputs" in command(twice, 2)
     assert "--target" in command("fuse --labels atlases/s0/segmentations -o x.dcm", 2)
     assert "--target" in command("convert atlases/s0/segmentations -o x.dcm", 2)
     assert "one of the inputs" in command("convert target.nii.gz -o target.nii.gz", 2)

@@ -1,4 +1,4 @@
-"""Saving a result: its checksum, and what happens to the file that was there."""
+"""Saving a result over another, and opening the stored fixtures, which are synthetic and never saved anew."""
 
 import json
 import shutil
@@ -14,7 +14,9 @@ from hypothesis.extra.numpy import arrays
 import atlasfusion
 from atlasfusion.io.backups import BACKUP_FOLDER, replacing_files
 from atlasfusion.io.formats import FORMATS
-from atlasfusion.io.provenance import state_of
+from atlasfusion.io.labels import read_labels
+from atlasfusion.io.provenance import read_record, state_of
+from atlasfusion.library.library import open_library
 from atlasfusion.structures import describe
 from Engine.faults.rig import contents
 
@@ -93,3 +95,37 @@ def test_a_report_is_replaced_whole_or_not_at_all_and_edits_to_it_are_kept(tmp_p
     assert contents(folder) == before
     (warning,) = write("third", [])
     assert "summary.csv" in warning and list(contents(folder / BACKUP_FOLDER).values()) == [b"notes"]
+
+
+NAMES = {1: "Shell", 2: "Cavity", 5: "Nucleus"}
+
+
+def counts(labels):
+    return np.bincount(sitk.GetArrayFromImage(labels).ravel())[list(NAMES)].tolist()
+
+
+def test_the_library_opens():
+    library = open_library(FIXTURES / "library-1")
+    assert {label: one.name for label, one in library.structures.items()} == NAMES
+    assert [counts(atlas.load()[1]) for atlas in library.atlases] == [[66, 9, 18], [60, 13, 21]]
+    assert not library.warnings
+
+
+@pytest.mark.parametrize("extension", ["seg.nrrd", "nrrd", "nii.gz", "mha"])
+def test_the_result_opens(extension):
+    path = FIXTURES / "result-1" / f"synthetic.{extension}"
+    result = read_labels(path)
+    assert counts(result.image) == [76, 12, 22]
+    assert (result.image.GetOrigin(), result.image.GetSpacing()) == ((5, -7, 2), (1, 1, 1.5))
+    assert {label: one.name for label, one in result.structures.items()} == NAMES
+    assert result.structures[2].color == pytest.approx((0.275, 0.608, 0.894), abs=0.003)
+    record = read_record(path)
+    assert (record["method"], record["atlases"]) == ("local-msd", ["synthetic_01", "synthetic_02"])
+
+
+def test_a_result_of_a_newer_format_says_so(tmp_path):
+    folder = shutil.copytree(FIXTURES / "result-1", tmp_path / "result")
+    beside = folder / "synthetic.mha.json"
+    beside.write_text(json.dumps(json.loads(beside.read_text()) | {"version": 999}))
+    with pytest.raises(atlasfusion.InputError, match=r"synthetic\.mha\.json.*newer"):
+        atlasfusion.evaluate(folder / "synthetic.mha", folder / "synthetic.nrrd")
