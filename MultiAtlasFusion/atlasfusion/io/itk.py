@@ -203,7 +203,7 @@ class TextHeader(NamedTuple):
 
     def find(self, pattern: bytes) -> re.Match[bytes] | None:
         """The first line that starts with the pattern, in any letter case."""
-        return re.search(b"^" + pattern, self.text, re.IGNORECASE | re.MULTILINE)
+        return re.search(b"^" + pattern, self.text.replace(b"\r", b"\n"), re.IGNORECASE | re.MULTILINE)
 
 
 def detached_data(path: Path) -> Path | None:
@@ -239,6 +239,6 @@ def _header_of(path: Path) -> bytes:
 
 
 def _tidied(header: bytes) -> bytes:
-    """ITK refuses what editors leave: a byte-order mark, spaces that end a line, and a last line without its end."""
-    lines = header.removeprefix(codecs.BOM_UTF8).removesuffix(b"\n").split(b"\n")
+    """ITK refuses what editors leave: a byte-order mark, spaces that end a line, and odd or missing line ends."""
+    lines = header.removeprefix(codecs.BOM_UTF8).splitlines()
     return b"".join(line.rstrip() + b"\n" for line in lines if not line.isspace())

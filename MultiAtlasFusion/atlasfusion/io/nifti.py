@@ -192,6 +192,11 @@ class _Header:
         struct.pack_into(f"{order}2h", header, 70, 2, 8)
         _set_field(header, "dim", (ndim, *[1] * 7), order)
         self.copy_geometry(header, order)
+        if not self.is_analyze and not np.abs(self["sform"]).max() < 1e12:  # On NaN, ITK would never return.
+            if self["codes"][1] > 0 and self.qform() is None:
+                raise InputError(self.path, "has an sform with impossible numbers", "Export the image again")
+            _set_field(header, "sform", (0,) * 12, order)
+            _set_field(header, "codes", (self["codes"][0], 0), order)
         header[344:348] = self.content[344:348] if self.version == 1 else b"n+1\0"
         return bytes(header)
 

@@ -113,8 +113,7 @@ def _pages(path: Path) -> list[Page]:
 
     pages: list[Page] = []
     seen, length = set[int](), path.stat().st_size
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Pillow only warns of a cut page, which then fails the checks below.
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # Pillow only warns of a cut page.
         start = file.read(8)
         start += file.read(8) if start[2:3] == b"+" else b""  # BigTIFF.
         position = ImageFileDirectory_v2(start).next
@@ -253,8 +252,7 @@ def _read_with_pillow(path: Path, first: Page) -> np.ndarray:
     from PIL import Image, ImageSequence, TiffImagePlugin
 
     try:
-        with TiffImagePlugin.TiffImageFile(path) as stack, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"), TiffImagePlugin.TiffImageFile(path) as stack:
             pages = (
                 page for page in ImageSequence.Iterator(stack) if not page.tag_v2.get(_SUBFILE, 0) & _THUMBNAIL_OR_MASK
             )

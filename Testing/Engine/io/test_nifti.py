@@ -74,6 +74,20 @@ def test_an_sform_into_a_template_gives_way_to_the_qform_as_in_slicer(tmp_path):
     assert read_image(path).GetOrigin() == pytest.approx((-90, -100, -60))
 
 
+def test_an_sform_with_nan_gives_way_to_the_qform_or_is_refused(tmp_path):
+    """ITK's check of such an sform never ends."""
+    void = np.zeros((3, 4))
+    void[2, 1:3] = np.nan, -1.7e38
+    with_qform = write_nifti(tmp_path / "x.nii", scan(), SQUARE, qform_origin=(1, 2, 3))
+    alone = write_nifti(tmp_path / "y.nii", scan(), SQUARE)
+    for path in (with_qform, alone):
+        content = path.read_bytes()
+        path.write_bytes(content[:280] + void.astype("<f4").tobytes() + content[328:])
+    assert read_image(with_qform).GetOrigin() == (-1, -2, 3)
+    with pytest.raises(InputError, match="sform with impossible numbers"):
+        read_image(alone)
+
+
 def test_a_huge_nifti_header_is_refused(tmp_path):
     with pytest.raises(InputError, match="the limit is 2,147,483,648"):
         read_grid(write_nifti(tmp_path / "x.nii.gz", scan(), SQUARE, shape=(30_000,) * 3))

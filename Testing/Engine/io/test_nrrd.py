@@ -50,14 +50,15 @@ def test_a_header_finds_its_data_under_any_name(tmp_path, header, data, encoding
     "edit",
     [
         bytes.rstrip,
+        lambda text: text.replace(b"\n", b"\r"),
         lambda text: codecs.BOM_UTF8 + text,
         lambda text: text.replace(b"\n", b" \r\n"),
         lambda text: text.replace(b"\n", b"\n  \n", 3),
     ],
-    ids=["no last line feed", "byte-order mark", "spaces at line ends", "lines of spaces"],
+    ids=["no last line feed", "carriage returns", "byte-order mark", "spaces at line ends", "lines of spaces"],
 )
 def test_a_header_reads_as_an_editor_leaves_it(tmp_path, header, edit):
-    path = save(scan(), tmp_path / header)
+    path = in_units(tmp_path / header, scan(), b"um", 1e-3)
     path.write_bytes(edit(path.read_bytes()))
     read = read_image(path)
     assert np.array_equal(voxels(read), scan()) and Grid.of(read).matches(Grid.of(image_of(scan())))
