@@ -28,7 +28,7 @@ def run_check(arguments: argparse.Namespace, console: Console) -> int:
     model, model_warnings = find_model(library) if library.atlases else (None, [])
     problems = with_scan_problems(library, problems, console.listen)
     data = describe_library(library, problems)
-    data["trained"] = model and {"method": str(model.final.selection.general), "dice": getattr(model, "dice", None)}
+    data["trained"] = model and {"method": str(model.final.selection.general), "dice": model.dice}
     for warning in model_warnings:
         console.warn(warning)
 

@@ -93,9 +93,15 @@ def fit_model(validation: CrossValidation, pool: Pool, progress: Progress) -> Tr
         trained[:FOLDS],
         {method: DiceEstimator.fit(predictors[row], dice[row]) for row, method in enumerate(ESTIMATED_METHODS)},
         [(key, subject) for key, subject in validation.subjects.items() if key != subject],
+        mean_dice(scores[AUTO]),
     )
     errors = _estimate_errors(predictors[0], dice[0], np.array([validation.fold(atlas) for atlas in tested]))
     return TrainingResult(model, scores, errors)
+
+
+def mean_dice(dice: np.ndarray) -> float:
+    """The mean over subjects of each one's mean over its structures, to four places, from shape (subjects, labels)."""
+    return round(float(np.nanmean(dice, axis=1).mean()), 4)
 
 
 def _select(validation: CrossValidation, scores: Sequence[Arrays], tuned: TuningResult) -> MethodSelection:

@@ -85,6 +85,8 @@ class TrainedModel:
         One for each of `ESTIMATED_METHODS`.
     same_subject
         Pairs of fingerprints that training took for one subject. They decide which atlas lies in which fold.
+    dice
+        The mean Dice of "auto" on left-out atlases; None in a model of the first release.
     fingerprint
         Of the file that it was read from.
     """
@@ -96,6 +98,7 @@ class TrainedModel:
     folds: Sequence[TrainedFusion]
     estimators: Mapping[str, DiceEstimator]
     same_subject: Sequence[tuple[str, str]] = ()
+    dice: float | None = None
     fingerprint: str = ""
 
     @property
@@ -237,7 +240,8 @@ def _describe(model: TrainedModel) -> dict[str, Any]:
         "final": fusion(model.final),
         "folds": [fusion(fold) for fold in model.folds],
         "estimators": {method: estimator(one) for method, one in model.estimators.items()},
-        # Optional: only validation needs it, so a release that does not know it still segments the same.
+        # Optional: segmenting needs neither, so a release that does not know them gives the same result.
+        **({} if model.dice is None else {"dice": model.dice}),
         **({"same_subject": model.same_subject} if model.same_subject else {}),
     }
 
@@ -280,6 +284,8 @@ class _Reader:
         _require(labels and labels == sorted(set(labels)) and len(header["folds"]) == FOLDS)
         atlases, same_subject = dict(header["atlases"]), list(dict(header.get("same_subject", ())).items())
         _require(all(key in atlases for pair in same_subject for key in pair))
+        dice = float(header["dice"]) if "dice" in header else None
+        _require(dice is None or 0 <= dice <= 1)
         return TrainedModel(
             atlases,
             LabelSet(labels),
@@ -288,6 +294,7 @@ class _Reader:
             [self.fusion(fold, labels) for fold in header["folds"]],
             {method: self.estimator(header["estimators"][method], len(labels)) for method in ESTIMATED_METHODS},
             same_subject,
+            dice,
             fingerprint,
         )
 

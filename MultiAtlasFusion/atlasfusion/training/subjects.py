@@ -24,7 +24,8 @@ from atlasfusion.training.cross_validation import Arrays, CrossValidation, group
 _COMPARED_VOXELS = 200_000
 _DETAIL_SIGMAS, _CONTRAST_SIGMA = (0.6, 2.5), 4.0  # In the finest voxels.
 _LEAST_RELIABILITY = 0.2  # Where less of the detail is anatomy, the correction for noise is a guess.
-_COPY_CORRELATION, _MOST_STRETCH = 0.98, 0.05
+# Different but very alike subjects reach a correlation of 0.95. Chance adds up to the margin / √voxels.
+_COPY_CORRELATION, _CHANCE_MARGIN, _MOST_STRETCH = 0.965, 0.35, 0.05
 _MISMATCH_RATIO, _LEAST_MISMATCH = 3.0, 0.02
 _MOST_SCANS_A_SUBJECT = 3  # For the comparison with the library's other matches; a rigid match has no such limit.
 _GROUPS_NAMED = 10
@@ -35,11 +36,19 @@ class ScanMatch:
     """How alike two registered scans are: their `detail_correlation` after the affine stage, and after deformation.
 
     `stretch` is the largest |log| of the affine transform's singular values, which is 0 for a rigid one.
+    `voxels` is the size of the region that was compared.
     """
 
     affine: float
     deformed: float
     stretch: float
+    voxels: float
+
+    @property
+    def is_copy(self) -> bool:
+        """Whether an almost rigid transform makes the detail agree almost perfectly."""
+        least = _COPY_CORRELATION + _CHANCE_MARGIN / np.sqrt(max(self.voxels, 1))
+        return bool(self.affine >= least and self.stretch <= _MOST_STRETCH)
 
 
 def find_subjects(validation: CrossValidation, pool: Pool, progress: Progress) -> CrossValidation:
@@ -63,10 +72,10 @@ def find_subjects(validation: CrossValidation, pool: Pool, progress: Progress) -
 def same_subject_pairs(atlases: Sequence[Atlas], matches: Mapping[tuple[str, str], ScanMatch]) -> list[tuple[str, str]]:
     """Those of the pairs of fingerprints (target, atlas) that seem to show one person. Either of two rules suffices.
 
-    1. An almost rigid transform makes the detail agree almost perfectly. This needs no other atlas to compare with.
+    1. `ScanMatch.is_copy`, which needs no other atlas to compare with.
     2. The mismatch, 1 - correlation, is several times smaller than between the library's most alike subjects.
     """
-    rigid = [pair for pair, one in matches.items() if one.affine >= _COPY_CORRELATION and one.stretch <= _MOST_STRETCH]
+    rigid = [pair for pair, one in matches.items() if one.is_copy]
     subjects = group_subjects(atlases, rigid)
     apart = {pair: one for pair, one in matches.items() if subjects[pair[0]] != subjects[pair[1]]}
     affine = _outstanding({pair: one.affine for pair, one in apart.items()}, subjects)
@@ -118,10 +127,10 @@ def _matches(validation: CrossValidation, atlas: Atlas) -> Arrays:
             scan, near = prepare(one.atlas).volume, convolve(one.labels != 0, box_window([2] * 3)) > 0
             correlations = detail_correlations(target, scan, [Warp(one.warp.affine), one.warp], near)
             stretch = np.abs(np.log(np.linalg.svd(one.warp.affine[:3, :3], compute_uv=False))).max()
-            found[one.atlas.fingerprint] = np.array([*correlations, stretch])
+            found[one.atlas.fingerprint] = np.array([*correlations, stretch, np.count_nonzero(near & one.reach)])
         return found
 
-    return validation.cached(atlas, "rescans", compute)
+    return validation.cached(atlas, "scan matches", compute)
 
 
 def detail_correlations(target: Scan, atlas: Scan, warps: Sequence[Warp], where: np.ndarray) -> list[float]:

@@ -118,9 +118,10 @@ def _deconvolved(base: FusionConfig, alpha: float, beta: float) -> FusionConfig:
 
 
 def _fewest_atlases(curves: Sequence[np.ndarray], validation: CrossValidation) -> int:
-    """A curve has the Dice with each of `_COUNTS` atlases, then with all."""
+    """The fewest that lose next to no Dice. A curve has the Dice with each of `_COUNTS` atlases, then with all."""
     most = min(len(validation.library.atlases), MOST_ATLASES)
-    if not curves:
+    # A structure that few atlases have would be lost whenever those are not among the best.
+    if not curves or any(atlas.untraced for atlas in validation.library.atlases):
         return most
     *means, with_all = np.mean(curves, axis=0)
     enough = (count for count, mean in zip(_COUNTS, means, strict=True) if mean >= with_all - _AFFORDABLE_LOSS)

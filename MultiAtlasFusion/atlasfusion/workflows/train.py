@@ -17,7 +17,7 @@ from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.training.common_space import MOST_ATLASES, build_space
 from atlasfusion.training.correction import reproducible_learning
 from atlasfusion.training.cross_validation import CrossValidation, group_subjects
-from atlasfusion.training.fitting import BASELINE, FEWEST_SUBJECTS, TrainingResult, fit_model
+from atlasfusion.training.fitting import BASELINE, FEWEST_SUBJECTS, TrainingResult, fit_model, mean_dice
 from atlasfusion.training.model import AUTO, save
 from atlasfusion.training.selection import CORRECTED, UNTRAINED, MethodSelection
 from atlasfusion.training.subjects import find_subjects
@@ -71,7 +71,7 @@ def train(
         if refusal := _too_few_subjects(opened, validation.subjects, reporter):
             return refusal
         training = fit_model(validation, pool, reporter)
-    steps = {name: round(float(np.nanmean(dice, axis=1).mean()), 4) for name, dice in training.dice.items()}
+    steps = {name: mean_dice(dice) for name, dice in training.dice.items()}
     summary = [*_on_selection(training.model.final.selection, opened), *_on_accuracy(training, steps, validation)]
     with atomic_path(path) as staged:
         save(training.model, staged)

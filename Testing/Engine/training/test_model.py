@@ -184,6 +184,7 @@ def test_a_newer_format_asks_for_an_update(tmp_path):
         lambda header: header.update(format_version="one"),
         lambda header: header.update(labels=[1, 2, 6]),
         lambda header: header.update(folds=[]),
+        lambda header: header.update(dice=7),
         lambda header: header.update(same_subject=[["no", "atlas"]]),
         lambda header: header["final"].update(stages=None),
         lambda header: header["final"].update(atlases=0),

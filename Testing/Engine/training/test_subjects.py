@@ -36,11 +36,13 @@ def examined(pairs, stated=()):
     return groups, validation, progress.warnings
 
 
-def made_up(correlations, stretch=0.01):
+def made_up(correlations, stretch=0.01, voxels=10_000):
     """The pairs that are found in a symmetric table of correlations."""
     atlases = [SimpleNamespace(fingerprint=str(n), subject="") for n in range(len(correlations))]
     matches = {
-        (str(a), str(b)): ScanMatch(value, value, stretch) for (a, b), value in np.ndenumerate(correlations) if a != b
+        (str(a), str(b)): ScanMatch(value, value, stretch, voxels)
+        for (a, b), value in np.ndenumerate(correlations)
+        if a != b
     }
     return {tuple(sorted(map(int, pair))) for pair in same_subject_pairs(atlases, matches)}
 
@@ -73,6 +75,12 @@ def test_a_match_far_above_the_others_is_a_rescan_even_if_it_is_not_perfect():
     correlations = np.full((8, 8), 0.6)
     correlations[2, 5] = correlations[5, 2] = 0.92
     assert made_up(correlations) == made_up(correlations, stretch=0.2) == {(2, 5)}
+
+
+def test_without_other_subjects_a_match_must_be_rigid_and_beyond_chance():
+    correlations = np.full((2, 2), 0.975)
+    assert made_up(correlations) == {(0, 1)}
+    assert made_up(correlations, stretch=0.1) == made_up(correlations, voxels=250) == set()
 
 
 @pytest.mark.parametrize("alike", [3, 4, 7])

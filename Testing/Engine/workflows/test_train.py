@@ -33,6 +33,7 @@ def trained(tmp_path_factory):
 def test_training_finds_a_gain_that_holds_on_a_new_scan(trained):
     assert trained.steps["learned correction"] > trained.steps["untrained"] + 0.002
     assert "learned correction" in trained.summary[0]
+    assert storage.load(trained.model).dice == trained.steps["auto"]
     scan, truth = subject(20)
     assert mean_dice(atlasfusion.segment(scan, trained.model.parents[1], jobs=1), truth) > 0.95
 
