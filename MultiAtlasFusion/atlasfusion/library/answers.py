@@ -119,8 +119,8 @@ def store_answer(library: FilePath, structure: str, kind: str, other: str = "", 
     places = {title: columns[title] if title in columns else header.index(title) for title in _TITLES}
     cells = dict(zip(places.values(), (new.structure, new.kind, new.other, new.atlas), strict=True))
     added = tuple(cells.get(at, "") for at in range(len(header)))
-    first, *rest = [*(row.cells for row in rows[:start]), tuple(header), *kept, added]
-    write_csv(path, first, rest)
+    lines = [row.cells for row in rows[:start]] + [tuple(header), *kept, added]
+    write_csv(path, lines[0], lines[1:])
     return path
 
 

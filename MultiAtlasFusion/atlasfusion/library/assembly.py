@@ -95,13 +95,13 @@ def _atlas(
     def is_declared(kind: str, *names: str) -> bool:
         return any(answer.kind == kind and answer.concerns(name, source.name) for answer in given for name in names)
 
-    def names_of(value: int) -> tuple[str, ...]:
-        return ("",) if value == ALL else (one.legend[value].name, structures[own.values[value]].name)
+    def is_complete(value: int) -> bool:
+        if value == ALL:
+            return all(map(is_complete, own.values))
+        return is_declared(answers.COMPLETE, one.legend[value].name, structures[own.values[value]].name)
 
     skipped = [skip for skip in one.skipped if not own.ignored and (skip.label == ALL or skip.label in own.values)]
-    is_complete = {value: is_declared(answers.COMPLETE, *names_of(value)) for value in (ALL, *own.values)}
-    is_complete[ALL] = all(is_complete[value] for value in own.values)
-    parts: dict[int, list[np.ndarray]] = {}
+    parts: dict[int, list[list[float]]] = {}
     for value, label in own.values.items():
         parts.setdefault(label, []).append(one.places[value])
     return Atlas(
@@ -119,18 +119,20 @@ def _atlas(
         ),
         left_out=own.left_out,
         ignored=own.ignored,
-        skipped=tuple(skip for skip in skipped if not is_complete[skip.label]),
+        skipped=tuple(skip for skip in skipped if not is_complete(skip.label)),
         further_images=source.further_images[: channels - 1],
         places={label: _place(places) for label, places in parts.items()},
         source=source,
     )
 
 
-def _place(parts: list[np.ndarray]) -> tuple[float, ...]:
+def _place(parts: list[list[float]]) -> tuple[float, ...]:
     """The centroid and the mean diameter of a structure, from the centroid and the volume of each of its parts."""
-    volume = sum(part[-1] for part in parts)
-    centre = np.sum([part[:-1] * part[-1] for part in parts], axis=0) / volume
-    return (*centre.tolist(), float(volume ** (1 / len(centre))))
+    *centre, volume = parts[0]
+    if len(parts) > 1:
+        volumes = [part[-1] for part in parts]
+        centre, volume = np.average(parts, axis=0, weights=volumes)[:-1].tolist(), sum(volumes)
+    return (*centre, volume ** (1 / len(centre)))
 
 
 def _skipped_problems(atlases: list[Atlas], structures: dict[int, Structure], subject: str) -> list[Problem]:
@@ -158,7 +160,8 @@ def _incomplete_merges(
 ) -> list[Problem]:
     """An atlas that has only some parts of a merged structure would vote against the others in silence."""
     parts: dict[int, dict[str, set[tuple[str, str]]]] = {}
-    for one, own in atlases:
+    is_merged = any(len(set(own.values.values())) < len(own.values) for _, own in atlases)
+    for one, own in atlases if is_merged else ():
         for value, label in own.values.items():
             parts.setdefault(label, {}).setdefault(one.source.name, set()).add(name_key(one.legend[value].name))
     problems = []

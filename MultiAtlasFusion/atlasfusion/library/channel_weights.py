@@ -135,7 +135,8 @@ def _measure(channels: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.n
         uniform[np.arange(len(uniform)) % min(1 + int(uniform.sum()) // _SAMPLES, 8) != 0] = False
         for found, chosen in ((boundary, before != after), (interior, uniform)):
             first, *rest = np.nonzero(chosen)
-            step = (np.array([-0.5, -0.5, 0.5, 0.5])[:, None] * values[:, first + np.arange(4)[:, None], *rest]).sum(1)
+            around = values[np.arange(len(values))[:, None, None], first + np.arange(4)[:, None], *rest]
+            step = np.array([-0.5, -0.5, 0.5, 0.5]) @ around
             low, high = np.sort([before[chosen], after[chosen]], axis=0)
             cells = [index // _PATCH_VOXELS for index in rest]
             cells.insert(axis, first // _PATCH_VOXELS if found is boundary else first)

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError, Problem, fatal_problem
+from atlasfusion.errors import InputError, Problem, fatal_problem, listing
 from atlasfusion.grid import Grid, bounding_box, transform_points
-from atlasfusion.io.dicom import patient_of
+from atlasfusion.io.dicom import is_dicom_file, patient_of
 from atlasfusion.io.image_file import ImageFile
 from atlasfusion.io.images import open_image, read_channels
 from atlasfusion.io.label_maps import LabelMap, is_displaced, with_ndim
@@ -18,10 +18,10 @@ from atlasfusion.io.labels import read_labels
 from atlasfusion.io.seg_nrrd import has_segments
 from atlasfusion.library.atlas import AtlasSource, labels_subject
 from atlasfusion.library.channel_weights import resampled
-from atlasfusion.library.file_names import bids_subject
+from atlasfusion.library.file_names import bids_subject, children
 from atlasfusion.library.matching import is_placeholder
 from atlasfusion.library.overlaps import combinations_in
-from atlasfusion.library.pairing import count_as_labels
+from atlasfusion.library.pairing import Note, count_as_labels
 from atlasfusion.library.partial_labels import SkippedSlices, SliceAreas, find_skipped
 from atlasfusion.runtime.filesystem import is_same_file
 from atlasfusion.structures import Structure, describe
@@ -55,7 +55,7 @@ class Inspected:
     named: dict[int, Structure]
     legend: dict[int, Structure]
     takes_image_geometry: bool
-    places: dict[int, np.ndarray]
+    places: dict[int, list[float]]
     combinations: set[tuple[int, ...]]
     skipped: list[SkippedSlices]
 
@@ -78,6 +78,7 @@ def _inspect(source: AtlasSource, trust_image_geometry: bool, problems: list[Pro
     problems += [problem for one in (scan, *further) for problem in one.problems]
     labels = _read_unswapped(source, scan)
     problems += [problem for problem in labels.problems if problem is not labels.overlap]
+    problems += _unused_dicom(source, scan, labels)
     own = with_ndim(Grid.of(labels.image), scan.grid)
     if own is None:
         cause = f"is {labels.image.GetDimension()}-D, and its scan is {scan.grid.ndim}-D"
@@ -105,11 +106,8 @@ def _inspect(source: AtlasSource, trust_image_geometry: bool, problems: list[Pro
     def intensities() -> np.ndarray:
         return np.nan_to_num(np.asarray(resampled(read_channels(scan)[0], own)))
 
-    places = {
-        label: np.append(centre, volume * own.spacing.prod())
-        for _, areas in layers
-        for label, centre, volume in zip(areas.labels, own.to_world(areas.centres), areas.volumes, strict=True)
-    }
+    sizes = [(own.to_world(areas.centres), areas.volumes * own.spacing.prod()) for _, areas in layers]
+    places = dict(zip(values, np.concatenate([np.column_stack(one) for one in sizes]).tolist(), strict=True))
     return Inspected(
         replace(source, subject=source.subject or _stated_subject(source, scan)),
         [one.files for one in (scan, *further)],
@@ -122,6 +120,16 @@ def _inspect(source: AtlasSource, trust_image_geometry: bool, problems: list[Pro
         combinations_in(arrays),
         [] if source.ignore_value in values else find_skipped(flat, layers, own.spacing, intensities),
     )
+
+
+def _unused_dicom(source: AtlasSource, scan: ImageFile, labels: LabelMap) -> list[Problem]:
+    """What else lies in the folder of a series. Where the labels are DICOM too, the export has been reported whole."""
+    if not isinstance(source.image, Path) or not source.image.is_dir() or any(map(is_dicom_file, labels.files[:1])):
+        return []
+    used = set(scan.files)
+    others = [path.name for path in children(source.image) if path not in used and is_dicom_file(path)]
+    cause = f"also holds DICOM files that are not part of its scan ({listing(others)})"
+    return [Note(str(source.image), cause, "To use a structure set, list it as the labels in a CSV")] if others else []
 
 
 def _stated_subject(source: AtlasSource, scan: ImageFile) -> str:

@@ -26,6 +26,7 @@ _SIDE_CODES = {"SCT^7771000": "left", "SRT^G-A101": "left", "SCT^24028007": "rig
 _IGNORE_NAMES = ("ignore", "ignore label")  # As nnU-Net calls the label of voxels that nobody labelled.
 
 
+@lru_cache(maxsize=2**16)
 def is_placeholder(structure: Structure) -> bool:
     """Whether its name was made up by a program, and it has no terminology either."""
     return bool(re.fullmatch(r"(label|segment) \d+", plain_name(structure.name))) and not _codes(structure.terminology)

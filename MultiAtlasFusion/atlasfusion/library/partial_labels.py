@@ -39,9 +39,9 @@ class SliceAreas:
         np.not_equal(flat[1:], flat[:-1], out=is_start[1:])
         is_start[::width] = True
         starts = np.flatnonzero(is_start)
-        values = flat[starts]
-        kept = np.flatnonzero(values)
-        starts, values, lengths = starts[kept], values[kept], np.diff(starts, append=flat.size)[kept]
+        values, lengths = flat[starts], np.diff(starts, append=flat.size)
+        kept = values != 0
+        starts, values, lengths = starts[kept], values[kept], lengths[kept]
         if values.itemsize <= 2:
             present = np.bincount(values) > 0
             labels, rows = np.flatnonzero(present), (np.cumsum(present) - 1)[values]
@@ -101,7 +101,9 @@ def find_skipped(
     """
     if flat.ndim != 3 or min(flat.shape) == 1:
         return []
-    # Without an empty slice in between, the search ends at the areas, so it costs an ordinary atlas nothing.
+    # A gap in all structures at once that is a gap in none of them lies between two, and may well be real.
+    if not any((_pieces(area) > 1).any() for _, areas in layers for area in areas.areas):
+        return []
     whole = []
     for axis in range(3):
         area = np.sum([areas.areas[axis].sum(axis=0) for _, areas in layers], axis=0)
@@ -111,14 +113,18 @@ def find_skipped(
     for layer, areas in layers:
         for axis in [whole[0].axis] if whole and whole[0].sparse else range(3):
             left_out = whole[0].slices if whole and whole[0].axis == axis else ()
-            visited = np.setdiff1d(np.arange(layer.shape[axis]), left_out)
-            occupied = areas.areas[axis][:, visited] > 0
-            pieces = occupied[:, 0] + np.count_nonzero(occupied[:, 1:] > occupied[:, :-1], axis=1)
-            for row in np.flatnonzero(pieces > 1):
+            visited = np.delete(np.arange(layer.shape[axis]), list(left_out))
+            for row in np.flatnonzero(_pieces(areas.areas[axis][:, visited]) > 1):
                 label, area = areas.labels[row], areas.areas[axis][row]
                 for one in _skipped_along(layer, label, axis, area, visited, spacing, scan):
                     found[label] = max(found.get(label, one), one, key=lambda other: len(other.slices))
     return [*found.values(), *whole]
+
+
+def _pieces(areas: np.ndarray) -> np.ndarray:
+    """For each row of areas, how many runs of occupied slices it has."""
+    occupied = areas > 0
+    return occupied[:, 0] + (occupied[:, 1:] > occupied[:, :-1]).sum(axis=1)
 
 
 def _skipped_along(
@@ -133,11 +139,11 @@ def _skipped_along(
     """At most one entry. `area` is that of `label` in each slice; only the slices `visited` can show a gap."""
     positions = np.flatnonzero(area[visited])
     breaks = np.flatnonzero(np.diff(positions) > 1)
-    if not breaks.size:
+    if not breaks.size or area.max() < _FEWEST_VOXELS_A_SLICE:
         return []
     traced = visited[positions].tolist()
     gaps = [_Gap(layer, label, axis, traced[at], traced[at + 1]) for at in breaks]
-    pieces = np.split(traced, breaks + 1)
+    pieces = [traced[start:stop] for start, stop in pairwise([0, *(breaks + 1), len(traced)])]
     thin = [piece[0] for piece in pieces if len(piece) == 1]
     slices: list[int] = []
     if len(thin) >= max(2, 0.6 * len(pieces)) and area[thin].mean() >= _FEWEST_VOXELS_A_SLICE:

@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from atlasfusion.errors import Problem, listing
+from atlasfusion.io.dicom import is_dicom_file
 from atlasfusion.io.formats import extension, is_hidden, stem
 from atlasfusion.library.pairing import Note, Pairing, grouped
 
@@ -49,7 +50,12 @@ def looks_like_data(path: Path) -> bool:
 
 def name_unused(folder: Path, pairing: Pairing) -> list[Problem]:
     """One problem for each folder with data that the pairing neither uses nor reports."""
-    known = pairing.reported | {path for atlas in pairing.atlases for path in atlas.paths}
+    used = {path for atlas in pairing.atlases for path in atlas.paths}
+    known = used | pairing.reported
+    files = list(islice(files_below(folder), MAX_FILES))
+    unused = [path for path in files if path not in known and looks_like_data(path)]
+    if not unused and len(files) < MAX_FILES:
+        return []
     headers = {(path.parent, stem(path).casefold()) for path in known}
     with_headers = {path.parent for path in known if extension(path).endswith((".nhdr", ".mhd"))}
 
@@ -57,11 +63,10 @@ def name_unused(folder: Path, pairing: Pairing) -> list[Problem]:
         """Whether it is a slice of a series, or holds the voxels of a header."""
         if ending := next((one for one in _DETACHED if path.name.lower().endswith(one)), ""):
             return (path.parent, path.name[: -len(ending)].casefold()) in headers or path.parent in with_headers
-        is_slice = extension(path) in ("", ".dcm", ".tif", ".tiff", ".png") and path.suffix.lower() != ".zip"
-        return is_slice and path.parent in known
+        is_plane = extension(path) in (".tif", ".tiff", ".png") and path.parent in used
+        return is_plane or (path.parent in known and is_dicom_file(path))
 
-    files = list(islice(files_below(folder), MAX_FILES))
-    unused = [path for path in files if path not in known and not is_part(path) and looks_like_data(path)]
+    unused = [path for path in unused if not is_part(path)]
     in_use = {folder, *(parent for path in known for parent in path.parents)}
 
     def place(path: Path) -> Path:

@@ -1,5 +1,5 @@
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from atlasfusion.library.layouts import find_pairs
@@ -18,6 +18,7 @@ LAYOUTS = [
 ]
 
 
+@settings(max_examples=150)
 @given(
     st.sampled_from(LAYOUTS),
     st.sampled_from([".", "images", "labels", "a", "old", "old/2019/may/second/try", "imagesTs", "derivatives"]),
