@@ -8,6 +8,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -79,8 +80,12 @@ MAX_TABLE_ROWS = 200_000
 
 def extension(path: FilePath) -> str:
     """The image extension in lower case, such as ".nii.gz"; empty for any other file."""
-    name = Path(path).name.lower()
-    return next((known for known in _BY_EXTENSION if name.endswith(known)), "")
+    return _extension_of((path if isinstance(path, Path) else Path(path)).name)
+
+
+@lru_cache(maxsize=4096)
+def _extension_of(name: str) -> str:
+    return next((known for known in _BY_EXTENSION if name.lower().endswith(known)), "")
 
 
 def format_of(path: FilePath) -> Format | None:
@@ -96,6 +101,8 @@ def load_function(name: str) -> Callable[..., Any]:
 
 def bundle_of(path: FilePath) -> Path | None:
     """The scene bundle that a path such as case.mrb/Data/T1.nrrd runs through; None for any other path."""
+    if ".mrb" not in os.fspath(path).lower():
+        return None
     return next((parent for parent in Path(path).parents if extension(parent) == ".mrb" and parent.is_file()), None)
 
 

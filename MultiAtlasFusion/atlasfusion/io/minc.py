@@ -92,7 +92,7 @@ def _open_minc1(path: Path) -> ImageFile:
             values = _real_values(_netcdf_variables(path)).transpose([list(sizes).index(name) for name in order])
         except _DAMAGE as error:
             raise truncated(path) from error
-        return _whole_if_labels(np.ascontiguousarray(np.flip(values.reshape(-1, *shape), backwards)))
+        return _whole_if_labels(np.ascontiguousarray(np.flip(values.reshape(-1, *shape), tuple(backwards))))
 
     layers = math.prod(sizes.values()) // math.prod(shape)
     file = ImageFile(str(path), shape, Geometry.of_ras(affine), layers, {}, (path,), read)

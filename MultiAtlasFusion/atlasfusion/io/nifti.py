@@ -7,7 +7,7 @@ truncated file up with zeros, drops a sheared sform, cannot read NIfTI-2, and wr
 import gzip
 import math
 import struct
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
@@ -53,16 +53,26 @@ def open_nifti(path: Path) -> ImageFile:
         with np.errstate(all="ignore"):
             return values * np.float64(scaling[0]) + scaling[1] if scaling else values
 
-    shape, geometry = _chosen_form(header, size[:3][::-1])
+    shape, geometry, other = _place(header.geometry_only(), size[:3][::-1])
     files = tuple(dict.fromkeys((header.path, header.data_path)))
     step = abs(scaling[0]) if scaling and dtype.kind != "f" else 0.0
-    file = ImageFile(str(path), shape, geometry, math.prod(size[3:]), {}, files, read, step)
-    if header.is_analyze:
-        unit = header.content[56:60].split(b"\0")[0].strip(b". ")
-        return file.in_units([unit] * len(shape), of_world=True) if unit in (b"um", b"cm") else file
+    file = ImageFile(str(path), shape, geometry, math.prod(size[3:]), {}, files, read, step, other_geometry=other)
+    unit = header.content[56:60].split(b"\0")[0].strip(b". ") if header.is_analyze else b""
+    return file.in_units([unit] * len(shape), of_world=True) if unit in (b"um", b"cm") else file
+
+
+@lru_cache(maxsize=1024)
+def _place(header: "_Header", shape: tuple[int, ...]) -> tuple[tuple[int, ...], Geometry, Geometry | None]:
+    """The shape, the chosen form, and the other form if it differs.
+
+    Asking ITK takes longer than reading small labels, and a scan and its labels mostly share the answer.
+    """
+    shape, geometry = _chosen_form(header, shape)
+    if not geometry.is_possible:
+        return shape, geometry, None
     forms = (Geometry.of_ras(form, len(shape)) for form in (header.sform(), header.qform()) if form is not None)
-    others = (form for form in forms if form.is_possible and not form.grid(shape).matches(file.grid))
-    return replace(file, other_geometry=next(others, None))
+    others = (form for form in forms if form.is_possible and not form.grid(shape).matches(geometry.grid(shape)))
+    return shape, geometry, next(others, None)
 
 
 def _chosen_form(header: "_Header", shape: tuple[int, ...]) -> tuple[tuple[int, ...], Geometry]:
@@ -73,16 +83,17 @@ def _chosen_form(header: "_Header", shape: tuple[int, ...]) -> tuple[tuple[int, 
         is_scanners = qform is None or math.dist(sform[:, 3], qform[:, 3]) <= np.abs(sform[:, :3]).max()
         if is_scanners:
             return shape, Geometry.of_ras(sform, len(shape))
-    geometry = _itk_geometry(header.geometry_only(len(shape)))
+    geometry = _itk_geometry(header, len(shape))
     if len(shape) == 2 and not geometry.is_possible:  # A coronal or sagittal slice, which two axes cannot place.
-        return (1, *shape), _itk_geometry(header.geometry_only(3))
+        return (1, *shape), _itk_geometry(header, 3)
     return shape, geometry
 
 
-@lru_cache(maxsize=1024)
-def _itk_geometry(header: bytes) -> Geometry:
-    """Asking ITK takes longer than reading small labels, and a scan and its labels mostly share the answer."""
-    return Geometry.of_itk(read_header_bytes(header, ".nii" if header[344:347] == b"n+1" else ".hdr", "NiftiImageIO"))
+def _itk_geometry(header: "_Header", ndim: int) -> Geometry:
+    content = bytearray(header.content + bytes(4))
+    _set_field(content, "dim", (ndim, *[1] * 7), header.byte_order)
+    suffix = ".nii" if content[344:347] == b"n+1" else ".hdr"
+    return Geometry.of_itk(read_header_bytes(bytes(content), suffix, "NiftiImageIO"))
 
 
 def _is_sheared(axes: np.ndarray) -> bool:
@@ -185,12 +196,11 @@ class _Header:
         except (struct.error, OverflowError) as error:
             raise truncated(self.path) from error
 
-    def geometry_only(self, ndim: int) -> bytes:
-        """The NIfTI-1 or Analyze header of one voxel with this geometry, and nothing else in common."""
-        header, order = bytearray(_HEADER_BYTES[1] + 4), self.byte_order
+    def geometry_only(self) -> "_Header":
+        """The NIfTI-1 or Analyze header with this geometry, and nothing else in common."""
+        header, order = bytearray(_HEADER_BYTES[1]), self.byte_order
         struct.pack_into(f"{order}i", header, 0, _HEADER_BYTES[1])
         struct.pack_into(f"{order}2h", header, 70, 2, 8)
-        _set_field(header, "dim", (ndim, *[1] * 7), order)
         self.copy_geometry(header, order)
         if not self.is_analyze and not np.abs(self["sform"]).max() < 1e12:  # On NaN, ITK would never return.
             if self["codes"][1] > 0 and self.qform() is None:
@@ -198,7 +208,7 @@ class _Header:
             _set_field(header, "sform", (0,) * 12, order)
             _set_field(header, "codes", (self["codes"][0], 0), order)
         header[344:348] = self.content[344:348] if self.version == 1 else b"n+1\0"
-        return bytes(header)
+        return _Header(Path(), Path(), bytes(header), 1, order)
 
 
 def _set_field(header: bytearray, name: str, values: tuple, byte_order: str = "=") -> None:

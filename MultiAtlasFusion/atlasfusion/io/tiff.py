@@ -128,7 +128,7 @@ def _pages(path: Path) -> list[Page]:
             tags.next = position  # It stays if the page is cut.
             tags.load(file)
             position = tags.next
-            if not tags.get(_SUBFILE, 0) & _THUMBNAIL_OR_MASK:
+            if not _is_thumbnail(tags):
                 pages.append(dict(tags))
     for page in pages:
         starts, counts = (_TILES, _TILE_BYTES) if _TILES in page else (_STRIPS, _STRIP_BYTES)
@@ -139,6 +139,10 @@ def _pages(path: Path) -> list[Page]:
     if len({tuple(page.get(tag) for tag in (_WIDTH, _HEIGHT, _BITS, _SAMPLE_FORMAT)) for page in pages}) > 1:
         raise InputError(path, "has pages that differ in size or type", _SAVE)
     return pages
+
+
+def _is_thumbnail(page: Page) -> bool:
+    return bool(page.get(_SUBFILE, 0) & _THUMBNAIL_OR_MASK)
 
 
 def _pixel_size(page: Page) -> list[float] | None:
@@ -253,9 +257,7 @@ def _read_with_pillow(path: Path, first: Page) -> np.ndarray:
 
     try:
         with warnings.catch_warnings(action="ignore"), TiffImagePlugin.TiffImageFile(path) as stack:
-            pages = (
-                page for page in ImageSequence.Iterator(stack) if not page.tag_v2.get(_SUBFILE, 0) & _THUMBNAIL_OR_MASK
-            )
+            pages = (page for page in ImageSequence.Iterator(stack) if not _is_thumbnail(stack.tag_v2))
             values = np.array([np.array(page) for page in pages])
     except (*_DAMAGE, Image.DecompressionBombError) as error:
         raise truncated(path) from error
