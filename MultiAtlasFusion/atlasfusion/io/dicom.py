@@ -125,23 +125,33 @@ def read_headers(paths: Iterable[Path]) -> list[DicomFile]:
 
 
 def group_series(headers: Iterable[DicomFile]) -> list[Series]:
-    """The series among some files. Parts in several folders are joined; whole copies in two folders stay two."""
-    parts: dict[tuple[object, ...], dict[Path, dict[object, DicomFile]]] = {}
+    """The series among some files. Parts in several folders are joined; whole copies in two folders stay two.
+
+    Anonymisers may give two patients one series UID, all instances one UID, or each file its own patient ID. So files
+    count as parts of one series only while their frames lie in different places.
+    """
+    in_folders: dict[tuple[object, ...], dict[str, dict[object, DicomFile]]] = {}
     for file in headers:
         if file.frames:
-            folders = parts.setdefault((file.patient, file.series, file.kind), {})
-            # An instance that was exported twice counts once. Some anonymisers give all instances one UID.
-            instance = (file.sop_instance or file.path, file.frames)
-            folders.setdefault(file.path.parent, {}).setdefault(instance, file)
+            patients = in_folders.setdefault((file.path.parent, file.series, file.kind), {})
+            instance = (file.sop_instance or file.path, file.frames)  # One that was exported twice counts once.
+            patients.setdefault(file.patient, {}).setdefault(instance, file)
+    parts: dict[tuple[object, ...], list[list[DicomFile]]] = {}
+    for patients in in_folders.values():
+        for part in _joined([list(files.values()) for files in patients.values()]):
+            parts.setdefault((part[0].patient, part[0].series or part[0].path, part[0].kind), []).append(part)
     found = []
-    for folders in parts.values():
-        groups = [list(files.values()) for files in folders.values()]
-        places = [place for group in groups for place in {frame.position for file in group for frame in file.frames}]
+    for groups in parts.values():
         instances = [uid for group in groups for uid in {file.sop_instance for file in group}]
-        if groups[0][0].series and len(set(places)) == len(places) and len(set(instances)) == len(instances):
-            groups = [[file for group in groups for file in group]]
-        found += [Series(tuple(sorted(group, key=lambda file: file.path))) for group in groups]
-    return sorted(found, key=lambda series: series.files[0].path)
+        found += _joined(groups) if len(set(instances)) == len(instances) else groups
+    series = [Series(tuple(sorted(group, key=lambda file: file.path))) for group in found]
+    return sorted(series, key=lambda one: one.files[0].path)
+
+
+def _joined(groups: list[list[DicomFile]]) -> list[list[DicomFile]]:
+    """One group of all the files, unless two groups have a frame in the same place."""
+    places = [place for group in groups for place in {frame.position for file in group for frame in file.frames}]
+    return [[file for group in groups for file in group]] if len(set(places)) == len(places) else groups
 
 
 def scan_sources(wanted: Sequence[Series], every: Sequence[Series]) -> list[Path]:
@@ -206,8 +216,9 @@ def find_series(path: Path) -> Series:
     if spread:
         found = [one for one in found if one.is_spread and one.spread_name == path]
     elif own:
-        found = [one for one in found if _identity(one.files[0]) == _identity(own)]
-    found = [one for one in found if one.is_volume] or found
+        found = [one for one in found if _identity(own) in map(_identity, one.files)]
+    thin = [one for one in found if one.files[0].kind == Kind.SCAN and one.files[0].frames[0].position]
+    found = [one for one in found if one.is_volume] or thin or found
     places = {file.path.parent for one in found for file in one.files}
     for file in headers:
         if file.kind == Kind.DAMAGED and (file.path.parent in places or not found):  # It may be the last slice.
@@ -216,7 +227,8 @@ def find_series(path: Path) -> Series:
         raise _no_scan(path, headers)
     if len(found) > 1:
         listed = [
-            f'"{one.files[0].description}", {len(one.files)} files from {one.files[0].path.relative_to(folder)}'
+            f'"{one.files[0].description}", '.removeprefix('"", ')
+            + f"{len(one.files)} files from {one.files[0].path.relative_to(folder)}"
             for one in found[:10]
         ]
         cause = f"holds {len(found)} DICOM series ({'; '.join(listed)})"
@@ -224,8 +236,9 @@ def find_series(path: Path) -> Series:
     return found[0]
 
 
-def _identity(file: DicomFile) -> tuple[str, ...]:
-    return file.patient, file.series, file.kind
+def _identity(file: DicomFile) -> tuple[object, ...]:
+    """Equal for a file and its copies."""
+    return file.patient, file.series, file.kind, file.sop_instance, file.frames
 
 
 def _no_scan(path: Path, headers: Sequence[DicomFile]) -> InputError:

@@ -283,10 +283,14 @@ def stored_names(structures: Sequence[Structure], path: Path) -> tuple[list[str]
     return list(names.values()), [sentence] if changed else []
 
 
-def method_of(record: Mapping[str, Any] | None) -> str:
-    """What made the labels. Nothing else of the record gets into a file: atlases are often named after patients."""
-    method = str((record or {}).get("method", ""))
-    return f"{PRODUCT} {method}" if re.fullmatch(r"[a-z][a-z0-9-]{0,30}", method) else PRODUCT
+def algorithm_of(record: Mapping[str, Any] | None) -> tuple[str, str]:
+    """The type and name of the algorithm that made the labels. It is AUTOMATIC unless a result is known to be edited.
+
+    Nothing else of the record gets into a file, since atlases are often named after patients.
+    """
+    if not record or not re.fullmatch(r"[a-z][a-z0-9-]{0,30}", method := str(record.get("method", ""))):
+        return "AUTOMATIC", PRODUCT
+    return "SEMIAUTOMATIC" if record.get("edited") else "AUTOMATIC", f"{PRODUCT} {method}"
 
 
 def new_instance(stack: Stack, sop_class: str, modality: str) -> Dataset:

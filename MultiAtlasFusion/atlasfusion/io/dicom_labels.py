@@ -179,25 +179,23 @@ def referenced_series(labels: DicomFile, references: References, scans: Sequence
 
 
 def authorship(path: FilePath) -> Literal["automatic", "corrected", "unreviewed", "other"]:
-    """Whether DICOM labels are one of our results.
+    """Whether DICOM labels come from us, and whether a person has had a say.
 
-    "automatic" is as we wrote it, and "corrected" has been edited or approved since. "unreviewed" names us as its
-    source and is not approved, but was saved by another program, so that edits cannot be told.
+    "automatic" is a result as we wrote it, and "corrected" one that has been edited or approved. With "unreviewed"
+    that cannot be told: another program has saved it since, or we converted it from labels without a record.
     """
     path = Path(path)
     header = _labels_header(path)
     with parsing(path):
         dataset = read_dataset(path)
-        sources = [text(one, "ROIGenerationDescription") for one in items(dataset, "StructureSetROISequence")]
-        sources += [text(one, "SegmentAlgorithmName") for one in items(dataset, "SegmentSequence")]
-        signature = read_signature(dataset)
-        if not signature and not any(
-            source.startswith(PRODUCT) for source in [*sources, text(dataset, "Manufacturer")]
-        ):
+        rois, segments = items(dataset, "StructureSetROISequence"), items(dataset, "SegmentSequence")
+        made = {(text(one, "ROIGenerationAlgorithm"), text(one, "ROIGenerationDescription")) for one in rois}
+        made |= {(text(one, "SegmentAlgorithmType"), text(one, "SegmentAlgorithmName")) for one in segments}
+        signature, sources = read_signature(dataset), [text(dataset, "Manufacturer"), *(name for _, name in made)]
+        if not signature and not any(source.startswith(PRODUCT) for source in sources):
             return "other"
-        if text(dataset, "ApprovalStatus") == "APPROVED":
+        digest_of = (dicom_seg if header.kind == Kind.SEGMENTATION else rtstruct).content_digest
+        edited = signature and signature.digest != digest_of(dataset, path)
+        if edited or text(dataset, "ApprovalStatus") == "APPROVED" or "SEMIAUTOMATIC" in dict(made):
             return "corrected"
-        if not signature:
-            return "unreviewed"
-        digest = (dicom_seg if header.kind == Kind.SEGMENTATION else rtstruct).content_digest(dataset, path)
-    return "automatic" if digest == signature.digest else "corrected"
+    return "automatic" if signature and ("AUTOMATIC", PRODUCT) not in made else "unreviewed"

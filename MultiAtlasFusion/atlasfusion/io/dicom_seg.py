@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from atlasfusion import __version__
 from atlasfusion.errors import InputError, Problem, listing
 from atlasfusion.grid import Grid
 from atlasfusion.io import dicom_derived as derived
@@ -224,9 +223,9 @@ def write_dicom_seg(
     names, renamed = derived.stored_names(structures, path)
     with quietly():
         dataset = _segmentation_image(stack, len(frames), bool(labels.layers))
-        method = derived.method_of(record)
+        algorithm = derived.algorithm_of(record)
         dataset.SegmentSequence = [
-            _segment(index, *pair, method) for index, pair in enumerate(zip(structures, names, strict=True), 1)
+            _segment(index, *pair, *algorithm) for index, pair in enumerate(zip(structures, names, strict=True), 1)
         ]
         dataset.update(_functional_groups(stack, grid, frames))
         dataset.add_new("PixelData", "OB", pixels + b"\0" * (len(pixels) % 2))
@@ -266,14 +265,14 @@ def _segmentation_image(stack: Stack, frames: int, overlapping: bool) -> Dataset
     return dataset
 
 
-def _segment(index: int, structure: Structure, name: str, method: str) -> Dataset:
+def _segment(index: int, structure: Structure, name: str, kind: str, method: str) -> Dataset:
     terminology = Terminology.parse(structure.terminology)
     terminology = terminology._replace(category=terminology.category or _TISSUE, type=terminology.type or _TISSUE)
     return item(
         SegmentNumber=index,
         SegmentLabel=name,
-        SegmentAlgorithmType="AUTOMATIC",
-        SegmentAlgorithmName=f"{method} {__version__}",
+        SegmentAlgorithmType=kind,
+        SegmentAlgorithmName=method,
         RecommendedDisplayCIELabValue=lab_of(structure.color),
         **terminology.attributes(_TYPE_SEQUENCE),
     )

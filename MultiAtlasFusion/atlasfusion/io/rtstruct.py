@@ -245,7 +245,7 @@ def write_rtstruct(
             if contours := list(_contour_items(mask, grid, stack)):
                 outlines[-1].ContourSequence = contours
         names, renamed = derived.stored_names(structures, path)
-        dataset = _structure_set(stack, structures, names, derived.method_of(record))
+        dataset = _structure_set(stack, structures, names, *derived.algorithm_of(record))
         dataset.ROIContourSequence = outlines
         signature = derived.Signature(content_digest(dataset, path), [one.label for one in structures], grid)
         derived.save_instance(dataset, signature, path, _IMPLICIT_VR)
@@ -270,7 +270,9 @@ def _contour_items(mask: np.ndarray, grid: Grid, stack: Stack) -> Iterator[Datas
             yield one
 
 
-def _structure_set(stack: Stack, structures: Sequence[Structure], names: Sequence[str], method: str) -> Dataset:
+def _structure_set(
+    stack: Stack, structures: Sequence[Structure], names: Sequence[str], kind: str, method: str
+) -> Dataset:
     """All but the ROI Contour module."""
     dataset = derived.new_instance(stack, STORAGE + "481.3", "RTSTRUCT")
     series = item(
@@ -287,7 +289,7 @@ def _structure_set(stack: Stack, structures: Sequence[Structure], names: Sequenc
             ROINumber=structure.label,
             ReferencedFrameOfReferenceUID=frame,
             ROIName=name,
-            ROIGenerationAlgorithm="AUTOMATIC",
+            ROIGenerationAlgorithm=kind,
             ROIGenerationDescription=method,
         )
         for structure, name in zip(structures, names, strict=True)

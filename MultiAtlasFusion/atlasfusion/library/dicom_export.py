@@ -40,7 +40,9 @@ def find_dicom_atlases(folder: Path) -> tuple[list[tuple[Path, Path, str]], list
         if len(own) == 1:
             pairs.append((sources[series], own[0].path, name))
         else:
-            listed = listing([f'{file.path.relative_to(folder)} "{file.description}"' for file in own])
+            listed = listing(
+                [f'{file.path.relative_to(folder)} "{file.description}"'.removesuffix(' ""') for file in own]
+            )
             cause = f"has {len(own)} structure sets or segmentations ({listed}), and only you know which is right"
             problems.append(Problem(str(sources[series]), cause, f"Move the others out, {_LIST}", True, name))
     near_images = {place for path in files if is_image_file(path) for place in (path.parent, path.parent.parent)}
@@ -102,8 +104,8 @@ def _claims(
                 )
                 problems.append(Problem(subject, cause, "Check that it was drawn on that scan"))
             if author != "other":
-                since = "edited or approved" if author == "corrected" else "saved by another program, but not approved,"
-                cause = f"began as a result of MultiAtlasFusion, has been {since} since, and is used as an atlas"
+                since = "has been edited or approved" if author == "corrected" else "may never have been reviewed"
+                cause = f"comes from MultiAtlasFusion, {since}, and is used as an atlas"
                 problems.append(Problem(subject, cause, "Unless a person has checked all of it, move it out"))
     return claims, problems, mentioned
 

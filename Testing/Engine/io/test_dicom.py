@@ -284,6 +284,17 @@ def test_names_keep_the_parts_of_a_path_that_tell_it_from_others():
     assert scan_names(paths, Path("x")) == ["anna", "bob_2020", "bob_2021", "bob_2020_2"]
 
 
+def test_a_series_is_told_by_its_places_where_an_anonymiser_has_spoilt_the_ids(tmp_path):
+    for z, path in enumerate(paths := write_series(tmp_path / "each")):
+        dataset = pydicom.dcmread(path)
+        dataset.PatientID = f"random {z}"
+        made.save(dataset, path)
+    assert np.array_equal(voxels(read_image(paths[3])), values())
+    same = {"name": "{patient}{z}", "SeriesInstanceUID": "1.2", "SOPInstanceUID": "1.3"}
+    write_series(tmp_path / "one", values(1), **same), write_series(tmp_path / "one", values(2), patient="Bo", **same)
+    assert np.array_equal(voxels(read_image(tmp_path / "one/Bo5")), values(2))
+
+
 def test_anonymous_patients_are_not_one_person(tmp_path):
     write_series(tmp_path, PatientName="Anonymous^", PatientID="0000")
     assert patient_of(open_image(tmp_path)) == ""

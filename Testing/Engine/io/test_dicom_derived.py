@@ -183,7 +183,7 @@ def test_a_target_that_cannot_be_referred_to_is_refused(tmp_path):
 
 @both
 def test_an_edit_is_told_from_a_plain_copy(tmp_path, write):
-    path = written(tmp_path, write)
+    path = written(tmp_path, write, record={"method": "joint"})
 
     def after(change):
         change(dataset := pydicom.dcmread(path))
@@ -198,6 +198,8 @@ def test_an_edit_is_told_from_a_plain_copy(tmp_path, write):
     assert authorship(path) == after(lambda dataset: list(dataset.iterall())) == "automatic"
     assert after(edit) == after(lambda dataset: setattr(dataset, "ApprovalStatus", "APPROVED")) == "corrected"
     assert after(lambda dataset: dataset.remove_private_tags()) == "unreviewed"
+    assert authorship(written(tmp_path, write, record={"method": "joint", "edited": True})) == "corrected"
+    assert authorship(written(tmp_path, write, record={"edited": True})) == "unreviewed"
     assert authorship(made.save(made.structure_set(), tmp_path / "theirs.dcm")) == "other"
 
 

@@ -124,7 +124,7 @@ def test_scans_with_labels_of_another_format_are_left_to_the_other_layouts(tmp_p
 def test_our_own_results_are_not_taken_for_a_persons_labels(tmp_path, write):
     write_series(tmp_path / "CT")
     theirs = save(structure_set(), tmp_path / "RS")
-    write(read_dicom_labels(theirs), tmp_path / "auto.dcm", tmp_path / "CT", None)
+    write(read_dicom_labels(theirs), tmp_path / "auto.dcm", tmp_path / "CT", {"method": "joint"})
     pairs, (problem,) = found(tmp_path)
     assert pairs == [("CT", "RS", "CT")] and "nobody has corrected or approved, and is left out" in problem.cause
     theirs.unlink()
@@ -133,4 +133,4 @@ def test_our_own_results_are_not_taken_for_a_persons_labels(tmp_path, write):
     dataset.ApprovalStatus = "APPROVED"
     dataset.save_as(tmp_path / "auto.dcm")
     pairs, (problem,) = found(tmp_path)
-    assert pairs == [("CT", "auto.dcm", "CT")] and "began as a result of MultiAtlasFusion" in problem.cause
+    assert pairs == [("CT", "auto.dcm", "CT")] and "from MultiAtlasFusion, has been edited or approved" in problem.cause

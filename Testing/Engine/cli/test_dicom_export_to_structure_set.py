@@ -1,0 +1,48 @@
+"""From a planning system's export to a structure set, as a physicist types it."""
+
+import numpy as np
+import pydicom
+import SimpleITK as sitk
+
+from atlasfusion.grid import Grid
+from atlasfusion.io.dicom_labels import authorship, read_dicom_labels
+from atlasfusion.io.rtstruct_contours import trace_contours
+from Engine.io import dicom_samples as made
+
+
+def export(source, folder, patient):
+    """A synthetic scan with its labels, and a structure that holds them all. Returns the masks."""
+    image, labels = sitk.ReadImage(source), made.voxels(sitk.ReadImage(source.parents[1] / "labels" / source.name))
+    grid, array = Grid.of(image), made.voxels(image)
+    made.write_series(folder / "CT", (array - array.min()) / np.ptp(array) * 4000, grid, patient, name="{z}")
+    masks = {"First": labels == 1, "Second": labels == 2, "All": labels > 0}
+    rois = {
+        name: [made.contour(one, z, grid) for z, plane in enumerate(mask) for one in trace_contours(plane)]
+        for name, mask in masks.items()
+    }
+    made.save(made.structure_set(rois, patient, refers_to=1), folder / "RS")
+    made.save(made.instance("RTPLAN", "481.5", patient), folder / "RP")
+    return masks
+
+
+def test_an_export_gives_a_structure_set_with_nothing_of_the_atlases_patients(tmp_path, cohort, run, monkeypatch):
+    for source, patient in zip(
+        sorted((cohort / "atlases/images").iterdir()), ("Annika", "Berit", "Carla"), strict=False
+    ):
+        export(source, tmp_path / f"export/Folder of {patient}", patient)
+    truth = export(min((cohort / "targets/images").iterdir()), tmp_path / "new", "Zelda")
+    monkeypatch.setenv("ATLASFUSION_HOME", str(tmp_path / "home"))
+    done = run("segment", "new", "--atlases", "export", "-o", "out/RS.dcm", "--jobs", "1", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    path = tmp_path / "out/RS.dcm"
+    for name, mask in made.masks_of(read_dicom_labels(path)).items():
+        assert 2 * (mask & truth[name]).sum() / (mask.sum() + truth.pop(name).sum()) > 0.8
+    assert not truth and pydicom.dcmread(path).PatientName == "Testperson^Zelda" and authorship(path) == "automatic"
+    assert not any(word in path.read_bytes() for word in (b"Annika", b"Folder", made.uid("Annika").encode()))
+    checked = run("check", "export", "--json", cwd=tmp_path).stdout
+    assert "3 plans" in checked
+    kept = [
+        file.read_bytes() for file in (*(tmp_path / "home").rglob("*"), tmp_path / "out/RS.dcm.json") if file.is_file()
+    ]
+    for content in (*kept, (done.stdout + done.stderr + checked).encode()):
+        assert b"Testperson" not in content and b"ID-70" not in content
