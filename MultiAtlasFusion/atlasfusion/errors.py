@@ -50,6 +50,11 @@ class Problem:
         return str(InputError(self.file, self.cause, self.remedy))
 
 
+@dataclass(frozen=True)
+class Note(Problem):
+    """What `check` reports, but a run need not repeat: such as nnU-Net's test scans, which are never atlases."""
+
+
 def fatal_problem(error: InputError, atlas: str = "") -> Problem:
     """An error as an entry in a library's list of problems."""
     return Problem(error.subject, error.cause, error.remedy, True, atlas)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError, Problem, listing
+from atlasfusion.errors import InputError, Note, Problem, listing
 from atlasfusion.io.formats import MAX_STRUCTURES
 from atlasfusion.io.images import subject_of
 from atlasfusion.library import answers
@@ -17,7 +17,6 @@ from atlasfusion.library.inspection import Inspected
 from atlasfusion.library.matching import Relabelling, apply_answers, is_placeholder, match_structures
 from atlasfusion.library.names import name_key
 from atlasfusion.library.overlaps import internal_labels
-from atlasfusion.library.pairing import Note
 from atlasfusion.library.partial_labels import ALL
 from atlasfusion.library.untraced import untraced_problems, with_untraced
 from atlasfusion.structures import Structure

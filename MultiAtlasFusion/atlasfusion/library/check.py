@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError, Problem, fatal_problem, listing
+from atlasfusion.errors import InputError, Note, Problem, fatal_problem, listing
 from atlasfusion.io.formats import FilePath
 from atlasfusion.io.images import subject_of
 from atlasfusion.library import answers
 from atlasfusion.library.atlas import labels_subject
 from atlasfusion.library.library import Atlas, Library, LibrarySource, survey
-from atlasfusion.library.pairing import Note
 from atlasfusion.library.untraced import Proposal, propose_names
 from atlasfusion.progress import Listener, Progress
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError, Problem, fatal_problem, listing
+from atlasfusion.errors import InputError, Note, Problem, fatal_problem, listing
 from atlasfusion.grid import Grid, bounding_box, transform_points
 from atlasfusion.io.dicom import is_dicom_file, patient_of
 from atlasfusion.io.image_file import ImageFile
@@ -21,7 +21,7 @@ from atlasfusion.library.channel_weights import resampled
 from atlasfusion.library.file_names import bids_subject, children
 from atlasfusion.library.matching import is_placeholder
 from atlasfusion.library.overlaps import combinations_in
-from atlasfusion.library.pairing import Note, count_as_labels
+from atlasfusion.library.pairing import count_as_labels
 from atlasfusion.library.partial_labels import SkippedSlices, SliceAreas, find_skipped
 from atlasfusion.runtime.filesystem import is_same_file
 from atlasfusion.structures import Structure, describe

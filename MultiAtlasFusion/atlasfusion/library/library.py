@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from atlasfusion.errors import InputError, Problem, fatal_problem, listing, raise_if_fatal
+from atlasfusion.errors import InputError, Note, Problem, fatal_problem, listing, raise_if_fatal
 from atlasfusion.io.atomic import check_output
 from atlasfusion.io.formats import MAX_ATLASES, FilePath, composed, extension, stem
 from atlasfusion.io.images import Source, subject_of
@@ -22,7 +22,7 @@ from atlasfusion.library.label_tables import find_label_table, with_own_tables
 from atlasfusion.library.layouts import find_pairs, scene_bundles
 from atlasfusion.library.lists import read_pair_list
 from atlasfusion.library.matching import is_placeholder
-from atlasfusion.library.pairing import Note, named_masks
+from atlasfusion.library.pairing import named_masks
 from atlasfusion.runtime.filesystem import user_models_folder
 from atlasfusion.structures import Structure
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from typing import TypeVar
@@ -24,11 +24,6 @@ Key = TypeVar("Key")
 LIST_REMEDY = "Keep one of them, or list the pairs in a CSV with the columns image and labels"
 _RATER_WORDS = re.compile(r"rater|reader|observer|expert|annotator|user|manual|auto|old|new|final|edited|v|\d+|[a-d]")
 _MOST_MASKS_READ = 4
-
-
-@dataclass(frozen=True)
-class Note(Problem):
-    """What `check` reports, but a run need not repeat: such as nnU-Net's test scans, which are never atlases."""
 
 
 def count_as_labels(file: ImageFile | Path) -> float:

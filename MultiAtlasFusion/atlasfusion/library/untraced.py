@@ -6,11 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
-from atlasfusion.errors import Problem, listing
+from atlasfusion.errors import Note, Problem, listing
 from atlasfusion.library import answers
 from atlasfusion.library.atlas import Atlas
 from atlasfusion.library.names import may_be_one_name, may_be_one_structure
-from atlasfusion.library.pairing import Note
 from atlasfusion.structures import Structure
 
 _MOST_COMPARED = 5  # Atlases from which a structure's place is predicted.

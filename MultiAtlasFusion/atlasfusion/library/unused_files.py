@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
 
-from atlasfusion.errors import Problem, listing
+from atlasfusion.errors import Note, Problem, listing
 from atlasfusion.io.dicom import is_dicom_file
 from atlasfusion.io.formats import extension, is_hidden, stem
-from atlasfusion.library.pairing import Note, Pairing, grouped
+from atlasfusion.library.pairing import Pairing, grouped
 
 MAX_FILES = 1_000_000
 _MOST_IN_A_WARNING = 12
