@@ -260,6 +260,8 @@ def _contour_items(mask: np.ndarray, grid: Grid, stack: Stack) -> Iterator[Datas
         position = np.array(stack.slices[0][z].frame.position)
         for contour in trace_contours(mask[z][box[1:]]):
             points = position + np.add(contour, [box[1].start, box[2].start]) @ grid.matrix[:3, 1:3].T
+            if np.abs(points[0] - points[-1])[:2].max() < 1e-3:
+                points = np.roll(points, 1, axis=0)  # plastimatch drops a last point with the first one's x and y.
             data = "\\".join(derived.decimals(np.round(points, 6).ravel().tolist())).encode()
             one = item(
                 ContourImageSequence=[derived.image_reference(stack, z)],

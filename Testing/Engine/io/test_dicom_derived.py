@@ -123,7 +123,7 @@ def test_dciodvfy_finds_no_error(tmp_path, write, multi_frame, attributes):
 
 @pytest.mark.plastimatch
 @pytest.mark.parametrize("rule", [[], ["--xor-contours"]])
-@pytest.mark.parametrize("name", ["axial", "feet first", "prone", "oblique"])
+@pytest.mark.parametrize("name", ["axial", "feet first", "prone", "coronal", "oblique"])
 def test_plastimatch_reads_the_same_voxels(tmp_path, name, rule):
     path = written(tmp_path, write_rtstruct, GRIDS[name])
     sitk.WriteImage(GRIDS[name].image(values()), tmp_path / "fixed.mha")
