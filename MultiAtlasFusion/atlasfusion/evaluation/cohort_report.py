@@ -196,7 +196,7 @@ def count_outcomes(outcomes: Sequence[TargetOutcome]) -> str:
     """How many targets went which way, in a sentence or two."""
     counts = Counter(one.status for one in outcomes)
     doubtful = sum(one.doubtful for one in outcomes)
-    corrected = f"{counts['corrected']} corrected and left as they are, " if counts["corrected"] else ""
+    corrected = f"{counts['corrected']} corrected and kept, " if counts["corrected"] else ""
     return (
         f"{len(outcomes)} {'target' if len(outcomes) == 1 else 'targets'}: {counts['done']} segmented, "
         f"{counts['skipped']} already done, {corrected}{counts['failed']} failed. "

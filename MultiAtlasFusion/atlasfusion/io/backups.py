@@ -1,7 +1,7 @@
 """Replacing earlier output without losing a person's work.
 
 New output is written to a staging folder first, so that a failure leaves the old output as it was. Old output that is
-not known to be unchanged is then moved to `atlasfusion-replaced/<date and time>/` beside it. A folder, unlike another
+not known to be unchanged is then moved to `atlasfusion-replaced/<date>/` beside it. A folder, unlike another
 name, keeps it out of the wildcards with which people collect their results.
 
 Results and maps carry their checksum in their record (`provenance`). For reports and other sets of files, a hidden
@@ -97,7 +97,7 @@ def _replace_result(staged: Path, path: Path, back_up: bool) -> list[str]:
     elif (back_up or state.status != "unchanged") and not _is_same_result(state, staged):
         home = path.resolve().parent if path.is_dir() else path.parent
         kept = move_aside([path.resolve() / file.name for file in old] if path.is_dir() else old, home)
-        notes.append(f"{path}: {state.reason or 'came from another run'}, so it is kept in {kept}.")
+        notes.append(f"{path}: {state.reason or 'came from another run'}, so the old one was moved to {kept}.")
     if replaces_record:
         # If the run is killed now, the new voxels must not pass for a correction of the old ones.
         write_text(record_file, provenance.encode({}, {}))
@@ -164,10 +164,13 @@ def _sha256(path: Path) -> str:
 
 
 def move_aside(files: Iterable[Path], folder: Path) -> Path:
-    """Move files that lie in or below `folder` into a backup folder there, under their names, and return that."""
+    """Move files that lie in or below `folder` into a backup folder there, under their names, and return that.
+
+    No backup is ever replaced: a second one of the same file on one day goes to `<date>_2`.
+    """
     names = [file.relative_to(folder) for file in files]
-    now = time.strftime("%Y-%m-%d_%H-%M-%S")
-    candidates = (folder / BACKUP_FOLDER / (f"{now}_{number}" if number > 1 else now) for number in count(1))
+    today = time.strftime("%Y-%m-%d")
+    candidates = (folder / BACKUP_FOLDER / (f"{today}_{number}" if number > 1 else today) for number in count(1))
     backup = next(one for one in candidates if not any((one / name).exists() for name in names))
     for name in names:
         (backup / name).parent.mkdir(parents=True, exist_ok=True)

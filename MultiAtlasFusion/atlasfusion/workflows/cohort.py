@@ -255,7 +255,7 @@ def _segment(
 ) -> tuple[LabelMap, dict[str, Any]]:
     if target.output.is_dir() and not sidecar(target.output).exists() and (masks := data_files(target.output)):
         kept = move_aside(masks, target.output.parent)  # Only with `overwrite`: else they count as corrected.
-        progress.warn(f"{target.output}: was saved by another program, so it is kept in {kept}.")
+        progress.warn(f"{target.output}: was saved by another program, so it was moved to {kept}.")
     check_labels_output(target.output, target.outputs.kind, [])
     outputs = replace(target.outputs, key=key)
     result = segment_target(target.channels, plan, pool, progress, region=target.region, outputs=outputs)

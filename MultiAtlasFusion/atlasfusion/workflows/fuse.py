@@ -181,7 +181,7 @@ def _with_shared_values(
     """
     is_named = any(one.structures or one.layers for one in maps)
     mappings, structures = match_structures([one.legend() for one in maps]) if is_named else ([], {})
-    layers = []
+    layers: list[list[np.ndarray]] = []
     while maps:
         one = maps.pop(0)
         own = [sitk.GetArrayFromImage(_on_grid(layer, grid)) for layer in one.layers or [one.image]]

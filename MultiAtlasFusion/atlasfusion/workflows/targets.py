@@ -17,7 +17,7 @@ from atlasfusion.io.dicom_files import Kind, files_below
 from atlasfusion.io.formats import extension, is_hidden, is_image_file, stem
 from atlasfusion.io.images import open_image
 from atlasfusion.io.provenance import sidecar
-from atlasfusion.io.tiff import is_slice_folder
+from atlasfusion.io.tiff import is_slice_folder, slice_files
 from atlasfusion.library.channels import group_targets, target_channels
 from atlasfusion.library.library import Library
 from atlasfusion.library.names import are_one_name
@@ -59,7 +59,7 @@ def _is_stack(folder: Path, library: Library) -> bool:
 def _scans_in(folder: Path, library: Library, progress: Progress) -> dict[Path, str]:
     children = sorted(child for child in folder.iterdir() if not is_hidden(child))
     images = [child for child in children if is_image_file(child) and not extension(child).startswith(".seg.")]
-    stacks = [child for child in children if _may_hold_scans(child) and _is_stack(child, library)]
+    stacks = [child for child in children if child.is_dir() and _is_stack(child, library) and not _are_pictures(child)]
     series = dicom.find_scans(folder)
     if folder in series:
         if len(own := [one.path for one in dicom.read_headers(children) if one.kind == Kind.SCAN]) == 1 and images:
@@ -82,8 +82,12 @@ def _scans_in(folder: Path, library: Library, progress: Progress) -> dict[Path, 
     return names
 
 
-def _may_hold_scans(path: Path) -> bool:
-    return path.is_dir() and path.name not in (THUMBNAIL_FOLDER, BACKUP_FOLDER)
+def _are_pictures(folder: Path) -> bool:
+    """Whether its slices are in colour, as screenshots and thumbnails are."""
+    try:
+        return open_image(slice_files(folder)[0]).layers in (3, 4)
+    except InputError:
+        return False
 
 
 def _unused_files(folder: Path, scans: Mapping[Path, str]) -> list[Path]:
@@ -116,7 +120,7 @@ def _skipped_dicom(folder: Path, scans: int) -> Counter[Kind]:
 
 def _with_channels(names: Mapping[Path, str], library: Library) -> Iterable[_Scan]:
     """Joins the scans that are channels of one target, and finds those of its channels that were not given."""
-    groups = [(name, (path,)) for path, name in names.items()]
+    groups: list[tuple[str, tuple[Path, ...]]] = [(name, (path,)) for path, name in names.items()]
     if len(library.channels) > 1:
         groups = list(group_targets(list(names), library).items())
     for name, channels in groups:

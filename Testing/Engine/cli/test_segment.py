@@ -217,10 +217,15 @@ def test_a_folder_of_slices_is_one_target_and_no_other_data_is_passed_over_in_si
     assert any(warning.startswith("scans/stack: ") and "mm" in warning for warning in printed["warnings"])
     for name in ("a.nii", "b.nhdr", "deeper/c.nii", "d.vtk", "e.seg.nrrd"):
         save(scan(9), f"scans/{name}")
+    Path("scans/views").mkdir()
+    for number in (1, 2):
+        sitk.WriteImage(sitk.Image([4, 4], sitk.sitkVectorUInt8, 3), f"scans/views/view_{number}.png")
     Path("scans/notes.txt").write_text("notes")
     printed = command(f"segment scans {QUICK} -o out")
     assert statuses(printed) == dict.fromkeys(("a", "b", "stack"), "done")
-    assert printed["warnings"][0] == "scans: these are not taken as targets: d.vtk, deeper/ (1), e.seg.nrrd."
+    assert (
+        printed["warnings"][0] == "scans: these are not taken as targets: d.vtk, deeper/ (1), e.seg.nrrd, views/ (2)."
+    )
 
 
 @pytest.mark.parametrize("stacked", [False, True], ids=["a file a channel", "4-D files"])
