@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atlasfusion.errors import InputError, Problem, listing
+from atlasfusion.errors import InputError, Note, Problem, listing
 from atlasfusion.io.damage import explained, truncated
 from atlasfusion.io.dicom_files import (
     DicomFile,
@@ -285,7 +285,10 @@ def stack_series(series: Series, subject: Path) -> Stack:
         raise InputError(subject, "has slices that differ in size or orientation", _CONVERT)
     check_size(subject, (len(slices), *size))
     axes, first = common_axes(frames, subject, _CONVERT), frames[0]
-    problems = []
+    problems: list[Problem] = []
+    if (dropped := sum(len(file.frames) for file in series.files) - len(slices)) > 0:
+        cause = f"has {dropped} of its images in another plane than the rest, and is read without them"
+        problems.append(Note(str(subject), cause, "Scanners add such pictures to show where the slices lie"))
     if not first.spacing:
         problems.append(Problem(str(subject), "states no pixel size, so 1 mm is assumed", _CONVERT))
     placed = all(frame.position and frame.orientation for frame in frames)

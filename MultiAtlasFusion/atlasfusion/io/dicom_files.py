@@ -349,6 +349,9 @@ def _frame(dataset: Dataset, groups: list[Dataset]) -> Frame:
         return ()
 
     detectors = items(dataset, "DetectorInformationSequence")[:1]
+    slice_spacing = 0.0
+    with suppress(ValueError):  # Where there are several slices, their positions tell it.
+        (slice_spacing,) = stated("PixelMeasuresSequence", "SpacingBetweenSlices")
     spacings = ("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing")
     volume = (
         rank("FrameContentSequence", "TemporalPositionIndex", "TemporalPositionIdentifier"),
@@ -362,7 +365,7 @@ def _frame(dataset: Dataset, groups: list[Dataset]) -> Frame:
         stated("PlanePositionSequence", "ImagePositionPatient", 3),
         stated("PlaneOrientationSequence", "ImageOrientationPatient", 6),
         next(filter(None, (stated("PixelMeasuresSequence", keyword, 2) for keyword in spacings)), ()),
-        (*stated("PixelMeasuresSequence", "SpacingBetweenSlices"), 0.0)[0],
+        slice_spacing,
         (*stated("PixelValueTransformationSequence", "RescaleSlope"), 1.0)[0] or 1.0,
         (*stated("PixelValueTransformationSequence", "RescaleIntercept"), 0.0)[0],
         volume,

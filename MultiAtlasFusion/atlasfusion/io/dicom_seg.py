@@ -22,7 +22,9 @@ from atlasfusion.io.dicom_files import (
     frames_of,
     items,
     number,
+    parsing,
     quietly,
+    read_dataset,
     text,
 )
 from atlasfusion.io.dicom_pixels import stored_values
@@ -236,6 +238,8 @@ def write_dicom_seg(
 
 def _segmentation_image(stack: Stack, frames: int, overlapping: bool) -> Dataset:
     dataset = derived.new_instance(stack, STORAGE + "66.4", "SEG")
+    with parsing(scan := stack.slices[0][0].file.path):  # What derives from a lossy image must say so too.
+        lossy = text(read_dataset(scan, pixels=False), "LossyImageCompression") == "01"
     series = item(
         SeriesInstanceUID=stack.slices[0][0].file.series, ReferencedInstanceSequence=derived.instance_references(stack)
     )
@@ -250,7 +254,7 @@ def _segmentation_image(stack: Stack, frames: int, overlapping: bool) -> Dataset
             ReferencedSeriesSequence=[series],
             SegmentationType="BINARY",
             SegmentsOverlap="YES" if overlapping else "NO",
-            LossyImageCompression="00",
+            LossyImageCompression="01" if lossy else "00",
             SamplesPerPixel=1,
             PhotometricInterpretation="MONOCHROME2",
             NumberOfFrames=frames,

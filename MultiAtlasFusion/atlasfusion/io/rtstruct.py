@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from atlasfusion.errors import InputError, Problem, listing
+from atlasfusion.errors import InputError, Note, Problem, listing
 from atlasfusion.grid import Grid, bounding_box
 from atlasfusion.io import dicom_derived as derived
 from atlasfusion.io.dicom import Stack
@@ -136,7 +136,9 @@ def rasterise(rois: Sequence[Roi], grid: Grid, path: Path) -> LabelMap:
     problems = derived.outside_problems(labels, cut, path)
     if lines := [roi.structure.name for roi in rois if roi.others]:
         cause = f"has points or open lines, which enclose nothing and are left out (in {listing(lines)})"
-        problems.append(Problem(str(path), cause, "If one should be a volume, close its contours"))
+        is_partly_open = any(roi.others and roi.contours for roi in rois)  # Else they are markers, as in most sets.
+        remedy = "If one should be a volume, close its contours"
+        problems.append((Problem if is_partly_open else Note)(str(path), cause, remedy))
     if moved:
         cause = f"has contours that do not lie on the scan's slices, and are resampled ({listing(moved)})"
         problems.append(Problem(str(path), cause, "Check that it is the scan that they were drawn on"))

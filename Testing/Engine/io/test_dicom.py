@@ -252,6 +252,13 @@ def test_copies_and_reference_pictures_within_a_series_are_passed_over(tmp_path)
     picture = {**made.plane(GRIDS["coronal"], 0), **made.pixels(values(shape=(4, 4)))}
     made.save(made.instance("CT", "2", index=99, **picture), tmp_path / "reference.dcm")
     assert np.array_equal(voxels(read_image(tmp_path / "copy.dcm")), values())
+    assert "1 of its images in another plane" in str(*open_image(tmp_path).problems)
+
+
+def test_a_malformed_value_that_is_not_needed_does_no_harm(tmp_path):
+    for path in write_series(tmp_path, SpacingBetweenSlices="7.77", EchoTime="7.77"):
+        path.write_bytes(path.read_bytes().replace(b"7.77", b"n/a ").replace(b"0.75\\0.5", b"0,75\\0,5"))
+    assert Grid.of(read_image(tmp_path)).matches(AXIAL)
 
 
 def test_a_slice_that_is_cut_anywhere_is_never_dropped_in_silence(tmp_path):

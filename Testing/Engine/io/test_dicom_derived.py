@@ -109,7 +109,10 @@ def test_it_refers_to_the_targets_own_images_under_new_uids(tmp_path, write, mul
 @classic_and_enhanced
 @pytest.mark.parametrize(
     "attributes",
-    [{}, {"PatientName": "Testperson^明", "PatientSex": "male", "StudyID": "x" * 20, "PatientIdentityRemoved": "YES"}],
+    [
+        {"LossyImageCompression": "01"},
+        {"PatientName": "Testperson^明", "PatientSex": "male", "StudyID": "x" * 20, "PatientIdentityRemoved": "YES"},
+    ],
 )
 def test_dciodvfy_finds_no_error(tmp_path, write, multi_frame, attributes):
     path = written(tmp_path, write, GRIDS["oblique"], multi_frame, **attributes)

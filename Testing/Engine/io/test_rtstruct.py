@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import ndimage
 
-from atlasfusion.errors import InputError
+from atlasfusion.errors import InputError, Note
 from atlasfusion.grid import Grid
 from atlasfusion.io.dicom_labels import is_dicom_labels, read_dicom_labels
 from atlasfusion.io.images import open_image
@@ -92,6 +92,8 @@ def test_points_and_open_lines_are_named_and_an_empty_roi_is_kept(read):
     labels = read(structure_set(rois))
     assert_masks(labels, {"Empty": boxes(), "Organ": boxes((np.s_[3, 1:6, 1:6], 1))})
     assert "points or open lines" in labels.warnings[0] and "(in Isocentre, Wire, Organ)" in labels.warnings[0]
+    del rois["Organ"][1]
+    assert not isinstance(labels.problems[0], Note) and isinstance(read(structure_set(rois)).problems[0], Note)
 
 
 def test_names_colours_and_codes(read):
