@@ -11,7 +11,7 @@ from atlasfusion.io.dicom_files import DicomFile, Kind, files_below
 from atlasfusion.io.dicom_labels import LABEL_KINDS, authorship, outlines_anything, read_references, referenced_series
 from atlasfusion.io.formats import is_image_file
 
-_LIST = "or list the pairs in a CSV with the columns image (one file of the series) and labels"
+_LIST = "or use as the library a CSV with the columns image (the series, or one file of it) and labels"
 
 
 def find_dicom_atlases(folder: Path) -> tuple[list[tuple[Path, Path, str]], list[Problem], set[Path]]:
