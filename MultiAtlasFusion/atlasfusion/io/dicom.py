@@ -110,8 +110,9 @@ class Stack(NamedTuple):
 
 
 def is_dicom_folder(path: Path) -> bool:
-    """Whether DICOM files lie directly in it."""
-    return path.is_dir() and any(is_dicom_file(child) for child in path.iterdir())
+    """Whether DICOM images lie directly in it, or damaged files that may be. Structure sets and plans do not count."""
+    headers = filter(None, map(read_header, path.iterdir() if path.is_dir() else ()))
+    return any(file.frames or file.kind == Kind.DAMAGED for file in headers)
 
 
 def is_series_name(path: Path) -> bool:

@@ -12,6 +12,7 @@ from atlasfusion.io.dicom_labels import read_dicom_labels
 from atlasfusion.io.dicom_seg import write_dicom_seg
 from atlasfusion.io.rtstruct import write_rtstruct
 from atlasfusion.library.dicom_export import find_dicom_atlases
+from atlasfusion.library.layouts import find_pairs
 from Engine.io import dicom_samples as made
 from Engine.io.dicom_samples import instance, item, pixels, save, structure_set, values, write_series
 
@@ -70,6 +71,20 @@ def test_several_labels_for_one_scan_are_an_ambiguity_without_the_patients_name(
     pairs, (problem,) = found(tmp_path)
     assert not pairs and problem.fatal and 'a/RS1 "Boost", a/RS2' in problem.cause and "CSV" in problem.remedy
     assert "testperson" not in str(problem).lower()
+
+
+@pytest.mark.parametrize(
+    ("scan", "labels"), [("p{}/image", "p{}/mask"), ("images/p{}", "labels/p{}"), ("p{}/CT", "p{}")]
+)
+def test_the_names_of_folders_never_overrule_references(tmp_path, scan, labels):
+    for n, patient in enumerate(PATIENTS):
+        write_series(tmp_path / scan.format(n), patient=patient)
+        save(structure_set(patient=patient), tmp_path / labels.format((n + 1) % 3) / "RS.dcm")
+    save(structure_set(patient="Cy", series=2), tmp_path / labels.format(0) / "RS2.dcm")
+    atlases, (problem,) = find_pairs(tmp_path)
+    expected = [(tmp_path / scan.format(n), tmp_path / labels.format(n + 1) / "RS.dcm") for n in (0, 1)]
+    assert [(one.image, one.labels) for one in atlases] == expected
+    assert problem.fatal and "has 2 structure sets" in problem.cause
 
 
 def test_a_frame_of_reference_alone_does_not_choose_between_scans(tmp_path):
