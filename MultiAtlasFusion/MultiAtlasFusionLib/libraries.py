@@ -5,7 +5,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError, Problem, fatal_problem
 from atlasfusion.io.atomic import atomic_path, check_output
+from atlasfusion.library.answers import FILE_NAME as ANSWERS_FILE
 from atlasfusion.runtime.filesystem import is_forbidden_on_windows, is_same_file
 from MultiAtlasFusionLib import views
 from MultiAtlasFusionLib.files_to_nodes import addSegmentation, addVolume
@@ -32,12 +33,38 @@ _REMOVED_FOLDER = ".removed"  # The engine reads no folder whose name starts wit
 def check(workspace: Workspace, atlases: Atlases, options: Options) -> Steps:
     """Return what `atlasfusion check` finds. A pair of nodes that cannot be written is one of the problems."""
     refused: dict[str, InputError] = {}
-    library = yield from workspace.library(atlases, refused)
-    found: dict[str, list] = {"atlases": [], "structures": [], "problems": []}
+    library = yield from workspace.library(atlases, options, refused)
+    found: dict[str, Any] = {key: [] for key in ("atlases", "structures", "channels", "proposals", "problems")}
+    found["trained"] = None
     if isinstance(atlases, Path) or len(refused) < len(atlases):
         found = yield from workspace.engine("check", library, *options.libraryArguments())
-    found["problems"][:0] = [asdict(fatal_problem(error, name)) for name, error in refused.items()]
+    found["problems"][:0] = [asdict(fatal_problem(error, name)) | {"note": False} for name, error in refused.items()]
     return found
+
+
+def namesInQuestion(found: dict[str, Any]) -> list[str]:
+    """The structures of a check that may be another's other name, then those that some atlas has not traced."""
+    untraced = {label for atlas in found["atlases"] for label in atlas["untraced"]}
+    partial = [one["name"] for one in found["structures"] if one["label"] in untraced]
+    return list(dict.fromkeys([*(one["name"] for one in found["proposals"]), *partial]))
+
+
+def problemsIn(found: dict[str, Any], notes: bool = False) -> list[Problem]:
+    """The errors and warnings of a check or, with `notes`, what it says only for information.
+
+    Those that ask for a row in the table of answers about `namesInQuestion` are left out: the panel offers a list.
+    """
+    asked = [f'"{name}"' for name in namesInQuestion(found)]
+    problems = [
+        Problem(**{one.name: problem[one.name] for one in fields(Problem)})
+        for problem in found["problems"]
+        if problem["note"] == notes
+    ]
+    return [
+        one
+        for one in problems
+        if one.fatal or ANSWERS_FILE not in str(one) or not (any(name in one.cause for name in asked) or notes)
+    ]
 
 
 def train(workspace: Workspace, library: Path, options: Options) -> Steps:
@@ -55,15 +82,18 @@ def validate(
     return (yield from workspace.engine(*arguments))
 
 
-def addAtlas(workspace: Workspace, scan: Node, labels: Node, library: Path, name: str) -> Steps:
+def addAtlas(workspace: Workspace, channels: Sequence[Node], labels: Node, library: Path, name: str) -> Steps:
     """Save the pair in the library's own layout, and return its name there. No file is replaced.
 
     The new files are taken back unless the library then reads them as an atlas, beside all that it had.
     """
     _requireFolder(library)
-    sources = (yield from workspace.scan(scan, compress=True)), (yield from workspace.labels(labels))
+    scan = channels[0]
+    sources = [(yield from workspace.scan(scan, compress=True)), (yield from workspace.labels(labels))]
+    for channel in channels[1:]:
+        sources.append((yield from workspace.scan(channel, compress=True)))
     before = yield from _contents(workspace, library)
-    destinations = _freePlaces(library, before["atlases"], name)
+    destinations = _freePlaces(library, before["atlases"], name, len(channels))
     created = {place for path in destinations for place in (path, *path.parents) if not place.exists()}
     try:
         for source, destination in zip(sources, destinations, strict=True):
@@ -80,10 +110,10 @@ def addAtlas(workspace: Workspace, scan: Node, labels: Node, library: Path, name
             with contextlib.suppress(OSError):
                 place.rmdir() if place.is_dir() else place.unlink()
     labels.SetAttribute(ADDED, "1")
-    for problem in found["problems"]:
-        if problem["atlas"] == added:
-            yield warningEvent(str(Problem(**problem)))
-    if before.get("trained"):
+    for problem in problemsIn(found):
+        if problem.atlas == added:
+            yield warningEvent(str(problem))
+    if before["trained"]:
         yield warningEvent(_("The library's training was for its earlier atlases. Train it again."))
     if isInSample(library):
         yield warningEvent(_("This is the sample library, which lies in a cache that Slicer may empty."))
@@ -94,7 +124,7 @@ def removeAtlas(workspace: Workspace, library: Path, name: str) -> Steps:
     """Move an atlas's files to a folder of the library that is not read, and return that folder."""
     _requireFolder(library)
     before = yield from workspace.engine("check", library)
-    filesOf = {atlas["name"]: _filesOf(atlas) for atlas in before["atlases"]}
+    filesOf = {atlas["name"]: set(map(Path, atlas["files"])) for atlas in before["atlases"]}
     remedy = _("Switch it off instead")
     if name not in filesOf:
         raise InputError(name, _("the library has no usable atlas of this name"), _("Move its files away by hand"))
@@ -135,40 +165,37 @@ def _contents(workspace: Workspace, library: Path) -> Steps:
     if library.exists() and any(library.iterdir()):
         with contextlib.suppress(InputError):
             return (yield from workspace.engine("check", library))
-    return {"atlases": []}
+    return {"atlases": [], "trained": None}
 
 
 def _labelFiles(found: dict[str, Any]) -> set[str]:
     return {atlas["labels"] for atlas in found["atlases"]}
 
 
-def _filesOf(atlas: dict[str, Any]) -> set[Path]:
-    return set(map(Path, atlas.get("files") or (atlas["image"], atlas["labels"])))
-
-
-def _freePlaces(library: Path, present: list[dict[str, str]], name: str) -> tuple[Path, Path]:
+def _freePlaces(library: Path, present: list[dict[str, str]], name: str, channels: int = 1) -> list[Path]:
     base = fileName(name)
     taken = {atlas["name"].casefold() for atlas in present}
     name, number = base, 1
-    while name.casefold() in taken or any(path.exists() for path in _places(library, present, name)):
+    while name.casefold() in taken or any(path.exists() for path in _places(library, present, name, channels)):
         number += 1
         name = f"{base}-{number}"
-    return _places(library, present, name)
+    return _places(library, present, name, channels)
 
 
-def _places(library: Path, present: list[dict[str, str]], name: str) -> tuple[Path, Path]:
-    """Where the scan and the labels of a new atlas go, judged by the first atlas."""
-    scans, labels, channel = library / "images", library / "labels", ""
+def _places(library: Path, present: list[dict[str, str]], name: str, channels: int) -> list[Path]:
+    """Where the scan, the labels and any further channels of a new atlas go, judged by the first atlas."""
+    scans, labels, isNumbered = library / "images", library / "labels", channels > 1
     if present:
         scans, labels = Path(present[0]["image"]).parent, Path(present[0]["labels"]).parent
-        channel = "_0000" if "_0000." in Path(present[0]["image"]).name else ""
+        isNumbered |= "_0000." in Path(present[0]["image"]).name
         areShared = scans != labels and labels.parent == library
         if not areShared and labels != library:  # A folder for each subject.
             scans = labels = library / name
-    return scans / f"{name}{channel}.nrrd", labels / f"{name}.seg.nrrd"
+    first, *further = (scans / f"{name}{f'_{number:04d}' * isNumbered}.nrrd" for number in range(channels))
+    return [first, labels / f"{name}.seg.nrrd", *further]
 
 
-def _requireSound(found: dict[str, Any], files: tuple[Path, Path], subject: str) -> str:
+def _requireSound(found: dict[str, Any], files: Sequence[Path], subject: str) -> str:
     """The name of the atlas that `files` have become."""
     added = next((atlas["name"] for atlas in found["atlases"] if is_same_file(files[0], Path(atlas["image"]))), None)
     for problem in found["problems"]:

@@ -8,8 +8,9 @@ from slicer.i18n import tr as _
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 
 from atlasfusion.errors import InputError
+from atlasfusion.library.answers import store_answer
 from atlasfusion.progress import Listener
-from MultiAtlasFusionLib import dependencies, libraries, segmenting, tables, views
+from MultiAtlasFusionLib import dependencies, libraries, scan_files, segmenting, tables, views
 from MultiAtlasFusionLib.job import Job, Steps
 from MultiAtlasFusionLib.libraries import Sample, loadSample
 from MultiAtlasFusionLib.run_engine import inWorkspace
@@ -21,6 +22,7 @@ from MultiAtlasFusionLib.settings import (
     Settings,
     absolute,
     asAtlases,
+    requireChannels,
     requireLabels,
     requireNode,
     requireScan,
@@ -36,8 +38,11 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
 
     `atlases` is the path of a library, or a list of (volume, label map or segmentation) pairs.
 
+    For a library with channels, a target or a scan is a list of volumes, in the library's order.
+
     `options` are `registration` (a preset's name, or the ID of one of SlicerElastix's), `best`, `jobs`, `exclude`
-    (names of atlases), `names` (a label table) and `trustImageGeometry`. Other keywords are the method's parameters;
+    (names of atlases), `names` (a label table), `trustImageGeometry`, and for pairs of nodes `answers` (a list of
+    the arguments of `answerName` after the first). Other keywords are the method's parameters;
     they may also be given as the dictionary `parameters`.
 
     A long method blocks, and returns its result or raises `atlasfusion.InputError` or `atlasfusion.RunError`.
@@ -149,12 +154,43 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         """Show and return "uncertainty", "disagreement", the "posterior" of a structure, or a warped "atlas"."""
         return _run(segmenting.overlay, (requireLabels(result), kind, item, _mayShow(show)), onProgress, onFinished)
 
+    def exportSegmentation(
+        self,
+        segmentation: Node,
+        path: PathLike,
+        kind: str,
+        *,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+    ) -> Any:
+        """Save a segmentation as "rtstruct" or "dicom-seg" on its scan's series, or as a folder of "masks".
+
+        Returns the path. A file that is there already, and may be a person's work, is moved aside with a warning.
+        """
+        return _run(scan_files.export, (requireLabels(segmentation), absolute(path), kind), onProgress, onFinished)
+
+    def checkScan(self, scan: Node, *, onProgress: OnProgress = None, onFinished: OnFinished = None) -> Any:
+        """A sentence if Slicer has read the volume's geometry otherwise than its file states it; else an empty one."""
+        return _run(scan_files.checkScan, (requireScan(scan),), onProgress, onFinished)
+
+    def loadScan(self, path: PathLike, *, onProgress: OnProgress = None, onFinished: OnFinished = None) -> Any:
+        """A new volume node from any file or DICOM folder that the command line reads, and placed as it is there."""
+        return _run(scan_files.loadScan, (absolute(path),), onProgress, onFinished)
+
     def check(
         self, atlases: AtlasesLike, *, onProgress: OnProgress = None, onFinished: OnFinished = None, **options: Any
     ) -> Any:
         """A dictionary of the "atlases", their "structures" and their "problems"."""
         arguments = asAtlases(atlases), Options.ofLibrary(options)
         return _run(libraries.check, arguments, onProgress, onFinished)
+
+    def answerName(self, library: PathLike, name: str, answer: str, other: str = "") -> str:
+        """Record in a library that `name` is the "same as" or "different from" `other`, or one to "leave out".
+
+        "absent" says that an atlas which lacks it truly has none. `check` lists the open questions under "proposals".
+        Returns the path of the library's table of answers.
+        """
+        return str(store_answer(absolute(library), name, answer, other))
 
     def addToLibrary(
         self,
@@ -167,7 +203,8 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         onFinished: OnFinished = None,
     ) -> Any:
         """Save a scan and its labels as a new atlas, and return its name. The folder may be new."""
-        arguments = requireScan(scan), requireLabels(labels), absolute(library), name or scan.GetName()
+        channels = requireChannels(scan)
+        arguments = channels, requireLabels(labels), absolute(library), name or channels[0].GetName()
         return _run(libraries.addAtlas, arguments, onProgress, onFinished)
 
     def removeFromLibrary(
@@ -222,7 +259,8 @@ def _request(target: Node, atlases: AtlasesLike, options: Options, reference: No
         requireLabels(reference)
     if region is not None:
         requireNode(region, _("a region"), "vtkMRMLMarkupsROINode")
-    return Request(requireScan(target), asAtlases(atlases), options, region)
+    first, *further = requireChannels(target)
+    return Request(first, asAtlases(atlases), options, region, further)
 
 
 def _mayShow(show: bool) -> segmenting.MayShow:

@@ -51,17 +51,22 @@ class Voxels:
     segments: list[tuple[Structure, int]] = field(default_factory=list)
 
 
-def writeScan(volume: Node, path: Path, compress: bool = False) -> Steps:
-    """Write a scalar volume as a .nrrd."""
+def writeScan(volume: Node, path: Path, compress: bool = False, inWorld: bool = True) -> Steps:
+    """Write a scalar volume as a .nrrd; without `inWorld`, as if it were under no transform."""
     voxels = _ofVolume(volume)
     background = volume.GetImageBackgroundScalarComponentAsDouble(0)
-    voxels = yield from _inWorld(voxels, volume.GetParentTransformNode(), background)
+    voxels = yield from _inWorld(voxels, volume.GetParentTransformNode() if inWorld else None, background)
     yield from _writeNrrd(voxels, path, compress)
 
 
-def writeLabels(labels: Node, path: Path) -> Steps:
-    """Write a segmentation or a label map as a .seg.nrrd, with its names, colours and terminology."""
+def writeLabels(labels: Node, path: Path, matrix: np.ndarray | None = None) -> Steps:
+    """Write a segmentation or a label map as a .seg.nrrd, with its names, colours and terminology.
+
+    `matrix` moves them from where they are in the world.
+    """
     voxels = yield from labelVoxels(labels)
+    if matrix is not None:
+        voxels = replace(voxels, ijkToRas=matrix @ voxels.ijkToRas)
     yield from _writeNrrd(voxels, path, compress=True)
 
 
@@ -81,6 +86,27 @@ def labelVoxels(labels: Node) -> Steps:
     """The `Voxels` of a segmentation or a label map, in world coordinates. No two segments share a value."""
     voxels = yield from (_ofSegmentation if labels.IsA("vtkMRMLSegmentationNode") else _ofLabelMap)(labels)
     return (yield from _inWorld(voxels, labels.GetParentTransformNode(), None))
+
+
+def worldToFile(scan: Node, corners: Sequence[Sequence[float]]) -> np.ndarray | None:
+    """The matrix that takes a volume from where the user sees it to where its file lies, which has these RAS `corners`.
+
+    None if the volume is not the file's, as it is, or under a linear transform.
+    """
+    voxels, transform = _ofVolume(scan), scan.GetParentTransformNode()
+    indices = [(*corner, 1) for corner in product(*((0, size - 1) for size in voxels.layers[0].shape[::-1]))]
+    own, tolerance = (indices @ voxels.ijkToRas.T)[:, :3], min(scan.GetSpacing()) / 2
+    toWorld = vtk.vtkGeneralTransform()
+    slicer.vtkMRMLTransformNode.GetTransformBetweenNodes(transform, None, toWorld)
+
+    def areTheFiles(points: np.ndarray) -> bool:
+        distances = np.linalg.norm(points[:, None] - np.array(corners), axis=2)
+        return bool(max(distances.min(axis=0).max(), distances.min(axis=1).max()) < tolerance)
+
+    if transform is not None and transform.IsTransformToWorldLinear() and areTheFiles(own):
+        return np.linalg.inv(slicer.util.arrayFromTransformMatrix(transform, toWorld=True))
+    # Slicer loads a series with a tilted gantry under a transform that puts each slice in its true place.
+    return np.eye(4) if areTheFiles(np.array([toWorld.TransformPoint(point) for point in own])) else None
 
 
 def slabs(shape: Sequence[int], voxels: int = _SLAB_VOXELS) -> Iterator[slice]:

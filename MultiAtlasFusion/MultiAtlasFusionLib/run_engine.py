@@ -12,11 +12,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import ExplainedError, InputError, RunError
 from atlasfusion.io.atomic import WRITE_REMEDY
+from atlasfusion.library.answers import store_answer
 from atlasfusion.progress import Event
 from atlasfusion.runtime.failures import EXIT_BAD_INPUT, explain, is_out_of_memory
 from atlasfusion.runtime.filesystem import is_full
@@ -24,7 +26,7 @@ from atlasfusion.runtime.temporary import private_name, sweep_partials
 from MultiAtlasFusionLib import nodes_to_files
 from MultiAtlasFusionLib.dependencies import elastixVariables, extrasFolder
 from MultiAtlasFusionLib.job import Steps, logEvent, progressEvent, runModule
-from MultiAtlasFusionLib.settings import Atlases, Node, atlasNames
+from MultiAtlasFusionLib.settings import Atlases, Node, Options, atlasNames
 
 MODULE_FOLDER = Path(__file__).parents[1]
 
@@ -47,22 +49,26 @@ def inWorkspace(work: Callable[["Workspace"], Steps]) -> Steps:
 
 
 class Workspace:
-    """A job's temporary `folder`: nodes go into it as files, and the engine runs on them."""
+    """A job's temporary `folder`: nodes go into it as files, and the engine runs on them.
+
+    `warnings` are about those nodes, and belong with any result that is made from them.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.warnings: list[str] = []
         self._nameOfFile: dict[str, str] = {}
 
-    def scan(self, node: Node, compress: bool = False) -> Steps:
-        """Write a volume; return its file."""
+    def scan(self, node: Node, compress: bool = False, inWorld: bool = True) -> Steps:
+        """Write a volume, as `nodes_to_files.writeScan` does; return its file."""
         path = self._pathFor(node, ".nrrd")
-        yield from nodes_to_files.writeScan(node, path, compress)
+        yield from nodes_to_files.writeScan(node, path, compress, inWorld)
         return path
 
-    def labels(self, node: Node) -> Steps:
-        """Write a segmentation or a label map; return its file."""
+    def labels(self, node: Node, matrix: np.ndarray | None = None) -> Steps:
+        """Write a segmentation or a label map, moved by `matrix` if there is one; return its file."""
         path = self._pathFor(node, ".seg.nrrd")
-        yield from nodes_to_files.writeLabels(node, path)
+        yield from nodes_to_files.writeLabels(node, path, matrix)
         return path
 
     def region(self, roi: Node) -> Steps:
@@ -71,8 +77,8 @@ class Workspace:
         yield from nodes_to_files.writeRegion(roi, path)
         return path
 
-    def library(self, atlases: Atlases, refused: dict[str, InputError] | None = None) -> Steps:
-        """The path of the library; pairs of nodes become files and a list of them.
+    def library(self, atlases: Atlases, options: Options, refused: dict[str, InputError] | None = None) -> Steps:
+        """The path of the library; pairs of nodes become files, a list of them, and a table of answers.
 
         A pair that cannot be written raises its error, or with `refused` is entered there and left out.
         """
@@ -91,10 +97,19 @@ class Workspace:
         with path.open("w", newline="", encoding="utf-8") as table:
             csv.writer(table).writerows([["image", "labels", "name"], *rows])
         self._nameOfFile[path.name] = _("The atlases in the scene")
+        for answer in options.answers:
+            store_answer(path, *answer)
         return path
 
     def engine(self, *arguments: object) -> Steps:
         """Run an `atlasfusion` command, and return its result."""
+        return self._run("atlasfusion", *arguments, "--json", "--debug", "--watch-stdin")
+
+    def task(self, name: str, *arguments: object) -> Steps:
+        """Run a function of `file_tasks`, and return its result."""
+        return self._run("MultiAtlasFusionLib.file_tasks", name, *arguments)
+
+    def _run(self, *command: object) -> Steps:
         errors: list[str] = []
         traceback: list[str] = []
 
@@ -112,7 +127,7 @@ class Workspace:
 
         searchPath = os.pathsep.join(filter(None, [str(MODULE_FOLDER), os.environ.get("PYTHONPATH")]))
         exitCode, output = yield from runModule(
-            ["atlasfusion", *arguments, "--json", "--debug", "--watch-stdin"],
+            command,
             self.folder,
             toEvent,
             # Slicer's launcher puts its own packages ahead of PYTHONPATH; only the working directory comes earlier.

@@ -10,16 +10,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
-from atlasfusion.structures import Structure
 from MultiAtlasFusionLib import tables, views
 from MultiAtlasFusionLib.files_to_nodes import Summary, addSegmentation, addVolume, placeBeside, removeNode
 from MultiAtlasFusionLib.job import Steps, progressEvent, warningEvent
 from MultiAtlasFusionLib.run_engine import Workspace
+from MultiAtlasFusionLib.scan_files import checkScan
 from MultiAtlasFusionLib.settings import (
     OVERLAY_LABELS,
     OVERLAY_OF,
@@ -67,6 +66,7 @@ def segment(workspace: Workspace, request: Request, reference: Node, output: Out
         message = _("{output} was changed during the run, so the result is in a new segmentation.")
         yield warningEvent(message.format(output=output.node.GetName()))
         output = None
+    printed["warnings"][:0] = workspace.warnings
     name = _("{scan} segmentation").format(scan=request.target.GetName())
     result = _addResult(path, name, printed, request, reference, referenceSizes, output and output.node)
     if mayShow(request.target):
@@ -85,6 +85,7 @@ def compareMethods(
         yield progressEvent(_("Comparing"), method, number, len(methods))
         options, path = replace(request.options, method=method), workspace.folder / f"result-{number}.seg.nrrd"
         printed = yield from workspace.engine(*command, "-o", path, *options.segmentArguments())
+        printed["warnings"][:0] = workspace.warnings
         runs[method] = (path, f"{request.target.GetName()} {method}", printed, replace(request, options=options))
 
     # Nodes come last, so that cancelling leaves none.
@@ -99,7 +100,7 @@ def compareMethods(
 
 def segmentFolder(workspace: Workspace, targets: Path, atlases: Atlases, output: Path, options: Options) -> Steps:
     """Segment a folder of scans into another; return what the engine says of each. No node is added."""
-    library = yield from workspace.library(atlases)
+    library = yield from workspace.library(atlases, options)
     arguments = ["segment", targets, f"--atlases={library}", "-o", output, *options.segmentArguments()]
     return (yield from workspace.engine(*arguments))
 
@@ -146,12 +147,18 @@ def requireOutput(output: Node, request: Request, reference: Node, replaceEdits:
 
 def _writeInputs(workspace: Workspace, request: Request, reference: Node = None) -> Steps:
     """Write the request's nodes, and return the start of a `segment` command on them."""
+    for scan in (request.target, *request.channels):
+        if misread := (yield from checkScan(workspace, scan)):
+            workspace.warnings.append(misread)
+            yield warningEvent(misread)
     arguments = ["segment", (yield from workspace.scan(request.target))]
+    for channel in request.channels:
+        arguments += ["--channel", (yield from workspace.scan(channel))]
     if request.region is not None:
         arguments += ["--region", (yield from workspace.region(request.region))]
     if reference is not None:
         arguments += ["--reference", (yield from workspace.labels(reference))]
-    return [*arguments, "--atlases", (yield from workspace.library(request.atlases))]
+    return [*arguments, "--atlases", (yield from workspace.library(request.atlases, request.options))]
 
 
 def _agreement(workspace: Workspace, segmentation: Node, reference: Node) -> Steps:
@@ -227,7 +234,6 @@ def _posterior(workspace: Workspace, result: Node, structure: Any) -> Steps:
 
 
 def _warpedAtlas(workspace: Workspace, result: Node, atlas: Any) -> Steps:
-    from atlasfusion.io.labels import read_labels, write_labels
     from atlasfusion.io.text_tables import read_rows
 
     folder = workspace.folder / "warped"
@@ -238,8 +244,7 @@ def _warpedAtlas(workspace: Workspace, result: Node, atlas: Any) -> Steps:
         raise InputError(atlas, _("the result was made without such an atlas"), remedy)
     scanFile, labelsFile = files[atlas]
     path = workspace.folder / "atlas.seg.nrrd"
-    warped = read_labels(folder / labelsFile)
-    write_labels(warped.image, path, warped.structures, None)
+    yield from workspace.engine("convert", folder / labelsFile, "-o", path)
 
     scan = addVolume(folder / scanFile, _("{atlas} warped").format(atlas=atlas))
     labels = addSegmentation(path, _("{atlas} warped labels").format(atlas=atlas), scan)
@@ -250,28 +255,12 @@ def _warpedAtlas(workspace: Workspace, result: Node, atlas: Any) -> Steps:
 
 
 def _disagreement(workspace: Workspace, result: Node, _item: Any) -> Steps:
-    import SimpleITK as sitk
-
-    from atlasfusion.grid import Grid
-    from atlasfusion.io.label_maps import place_on
-    from atlasfusion.io.labels import read_labels, write_labels
-    from atlasfusion.library.matching import unify
-
     reference = result.GetNodeReference(REFERENCE)
     if reference is None:
         raise InputError(result.GetName(), _("it has no reference"), _("Evaluate it against one first"))
     files = (yield from workspace.labels(result)), (yield from workspace.labels(reference))
-    sides, _structures = unify([read_labels(file) for file in files])
-    grid = Grid.of(sides[0])
-    found, true = (sitk.GetArrayFromImage(place_on(side, grid)) for side in sides)
-    kinds = (
-        Structure(1, _("Missed"), (0.2, 0.5, 1.0)),
-        Structure(2, _("Extra"), (1.0, 0.25, 0.2)),
-        Structure(3, _("Another structure"), (1.0, 0.9, 0.1)),
-    )
-    codes = np.select([found == true, found == 0, true == 0], np.arange(3, dtype=np.uint8), np.uint8(3))
     path = workspace.folder / "disagreement.seg.nrrd"
-    write_labels(grid.image(codes), path, {kind.label: kind for kind in kinds}, None)
+    yield from workspace.task("disagreement", *files, path, _("Missed"), _("Extra"), _("Another structure"))
     node = addSegmentation(path, _("{result} disagreement").format(result=result.GetName()))
     node.GetDisplayNode().SetOpacity2DFill(1.0)
     return node

@@ -27,6 +27,7 @@ REQUEST, TARGET, REGION = "MultiAtlasFusion.Request", "MultiAtlasFusion.Target",
 TABLE, REFERENCE = "MultiAtlasFusion.Table", "MultiAtlasFusion.Reference"
 OVERLAY_OF, OVERLAY_LABELS = "MultiAtlasFusion.OverlayOf", "MultiAtlasFusion.OverlayLabels"
 GENERATED = "MultiAtlasFusion.Generated"
+_CHANNEL = "MultiAtlasFusion.Channel.{}"
 _ATLAS_SCAN, _ATLAS_LABELS = "MultiAtlasFusion.AtlasScan.{}", "MultiAtlasFusion.AtlasLabels.{}"
 
 
@@ -50,6 +51,15 @@ def requireNode(node: Node, role: str, *classNames: str) -> Node:
 def requireScan(node: Node) -> Node:
     """Return `node` if it is a scalar volume, or raise an `InputError`."""
     return requireNode(node, _("a scan"), "vtkMRMLScalarVolumeNode")
+
+
+def requireChannels(scan: Node | Sequence[Node]) -> list[Node]:
+    """A scalar volume, or several that are the channels of one scan, as a list."""
+    channels = [requireScan(one) for one in (scan if isinstance(scan, list | tuple) and scan else [scan])]
+    for channel in channels:
+        if channels.count(channel) > 1:
+            raise InputError(channel.GetName(), _("it is given for two channels"), _("Choose a volume for each"))
+    return channels
 
 
 def requireLabels(node: Node) -> Node:
@@ -99,6 +109,7 @@ class Options:
     exclude: Sequence[str] = ()
     names: str | None = None
     trustImageGeometry: bool = False
+    answers: Sequence[Sequence[str]] = ()
 
     @classmethod
     def of(cls, method: str, keywords: Mapping[str, Any]) -> "Options":
@@ -116,7 +127,7 @@ class Options:
     @classmethod
     def ofLibrary(cls, keywords: Mapping[str, Any]) -> "Options":
         """For work on a library alone, where a keyword that has no effect must not pass in silence."""
-        known = ("exclude", "names", "trustImageGeometry", "jobs")
+        known = ("exclude", "names", "trustImageGeometry", "answers", "jobs")
         for name in keywords.keys() - known:
             raise InputError(
                 name, _("there is no such option"), _("Choose from {names}").format(names=", ".join(known))
@@ -153,17 +164,21 @@ class Options:
 
 @dataclass(frozen=True)
 class Request:
-    """The inputs and options of one segmentation."""
+    """The inputs and options of one segmentation. `target` is the first channel, and `channels` are the others."""
 
     target: Node
     atlases: Atlases
     options: Options
     region: Node = None
+    channels: Sequence[Node] = ()
 
     def storeIn(self, result: Node) -> None:
         """Record the request on its result, as an attribute and node references."""
         nodes = {TARGET: self.target, REGION: self.region}
         stored = {"version": FORMAT_VERSION, "options": asdict(self.options), "region": self.region is not None}
+        if self.channels:
+            stored["channels"] = len(self.channels)
+            nodes |= {_CHANNEL.format(index): channel for index, channel in enumerate(self.channels)}
         if isinstance(self.atlases, Path):
             stored["library"] = str(self.atlases)
         else:
@@ -189,8 +204,9 @@ class Request:
             return result.GetNodeReference(role)
 
         pairs = [(node(_ATLAS_SCAN.format(n)), node(_ATLAS_LABELS.format(n))) for n in range(stored.get("pairs", 0))]
+        channels = [node(_CHANNEL.format(index)) for index in range(stored.get("channels", 0))]
         region = node(REGION) if stored["region"] else None
-        return cls(node(TARGET), pairs or Path(stored["library"]), Options(**stored["options"]), region)
+        return cls(node(TARGET), pairs or Path(stored["library"]), Options(**stored["options"]), region, channels)
 
 
 def setReference(owner: Node, role: str, node: Node) -> None:
@@ -222,6 +238,12 @@ def scanOf(node: Node) -> Node:
     if drawnOn is not None and not drawnOn.IsA("vtkMRMLLabelMapVolumeNode"):
         return drawnOn
     return next((one.GetNodeReference(TARGET) for one in results() if one.GetNodeReference(REFERENCE) is node), None)
+
+
+def channelsOf(result: Node) -> list[Node]:
+    """The channels after the first from which a result was made. One that was deleted is None."""
+    count = json.loads(result.GetAttribute(REQUEST) or "{}").get("channels", 0)
+    return [result.GetNodeReference(_CHANNEL.format(index)) for index in range(count)]
 
 
 def _asText(value: Any) -> str:
@@ -288,6 +310,8 @@ class Settings:
     library = _Value("")
     excluded = _Value([])
     pairsUsed = _Value([])
+    pairAnswers = _Value([])  # A library keeps its own.
+    channelCount = _Value(0)
     method = _Value("auto")
     parameters = _Value({})  # By method, and only those that the user has changed.
     registration = _Value("default")
@@ -314,6 +338,7 @@ class Settings:
         with slicer.util.NodeModify(self.node):
             if self.target is not None:
                 self.reference = self.region = self.output = self.comparison = None
+                self.channels = []
             self.target = target
             self.result = [None, *(one for one in results() if target and scanOf(one) is target)][-1]
 
@@ -321,8 +346,20 @@ class Settings:
         """What was said about another library does not hold for this one."""
         with slicer.util.NodeModify(self.node):
             if path != self.library:
-                self.excluded, self.names, self.groups = [], "", ""
+                self.excluded, self.channels, self.names, self.groups = [], [], "", ""
             self.library, self.fromScene = path, False
+
+    @property
+    def channels(self) -> list[Node]:
+        """The target's channels after the first. One that is not chosen, or was deleted, is None."""
+        return [self.node.GetNodeReference(f"channel{number}") for number in range(self.channelCount)]
+
+    @channels.setter
+    def channels(self, channels: list[Node]) -> None:
+        with slicer.util.NodeModify(self.node):
+            for number, channel in enumerate(channels + [None] * (self.channelCount - len(channels))):
+                setReference(self.node, f"channel{number}", channel)
+            self.channelCount = len(channels)
 
     @property
     def pairs(self) -> list[ScenePair]:
@@ -347,4 +384,5 @@ class Settings:
 
     def libraryOptions(self) -> dict[str, Any]:
         """The keywords that say how to read the atlases."""
-        return {"names": self.names, "trustImageGeometry": self.trustImageGeometry}
+        answers = self.pairAnswers if self.fromScene else []
+        return {"names": self.names, "trustImageGeometry": self.trustImageGeometry, "answers": answers}

@@ -6,7 +6,16 @@ So a segmentation is hidden here while another patient's scan is shown, and is o
 
 import slicer
 
-from MultiAtlasFusionLib.settings import OVERLAY_LABELS, OVERLAY_OF, REQUEST, Node, results, scanOf, segmentations
+from MultiAtlasFusionLib.settings import (
+    OVERLAY_LABELS,
+    OVERLAY_OF,
+    REQUEST,
+    Node,
+    channelsOf,
+    results,
+    scanOf,
+    segmentations,
+)
 
 # Attributes of a display node, which say what to undo. Saved scenes hold them.
 _HIDDEN, _RESTRICTED = "MultiAtlasFusion.HiddenWithScan", "MultiAtlasFusion.RestrictedToScan"
@@ -79,7 +88,8 @@ def followBackgrounds(includingTheUsers: bool = False) -> None:
         isOurs = node.GetAttribute(REQUEST) or _isOverlay(node)
         isFollowed = display.GetAttribute(_HIDDEN) or display.GetAttribute(_RESTRICTED)
         if isOurs or isFollowed or (includingTheUsers and scan is not None):
-            _showOnlyIn(display, [view for view in _sliceViews() if _isShownIn(view, scan)])
+            scans = [scan, *channelsOf(node)]
+            _showOnlyIn(display, [view for view in _sliceViews() if any(_isShownIn(view, one) for one in scans)])
     _outlineOverOverlay()
 
 

@@ -131,7 +131,7 @@ class Driver:
     def settle(self):
         """Let the event loop run until no work is under way or about to start."""
         panel = self.module.panel
-        timers = [raw(one) for one in (panel.inputs.check._pause, panel.result.measure._pause, panel._afterEdit)]
+        timers = [raw(panel._afterEdit), *(raw(one._pause) for one in panel.form.backgroundJobs)]
         wait_until(lambda: not job._active and not any(timer.isActive() for timer in timers))
 
 

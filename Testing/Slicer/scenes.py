@@ -124,6 +124,29 @@ def put_in_study(*nodes):
     return study
 
 
+def write_series(volume, folder):
+    """Write an axial volume as a CT series, and mark the node as the DICOM module does. Returns each UID's file."""
+    import pydicom
+    from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
+
+    folder.mkdir(parents=True)
+    lps, files = np.diag([-1, -1, 1, 1]) @ ijk_to_ras(volume), {}
+    shared = {name: generate_uid() for name in ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID")}
+    for k, plane in enumerate(slicer.util.arrayFromVolume(volume)):
+        one = pydicom.Dataset()
+        one.update(shared | {"SOPClassUID": CTImageStorage, "SOPInstanceUID": generate_uid(), "Modality": "CT"})
+        one.PatientID, one.PixelSpacing = volume.GetName(), list(volume.GetSpacing()[1::-1])
+        one.ImagePositionPatient = (lps @ [0, 0, k, 1])[:3].tolist()
+        one.ImageOrientationPatient = (lps[:3, :2] / volume.GetSpacing()[:2]).T.ravel().tolist()
+        one.file_meta = pydicom.dataset.FileMetaDataset()
+        one.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+        one.set_pixel_data(plane.astype(np.int16), "MONOCHROME2", 16)
+        files[one.SOPInstanceUID] = folder / f"{k}.dcm"
+        one.save_as(files[one.SOPInstanceUID], enforce_file_format=True)
+    volume.SetAttribute("DICOM.instanceUIDs", " ".join(files))
+    return files
+
+
 def node_ids():
     scene = slicer.mrmlScene
     nodes = [scene.GetNthNode(index) for index in range(scene.GetNumberOfNodes())]
@@ -153,3 +176,11 @@ def open_scene(folder):
     slicer.mrmlScene.SetRootDirectory(str(folder))
     slicer.mrmlScene.SetURL(str(folder / "scene.mrml"))
     assert slicer.mrmlScene.Connect()
+
+
+def overlapping(labels):
+    """The synthetic structures, and one that holds two of them."""
+    drawn = as_segmentation(labels, {2: "Cavity", 5: "Nucleus"})
+    drawn.GetSegmentation().SeparateSegmentLabelmap(whole := drawn.GetSegmentation().AddEmptySegment("", "Organ"))
+    paint(drawn, whole, slicer.util.arrayFromVolume(labels) > 0, labels)
+    return drawn

@@ -27,7 +27,7 @@ ROOT = Path(__file__).parents[2]
 MODULE = ROOT / "MultiAtlasFusion"
 SOURCES = [MODULE / "MultiAtlasFusion.py", *(MODULE / "MultiAtlasFusionLib").rglob("*.py")]
 
-OPTIONS = {"registration", "best", "jobs", "exclude", "names", "trustImageGeometry"}
+OPTIONS = {"registration", "best", "jobs", "exclude", "names", "trustImageGeometry", "answers"}
 
 
 def files_under(folder):
@@ -246,7 +246,7 @@ def test_the_tutorials_pictures_exist_and_its_bold_words_are_on_the_panel():
     pictures = re.findall(r"!\[.*?\]\((.*?)\)", tutorial)
     assert pictures and [path for path in pictures if not (DOCS / path).is_file()] == []
     panel = (DOCS.parent / "MultiAtlasFusion" / "Resources" / "UI" / "MultiAtlasFusion.ui").read_text(encoding="utf-8")
-    controls = {name for name in re.findall(r"\*\*(.+?)\*\*", tutorial) if name[-1] != "."} - {"Multi-Atlas Fusion"}
+    controls = {name for name in re.findall(r"\*\*(.+?)\*\*", tutorial) if name[-1] != ","} - {"Multi-Atlas Fusion"}
     assert [name for name in controls if f"<string>{name}" not in panel] == []
 
 

@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 import atlasfusion
 from atlasfusion.library.library import open_library
 from atlasfusion.synthetic import write_library
+from MultiAtlasFusionLib.job import atOnce
 from MultiAtlasFusionLib.libraries import _freePlaces
+from MultiAtlasFusionLib.nodes_to_files import writeLabels
 from Slicer import scenes
 
 LAYOUTS = {
@@ -89,6 +91,7 @@ def test_train_gives_estimates_and_flags_and_validate_a_report(panel, logic, tmp
     panel.click("libraryRadio")
     panel.reach("jobsSpinBox").setValue(1)
     panel.run("trainButton")
+    assert "Trained: mean Dice 0." in panel.text("atlasSummary")
     assert "estimated Dice" in panel.text("trainingSummary") and not panel.reportButton.isEnabled()
 
     panel.select("referenceSelector", truth)
@@ -187,7 +190,12 @@ def test_a_lab_starts_with_no_atlas_and_grows_a_library(panel, tiny, tmp_path):
     assert panel.libraryPath.currentPath == str(library) and not panel.newAtlas.isVisible()
     assert panel.cells("atlasTable") == [["synthetic_01", "Shell, Cavity"]]
     trace("synthetic_02", {5: "Nucleus", 2: "Cavity", 1: "Shell"})
-    assert panel.text("atlasSummary") == "Atlases in use: 2 of 2. Structures: 3. Not trained."
+    assert panel.text("atlasSummary").startswith("Atlases in use: 2 of 2. Structures: 3. Not trained.")
+    assert dict(panel.cells("atlasTable"))["synthetic_01"] == "Cavity, Shell"
+    assert panel.text("nameQuestionText").startswith('"Nucleus" is not outlined in synthetic_01.')
+    panel.choose("nameAnswerSelector", "Truly absent where it is not outlined")
+    panel.run("nameAnswerButton")
+    assert not panel.nameQuestion.isVisible()
 
     before = files_in(library)
     panel.click_cell("atlasTable", 0, 1)
@@ -206,3 +214,67 @@ def test_loading_the_sample_again_keeps_what_the_user_changed_in_it(logic, small
     before = corrected.read_bytes()
     logic.loadSampleData()
     assert corrected.read_bytes() == before and lost.is_file()
+
+
+def test_a_scene_that_slicer_saved_is_a_library(panel, tiny, tmp_path):
+    scan, labels = scenes.load_pair(tiny / "atlases", "synthetic_01")
+    scenes.overlapping(labels).SetReferenceImageGeometryParameterFromVolumeNode(scan)
+    slicer.mrmlScene.RemoveNode(labels)
+    (tmp_path / "library").mkdir()
+    assert slicer.mrmlScene.WriteToMRB(str(tmp_path / "library" / "case.mrb"))
+    slicer.mrmlScene.Clear(0)
+    panel.run("libraryFileButton", tmp_path / "library" / "case.mrb")
+    assert [row[1] for row in panel.cells("atlasTable")] == ["Cavity, Nucleus, Organ"]
+
+
+def test_a_library_with_channels_asks_for_each_of_them(quick, logic, target, tiny, tmp_path):
+    panel, library = quick, tmp_path / "channels"
+    panel.settle()
+    assert not panel.channels.isVisible() and panel.targetLabel.text() == "Target:"
+    (library / "imagesTr").mkdir(parents=True)
+    shutil.copytree(tiny / "atlases" / "labels", library / "labelsTr")
+    (library / "dataset.json").write_text('{"channel_names": {"0": "T1", "1": "T2"}}')
+    for path in (tiny / "atlases" / "images").iterdir():
+        shutil.copy(path, library / "imagesTr" / f"{path.stem}_0000.nrrd")
+        sitk.WriteImage(900 - sitk.ReadImage(path), library / "imagesTr" / f"{path.stem}_0001.nrrd")
+    panel.type("libraryPath", library)
+    panel.settle()
+    assert panel.text("statusLabel") == "Choose the target's T2." and panel.targetLabel.text() == "Target T1:"
+
+    t2 = slicer.util.addVolumeFromArray(900 - slicer.util.arrayFromVolume(target), scenes.ijk_to_ras(target), "T2")
+    panel.select("channelSelector1", t2)
+    panel.module.enter()  # While the library is checked again, the channel still counts.
+    panel.run()
+    assert len(scenes.segments(panel.result)) == 3 and not panel.cramped()
+    slicer.util.setSliceViewerLayers(background=t2)
+    assert scenes.on_screen() == ["T2", "synthetic_20 segmentation"]
+    panel.run("addToLibraryButton", library)
+    added = scenes.file_voxels(library / "imagesTr" / "synthetic_20_0001.nrrd")
+    assert np.array_equal(added, slicer.util.arrayFromVolume(t2)) and len(panel.cells("atlasTable")) == 4
+
+    panel.select("targetSelector", scenes.load(tiny / "targets" / "images" / "synthetic_21.nrrd"))
+    assert panel.channelSelector1.currentNode() is None and not panel.applyButton.isEnabled()
+    panel.type("libraryPath", tiny / "atlases")
+    assert not panel.channels.isVisible() and panel.applyButton.isEnabled()
+
+
+@pytest.mark.parametrize("where", ["library", "scene"])
+def test_names_that_differ_are_settled_from_a_list(panel, tiny, tmp_path, where):
+    for number, name in ((1, "Nucleus"), (2, "Nucleus"), (3, "Nukleus")):
+        scan, labels = scenes.load_pair(tiny / "atlases", f"synthetic_0{number}")
+        drawn = scenes.as_segmentation(labels, {1: "Shell", 5: name})
+        if where == "scene":
+            panel.add_pair(scan, drawn)
+        else:
+            shutil.copy(tiny / "atlases" / "images" / f"{scan.GetName()}.nrrd", tmp_path)
+            atOnce(writeLabels(drawn, tmp_path / f"{scan.GetName()}.seg.nrrd"))
+    if where == "library":
+        panel.type("libraryPath", tmp_path)
+    panel.settle()
+    assert panel.text("nameQuestionText") == 'Names to settle: 1. What is "Nukleus" in synthetic_03?'
+    assert "Structures: 3." in panel.text("atlasSummary") and not panel.nameAnswerButton.isEnabled()
+    assert not panel.text("libraryNoticeText") and not panel.cramped()
+    panel.choose("nameAnswerSelector", "The same as Nucleus")
+    panel.run("nameAnswerButton")
+    assert not panel.nameQuestion.isVisible() and "Structures: 2." in panel.text("atlasSummary")
+    assert (tmp_path / "atlasfusion-answers.csv").exists() == (where == "library")

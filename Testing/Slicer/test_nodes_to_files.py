@@ -1,7 +1,5 @@
 """Nodes as users have them. One atlas that is already aligned passes through unchanged, so the answer is known."""
 
-import re
-
 import numpy as np
 import pytest
 import SimpleITK as sitk
@@ -154,7 +152,6 @@ def test_segmentations_with_layers_other_orders_and_terminology(panel, target, t
         scenes.segments(node)["Cavity"].SetColor(0.1, 0.2, 0.9)
     whole = second.GetSegmentation().GetSegmentIdBySegmentName("Shell")
     second.GetSegmentation().SeparateSegmentLabelmap(whole)
-    scenes.paint(second, whole, (labels == 1) | (labels == 2), truth)
     state = [
         (one.GetLabelValue(), node.GetSegmentation().GetNumberOfLayers())
         for node in (first, second)
@@ -168,7 +165,6 @@ def test_segmentations_with_layers_other_orders_and_terminology(panel, target, t
         assert np.array_equal(found == segments[name].GetLabelValue(), labels == value)
     assert len(segments) == 3 and segments["Left kidney"].GetTerminology() == KIDNEY
     assert segments["Cavity"].GetColor() == pytest.approx((0.1, 0.2, 0.9), abs=0.005)
-    assert re.match("truth drawn: .*overlap", panel.text("resultNoticeText"))
     assert [name for name, _note in panel.cells("atlasTable")] == ["twin", "twin (2)"]
     assert state == [
         (one.GetLabelValue(), node.GetSegmentation().GetNumberOfLayers())

@@ -19,8 +19,6 @@ from MultiAtlasFusionLib.panel.tools import ToolsSection
 from MultiAtlasFusionLib.settings import REFERENCE, TABLE, Node, Settings, segmentations
 from MultiAtlasFusionLib.tables import markOutdated
 
-_SELECTORS = ("target", "reference", "region", "result", "pairScan", "pairLabels", "evaluated", "truth")
-_SELECTORS += ("output", "newAtlas")
 _EDITS = ("SourceRepresentationModified", "SegmentAdded", "SegmentRemoved", "SegmentModified")
 
 
@@ -30,9 +28,6 @@ class Panel(VTKObservationMixin):
     def __init__(self, logic: MultiAtlasFusionLogic, uiPath: str) -> None:
         super().__init__()
         self.form = form = Form(logic, uiPath)
-        self._selectors = [getattr(form.ui, name + "Selector") for name in _SELECTORS]
-        for selector in self._selectors:
-            selector.setMRMLScene(slicer.mrmlScene)
         self.inputs = InputSection(form)
         self.advanced = AdvancedSection(form)
         self.result = ResultSection(form, self.inputs)
@@ -73,8 +68,9 @@ class Panel(VTKObservationMixin):
         self.removeObservers()
         self._stopObservingNodes()
         self._afterEdit.stop()
-        self.inputs.check.stop()
-        self.result.measure.stop()
+        self.inputs.stop()
+        for backgroundJob in self.form.backgroundJobs:
+            backgroundJob.stop()
         self.form.progress.stop()
 
     def _followParameterNode(self, *_event: Any) -> None:
@@ -134,6 +130,6 @@ class Panel(VTKObservationMixin):
     @vtk.calldata_type(vtk.VTK_OBJECT)
     def _deselect(self, _scene: Any, _event: str, node: Node) -> None:
         """Left alone, a selector would move on to a neighbour, and another patient's scan would become the target."""
-        for selector in self._selectors:
+        for selector in self.form.selectors:
             if selector.currentNode() is node:
                 selector.setCurrentNode(None)

@@ -27,8 +27,8 @@ class ApplySection:
         """Why no segmentation can start now; empty if one can."""
         if busy := self._form.progress.busy():
             return busy
-        if needsTarget and self._form.settings.target is None:
-            return _("Choose a target scan, or load the sample data.")
+        if needsTarget and (noTarget := self._inputs.whyNoTarget()):
+            return noTarget
         return self._inputs.whyDisabled() or self._advanced.whyDisabled()
 
     def lookForElastix(self) -> None:
@@ -50,7 +50,7 @@ class ApplySection:
                 return
         segment = partial(
             form.logic.segment,
-            settings.target,
+            self._inputs.target(),
             self._inputs.atlases(),
             settings.method,
             reference=settings.reference,

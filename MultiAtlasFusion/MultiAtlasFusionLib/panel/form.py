@@ -20,6 +20,18 @@ from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.run_engine import explained
 from MultiAtlasFusionLib.settings import Node, Settings
 
+_SELECTORS = (
+    "target",
+    "reference",
+    "region",
+    "output",
+    "result",
+    "pairScan",
+    "pairLabels",
+    "newAtlas",
+    "evaluated",
+    "truth",
+)
 _PAUSE_MILLISECONDS = 400
 
 
@@ -33,6 +45,10 @@ class Form:
         self.ui = slicer.util.childWidgetVariables(self.widget)
         self.isEntered = False
         self.sections: list[Any] = []
+        self.backgroundJobs: list[BackgroundJob] = []
+        self.selectors = [getattr(self.ui, name + "Selector") for name in _SELECTORS]
+        for selector in self.selectors:
+            selector.setMRMLScene(slicer.mrmlScene)
         self._refreshing = False
         self._bindings: list[Callable[[], None]] = []
         self._formatNotice = widgets.Notice(self.ui, "formatNotice")
@@ -261,7 +277,8 @@ class BackgroundJob:
     `begin(onFinished=...)` returns the job, or None if there is nothing to do.
     """
 
-    def __init__(self, begin: Callable[..., job.Job | None], onFinished: Callable[[job.Job], None]) -> None:
+    def __init__(self, form: Form, begin: Callable[..., job.Job | None], onFinished: Callable[[job.Job], None]) -> None:
+        form.backgroundJobs.append(self)
         self._begin, self._onFinished = begin, onFinished
         self._job: job.Job | None = None
         self._pause = qt.QTimer()
@@ -271,10 +288,15 @@ class BackgroundJob:
 
     def schedule(self) -> None:
         """Cancel the job if it runs, and start it anew after the pause."""
+        self.cancel()
+        self._pause.start()
+
+    def cancel(self) -> None:
+        """Let the job end, or not start; its result is not wanted."""
+        self._pause.stop()
         if self._job:
             self._job.cancel()
         self._job = None
-        self._pause.start()
 
     def stop(self) -> None:
         """End the job, without the event loop."""

@@ -11,9 +11,10 @@ from slicer.i18n import tr as _
 
 from atlasfusion.errors import Problem, listing
 from MultiAtlasFusionLib import job, views
-from MultiAtlasFusionLib.libraries import ADDED, isInSample, isSampleScan
+from MultiAtlasFusionLib.libraries import ADDED, isInSample, isSampleScan, problemsIn
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.panel.form import BackgroundJob, Form
+from MultiAtlasFusionLib.panel.questions import ChannelSelectors, MisreadTarget, NameQuestion
 from MultiAtlasFusionLib.settings import (
     GENERATED,
     OVERLAY_OF,
@@ -23,6 +24,7 @@ from MultiAtlasFusionLib.settings import (
     ScenePair,
     absolute,
     atlasNames,
+    channelsOf,
     scanOf,
     segmentations,
 )
@@ -30,6 +32,7 @@ from MultiAtlasFusionLib.settings import (
 _LAST_LIBRARY = "MultiAtlasFusion/Library"
 _ROWS_IN_VIEW = 6
 _NAMES_IN_A_ROW = 3
+_NOTES_IN_A_TIP = 10
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,11 @@ class InputSection:
         self._form, self._ui = form, form.ui
         self._notice = widgets.Notice(self._ui, "libraryNotice")
         self._rows: list[_Row] = []
-        self.check = BackgroundJob(self._beginCheck, self._onChecked)
+        self._check = BackgroundJob(form, self._beginCheck, self._onChecked)
         self._pickedAtlas: Node = None
+        self._channels = ChannelSelectors(form)
+        self._misread = MisreadTarget(form, self._chooseTarget)
+        self._names = NameQuestion(form, self.checkAgain)
         self._checkedFor: object = None
         self._found: dict[str, Any] | None = None
         self._problems: list[Problem] = []
@@ -62,7 +68,11 @@ class InputSection:
         table.columnCount = 2
         table.verticalHeader().visible = table.horizontalHeader().visible = False
         table.horizontalHeader().setSectionResizeMode(0, qt.QHeaderView.ResizeToContents)
-        table.horizontalHeader().connect("sectionResized(int,int,int)", lambda: widgets.fitHeight(table, _ROWS_IN_VIEW))
+        # The header signals before its columns have their new widths, on which the wrapping of the text depends.
+        self._refit = qt.QTimer()
+        self._refit.setSingleShot(True)
+        self._refit.connect("timeout()", lambda: widgets.fitHeight(table, _ROWS_IN_VIEW))
+        table.horizontalHeader().connect("sectionResized(int,int,int)", lambda: self._refit.start())
         table.horizontalHeader().stretchLastSection = True
         self._tips = {name: getattr(ui, name + "Button").toolTip for name in ("sample", "newAtlas", "removeAtlas")}
         form.bindNode(ui.targetSelector, "target", store=self._chooseTarget)
@@ -77,6 +87,7 @@ class InputSection:
         form.onSelect(ui.pairLabelsSelector, self._enableButtons)
         form.onChange(ui.addPairButton, "clicked()", self._addPair)
         form.onChange(ui.removePairButton, "clicked()", self._removePair)
+        form.onChange(ui.libraryFileButton, "clicked()", self._chooseLibraryFile)
         form.onSelect(ui.newAtlasSelector, self._onAtlasPicked)
         form.onChange(ui.newAtlasButton, "clicked()", lambda: self.addToLibrary(ui.newAtlasSelector.currentNode()))
         form.onChange(ui.removeAtlasButton, "clicked()", self._removeAtlas)
@@ -90,6 +101,16 @@ class InputSection:
             if settings.fromScene
             else settings.library
         )
+
+    def target(self) -> list[Node]:
+        """The target's channels, as the logic takes them. One that the user has yet to choose is None."""
+        return self._channels.chosen()
+
+    def whyNoTarget(self) -> str:
+        """What the target lacks; empty if nothing."""
+        if self._form.settings.target is None:
+            return _("Choose a target scan, or load the sample data.")
+        return self._channels.whyIncomplete()
 
     def whyDisabled(self) -> str:
         """Why the atlases cannot be used. A check that is still under way is none: the engine repeats it."""
@@ -135,6 +156,10 @@ class InputSection:
         self.forgetCheck()
         self._form.refresh()
 
+    def stop(self) -> None:
+        """Leave the widgets alone, which are about to go."""
+        self._refit.stop()
+
     def scanFor(self, labels: Node) -> Node:
         """The scan with which `labels` would become an atlas: its own, or the target if it names none."""
         if labels is None or labels.GetAttribute(REQUEST):
@@ -156,18 +181,19 @@ class InputSection:
             self.checkAgain()
 
         if folder:
-            form.progress.start(partial(form.logic.addToLibrary, self.scanFor(labels), labels, folder), onDone)
+            channels = [self.scanFor(labels), *channelsOf(labels)]
+            form.progress.start(partial(form.logic.addToLibrary, channels, labels, folder), onDone)
 
     def refresh(self) -> None:
         """Show the settings."""
         settings, ui = self._form.settings, self._ui
         (ui.sceneRadio if settings.fromScene else ui.libraryRadio).checked = True
-        ui.libraryPath.visible, ui.pairEditor.visible = not settings.fromScene, settings.fromScene
+        ui.libraryEditor.visible, ui.pairEditor.visible = not settings.fromScene, settings.fromScene
 
         toCheck = self._checkable(), settings.libraryOptions()
         if self._form.isEntered and toCheck != self._checkedFor:
             self._checkedFor, self._found, self._problems, self._error = toCheck, None, [], ""
-            self.check.schedule()
+            self._check.schedule()
         rows = self._pairRows() if settings.fromScene else self._libraryRows()
         if rows != self._rows or not rows:
             if [row.name for row in rows] != [row.name for row in self._rows]:
@@ -177,14 +203,24 @@ class InputSection:
         general = self._generalProblems()
         isError = bool(self._error) or any(problem.fatal for problem in general)
         self._notice.show([self._error, *map(str, general)], isError)
-        widgets.showText(ui.atlasSummary, self._summary())
+        notes = problemsIn(self._found, notes=True) if self._found else []
+        widgets.showText(ui.atlasSummary, self._summary() + (" " + _("Point here for notes.")) * bool(notes))
+        ui.atlasSummary.toolTip = "".join(widgets.toolTip(str(note)) for note in notes[:_NOTES_IN_A_TIP])
         self._offerNewAtlas()
+        self._channels.refresh()
+        self._misread.refresh()
+        self._names.refresh(self._found)
         ui.recheckButton.visible = bool(self._error or self._problems)
         self._enableButtons()
 
     def _loadSample(self) -> None:
         with slicer.util.WaitCursor():
             self._form.progress.attempt(self._form.logic.loadSampleData)
+
+    def _chooseLibraryFile(self) -> None:
+        kinds = _("Lists of atlases and Slicer scenes") + " (*.csv *.tsv *.txt *.mrb)"
+        if path := qt.QFileDialog.getOpenFileName(self._form.widget, _("Choose a library"), "", kinds):
+            self.useLibrary(path)
 
     def _chooseTarget(self, target: Node) -> None:
         self._useTarget(target)
@@ -243,7 +279,7 @@ class InputSection:
     def _structuresOf(self, atlas: dict[str, Any]) -> str:
         assert self._found
         names = {one["label"]: one["name"] for one in self._found["structures"]}
-        held = [name for label, name in names.items() if label in atlas.get("structures", names)]
+        held = [name for label, name in names.items() if label in atlas["structures"]]
         if len(held) <= _NAMES_IN_A_ROW:
             return ", ".join(held)
         if lacking := [name for name in names.values() if name not in held]:
@@ -264,7 +300,9 @@ class InputSection:
 
     def _onChecked(self, finished: job.Job) -> None:
         self._found, self._error = finished.result, str(finished.error or "")
-        self._problems = [Problem(**problem) for problem in self._found["problems"]] if self._found else []
+        self._problems = problemsIn(self._found) if self._found else []
+        if self._found:
+            self._channels.offer(self._found["channels"])
         if finished.state == "cancelled":  # By a closing scene.
             self.forgetCheck()
         settings = self._form.settings
@@ -333,7 +371,7 @@ class InputSection:
             text += " " + _("With problems: {count}.").format(count=withProblems)
         if self._form.settings.fromScene:
             return text
-        trained = self._found.get("trained")
+        trained = self._found["trained"]
         if trained and trained["dice"] is not None:
             return text + " " + _("Trained: mean Dice {dice:.2f} on atlases left out.").format(dice=trained["dice"])
         return text + " " + (_("Trained.") if trained else _("Not trained."))
@@ -361,6 +399,8 @@ class InputSection:
         pairs = self._form.settings.pairs
         del pairs[self._ui.atlasTable.currentRow()]
         self._form.settings.pairs = pairs
+        if not pairs:
+            self._form.settings.pairAnswers = []
 
     def _onTicked(self) -> None:
         table, settings = self._ui.atlasTable, self._form.settings

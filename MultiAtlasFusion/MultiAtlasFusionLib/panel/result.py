@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from MultiAtlasFusionLib.libraries import fileName
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.panel.form import BackgroundJob, Form
 from MultiAtlasFusionLib.panel.inputs import InputSection
+from MultiAtlasFusionLib.scan_files import DICOM_KINDS, dicomFileOf
 from MultiAtlasFusionLib.settings import REFERENCE, Node, results, scanOf
 
 
@@ -34,12 +36,15 @@ class ResultSection:
         self._rows: list[dict[str, Any]] = []
         self._measuredFor: object = None
         self._measureError = ""
-        self.measure = BackgroundJob(self._beginMeasure, self._onMeasured)
+        self._measure = BackgroundJob(form, self._beginMeasure, self._onMeasured)
         form.bindNode(ui.resultSelector, "result")
         form.onSelect(ui.resultSelector, lambda: self.show(self._node))
         form.onChange(ui.show3DButton, "clicked()", self._showIn3D)
         form.onChange(ui.editButton, "clicked()", lambda: views.openInSegmentEditor(self._node, self._scan()))
         form.onChange(ui.addToLibraryButton, "clicked()", lambda: inputs.addToLibrary(self._node))
+        kinds = {"table": _("Table (CSV)"), "masks": _("One mask a structure")}
+        widgets.setChoices(ui.exportSelector, kinds | {"rtstruct": _("RT structure set"), "dicom-seg": _("DICOM SEG")})
+        form.onChange(ui.exportSelector, "currentIndexChanged(int)", form.refresh)
         form.onChange(ui.exportButton, "clicked()", self._export)
         form.onChange(ui.overlaySelector, "currentIndexChanged(int)", self._onOverlayKind)
         form.onChange(ui.overlayButton, "clicked()", self._showOverlay)
@@ -77,9 +82,7 @@ class ResultSection:
         ui.show3DButton.enabled = ui.editButton.enabled = node is not None
         ui.show3DButton.checked = node is not None and views.isShownIn3D(node)
         busy = self._form.progress.busy()
-        widgets.enable(
-            ui.exportButton, busy or (_("It has no table.") if table is None else ""), self._tips["exportButton"]
-        )
+        widgets.enable(ui.exportButton, busy or self._whyNoExport(table), self._tips["exportButton"])
         widgets.enable(ui.addToLibraryButton, busy or (owner if scan is None else ""), self._tips["addToLibraryButton"])
         noKind = "" if widgets.choice(ui.overlaySelector) else _("Choose an overlay.")
         widgets.enable(ui.overlayButton, busy or noKind, self._tips["overlayButton"])
@@ -93,7 +96,7 @@ class ResultSection:
             state = node, tables.segmentSizes(node), tables.segmentSizes(node.GetNodeReference(REFERENCE))
             if state != self._measuredFor:
                 self._measuredFor, self._measureError = state, ""
-                self.measure.schedule()
+                self._measure.schedule()
             lines.append(self._measureError or _("Measuring Dice and distances again..."))
         widgets.showText(self._ui.resultEdited, " ".join(lines))
 
@@ -167,16 +170,36 @@ class ResultSection:
         with slicer.util.WaitCursor():
             views.showIn3D(self._node, self._ui.show3DButton.checked)
 
-    def _export(self) -> None:
-        form, node = self._form, self._node
-        name = fileName(node.GetName()) + ".csv"
-        path = qt.QFileDialog.getSaveFileName(form.widget, _("Export the table"), name, "CSV (*.csv)")
+    def _whyNoExport(self, table: Node) -> str:
+        kind, scan = widgets.choice(self._ui.exportSelector), self._scan()
+        if self._node is None or (kind == "table" and table is None):
+            return _("There is nothing to save.")
+        if kind in DICOM_KINDS and (scan is None or dicomFileOf(scan) is None):
+            return _("This needs a scan that was loaded from DICOM.")
+        return ""
 
-        def save(table: Node) -> None:
+    def _export(self) -> None:
+        form, node, kind = self._form, self._node, widgets.choice(self._ui.exportSelector)
+        name = fileName(node.GetName())
+        if kind == "table":
+            path = qt.QFileDialog.getSaveFileName(form.widget, _("Export the table"), name + ".csv", "CSV (*.csv)")
+        elif kind in DICOM_KINDS:
+            name += ".seg.dcm" if kind == "dicom-seg" else ".dcm"
+            path = qt.QFileDialog.getSaveFileName(form.widget, _("Export as DICOM"), name, "DICOM (*.dcm)")
+            path += ".dcm" * bool(path and not path.lower().endswith(".dcm"))
+        else:
+            # A folder of their own, so that one patient's masks never replace or join another's.
+            path = qt.QFileDialog.getExistingDirectory(form.widget, _("Choose where to make a folder of masks"), "")
+            folders = (Path(path, name + (f"-{number}" if number > 1 else "")) for number in count(1))
+            path = path and str(next(folder for folder in folders if not folder.exists()))
+
+        def saveTable(table: Node) -> None:
             tables.exportCsv(table, Path(path))
             form.progress.announce(_("Saved the table as {path}.").format(path=path))
 
-        if path:
-            form.progress.start(
-                partial(form.logic.updateTable, node), lambda table: form.progress.attempt(partial(save, table))
-            )
+        if path and kind == "table":
+            begin = partial(form.logic.updateTable, node)
+            form.progress.start(begin, lambda table: form.progress.attempt(partial(saveTable, table)))
+        elif path:
+            begin = partial(form.logic.exportSegmentation, node, path, kind)
+            form.progress.start(begin, lambda saved: form.progress.announce(_("Saved as {path}.").format(path=saved)))

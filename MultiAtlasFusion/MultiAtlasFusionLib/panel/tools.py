@@ -106,7 +106,7 @@ class ToolsSection:
 
         atlases, methods = self._inputs.atlases(), self._compared()
         options: dict[str, Any] = {"reference": settings.reference, "region": settings.region, **settings.options()}
-        begin = partial(form.logic.compareMethods, settings.target, atlases, methods, show=False, **options)
+        begin = partial(form.logic.compareMethods, self._inputs.target(), atlases, methods, show=False, **options)
         form.progress.startAndShow(begin, settings.target, show)
 
     def _showComparison(self, chart: Any) -> None:

@@ -91,6 +91,7 @@ def install():
     slicer.mrmlScene = slicer.vtkMRMLScene()
     application = qSlicerApplication()
     slicer.app = wrap(application)
+    slicer.qMRMLNodeComboBox = positional(widgets.qMRMLNodeComboBox)
 
     def settings():
         return QtCore.QSettings(application.slicerUserSettingsFilePath, QtCore.QSettings.Format.IniFormat)
@@ -105,7 +106,7 @@ def install():
             setOverrideCursor=positional(QtWidgets.QApplication.setOverrideCursor),
             restoreOverrideCursor=positional(QtWidgets.QApplication.restoreOverrideCursor),
         ),
-        QFileDialog=SimpleNamespace(getExistingDirectory=ask, getSaveFileName=ask),
+        QFileDialog=SimpleNamespace(getExistingDirectory=ask, getOpenFileName=ask, getSaveFileName=ask),
         QUrl=SimpleNamespace(fromLocalFile=positional(QtCore.QUrl.fromLocalFile)),
         QDesktopServices=SimpleNamespace(
             openUrl=positional(lambda url: application.user.opened.append(url.toLocalFile()))

@@ -8,7 +8,7 @@ PROPERTIES = {
     "QObject": "objectName",
     "QWidget": "enabled visible toolTip sizeHint",
     "QFrame": "frameWidth",
-    "QLabel": "text wordWrap",
+    "QLabel": "text textFormat wordWrap",
     "QLineEdit": "text placeholderText",
     "QAbstractButton": "checked",
     "QComboBox": "currentIndex currentText",
@@ -21,6 +21,7 @@ PROPERTIES = {
     "QTimer": "interval",
     "ctkCollapsibleButton": "collapsed",
     "ctkPathLineEdit": "currentPath filters",
+    "qMRMLNodeComboBox": "addEnabled nodeTypes noneDisplay noneEnabled removeEnabled showChildNodeTypes",
     "qSlicerApplication": "cachePath temporaryPath slicerUserSettingsFilePath applicationName",
 }
 
@@ -72,6 +73,7 @@ ENUMS = {
         "CheckState": "Checked Unchecked",
         "CursorShape": "WaitCursor",
         "ItemDataRole": "ToolTipRole",
+        "TextFormat": "PlainText",
         "SortOrder": "AscendingOrder DescendingOrder",
     },
     "QFile": {"OpenModeFlag": "ReadOnly"},

@@ -1,0 +1,100 @@
+"""Work on files that only the Slicer layer needs, and that is too slow for the application's own process.
+
+`Workspace.task` runs this module in the child process, where there is no `slicer`. Like the engine's command line, it
+prints its result as JSON, and an error as an event.
+"""
+
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.grid import Grid
+from atlasfusion.io.images import open_image, read_image, write_image
+from atlasfusion.io.label_maps import LabelMap, label_type, place_on, relabel
+from atlasfusion.io.labels import read_labels, write_labels
+from atlasfusion.library.matching import match_structures
+from atlasfusion.runtime.failures import explain
+from atlasfusion.structures import Structure
+
+_TOLERANCE = 0.01
+_COMPARED_VOXELS = 10**6
+_DISAGREEMENT_COLORS = (0.2, 0.5, 1.0), (1.0, 0.25, 0.2), (1.0, 0.9, 0.1)
+
+
+def geometry(scan: str) -> dict[str, Any]:
+    """The "corners" (RAS millimetres) of a scan's file as the engine reads it, and its "spacing" along i, j and k."""
+    grid = open_image(Path(scan)).grid
+    corners = np.pad(grid.corners(), ((0, 0), (0, 3 - grid.ndim))) * [-1, -1, 1]
+    return {"corners": corners.tolist(), "spacing": grid.spacing[::-1].tolist()}
+
+
+def compare(file: str, loaded: str) -> dict[str, Any]:
+    """The first "difference" between a scan's file and Slicer's reading of it, and the file's "spacing".
+
+    It is "spacing", "position", "order" (of the slices) or empty. The order of the axes does not matter.
+    """
+    stated, shown = (read_image(Path(path)) for path in (file, loaded))
+    grid, shownGrid = Grid.of(stated), Grid.of(shown)
+    found = {"spacing": grid.spacing[::-1].tolist(), "difference": ""}
+    if grid.ndim != 3 or min(grid.shape) == 1:  # The third axis of a single slice is arbitrary.
+        differs = not np.allclose(sorted(grid.spacing[-2:]), sorted(shownGrid.spacing[-2:]), rtol=_TOLERANCE)
+        return found | {"difference": "spacing" * differs}
+    if not np.allclose(sorted(grid.spacing), sorted(shownGrid.spacing), rtol=_TOLERANCE):
+        return found | {"difference": "spacing"}
+    distances = np.linalg.norm(grid.corners()[:, None] - shownGrid.corners(), axis=2)
+    if distances.min(axis=1).max() > grid.spacing.max() / 2:
+        return found | {"difference": "position"}
+    values = [sitk.GetArrayFromImage(one).ravel() for one in (place_on(stated, shownGrid), shown)]
+    step = max(len(values[0]) // _COMPARED_VOXELS, 1) | 1
+    with np.errstate(invalid="ignore", divide="ignore"):  # The two may scale or invert the values differently.
+        correlation = abs(np.corrcoef(values[0][::step], values[1][::step])[0, 1])
+    return found | {"difference": "order" * bool(correlation < 1 - _TOLERANCE)}
+
+
+def copy(scan: str, output: str) -> dict[str, Any]:
+    """Write a scan, as the engine reads it, to a NRRD file without compression."""
+    write_image(read_image(Path(scan)), Path(output), compress=False)
+    return {}
+
+
+def disagreement(result: str, reference: str, output: str, *names: str) -> dict[str, Any]:
+    """Write where the result lacks a structure of the reference (1), has one more (2), or both (3), under `names`."""
+    sides = [read_labels(Path(path)) for path in (result, reference)]
+    mappings, structures = match_structures([side.legend() for side in sides])
+    grid, dtype = Grid.of(sides[0].image), label_type(max(structures, default=0))
+
+    def layers(side: LabelMap, mapping: dict[int, int]) -> list[np.ndarray]:
+        placed = [place_on(layer, grid) for layer in side.layers or [side.image]]
+        return [relabel(sitk.GetArrayFromImage(layer), mapping, dtype) for layer in placed]
+
+    def onlyIn(own: list[np.ndarray], other: list[np.ndarray]) -> np.ndarray:
+        return np.any([(layer != 0) & np.all([layer != one for one in other], axis=0) for layer in own], axis=0)
+
+    found, true = map(layers, sides, mappings)
+    codes = onlyIn(true, found).astype(np.uint8) | (onlyIn(found, true).astype(np.uint8) << 1)
+    kinds = {code: Structure(code, *kind) for code, kind in enumerate(zip(names, _DISAGREEMENT_COLORS, strict=True), 1)}
+    write_labels(grid.image(codes), Path(output), kinds, None)
+    return {}
+
+
+def main(task: str, *arguments: str) -> int:
+    """Run one of this module's functions, and return the exit code."""
+    tasks: dict[str, Callable[..., dict[str, Any]]] = {
+        one.__name__: one for one in (geometry, compare, copy, disagreement)
+    }
+    try:
+        print(json.dumps(tasks[task](*arguments)))
+    except Exception as error:
+        message, exitCode = explain(error)
+        print(json.dumps({"event": "error", "message": message}), file=sys.stderr)
+        return exitCode
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

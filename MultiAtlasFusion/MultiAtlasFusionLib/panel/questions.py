@@ -1,0 +1,193 @@
+"""Inputs that are asked for only when they matter: further channels, a misread target, and names that differ."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import qt
+import slicer
+from slicer.i18n import tr as _
+
+from atlasfusion.errors import listing
+from atlasfusion.library.answers import ABSENT, DIFFERENT_FROM, LEAVE_OUT, SAME_AS
+from atlasfusion.library.names import are_opposite
+from MultiAtlasFusionLib.job import Job
+from MultiAtlasFusionLib.libraries import namesInQuestion
+from MultiAtlasFusionLib.panel import widgets
+from MultiAtlasFusionLib.panel.form import BackgroundJob, Form
+from MultiAtlasFusionLib.scan_files import fileOf, mayBeMisread
+from MultiAtlasFusionLib.settings import Node
+
+_ATLASES_NAMED = 3
+
+
+class ChannelSelectors:
+    """A volume selector for each of the library's channels after the first, which is the target."""
+
+    def __init__(self, form: Form) -> None:
+        self._form = form
+        self._rows: list[tuple[Any, Any]] = []
+        self._library, self._offered = "", list[str]()
+
+    def offer(self, names: list[str]) -> None:
+        """Take the names of the channels that a check of the chosen atlases has found."""
+        settings = self._form.settings
+        self._library, self._offered = settings.library, [] if settings.fromScene else names
+
+    def chosen(self) -> list[Node]:
+        """A volume or None for each channel."""
+        settings = self._form.settings
+        return [settings.target, *settings.channels, *[None] * len(self._names())][: max(len(self._names()), 1)]
+
+    def whyIncomplete(self) -> str:
+        """Which channels have no volume; empty if all have one."""
+        lacking = [name for name, node in zip(self._names(), self.chosen(), strict=False) if node is None]
+        return _("Choose the target's {channels}.").format(channels=", ".join(lacking)) if lacking else ""
+
+    def refresh(self) -> None:
+        """Show the settings."""
+        ui, names, chosen = self._form.ui, self._names(), self.chosen()
+        ui.targetLabel.text = _("Target {channel}:").format(channel=names[0]) if names else _("Target:")
+        ui.channels.visible = bool(names)
+        while len(self._rows) < len(names) - 1:
+            self._addRow()
+        for number, (label, selector) in enumerate(self._rows, 1):
+            label.visible = selector.visible = number < len(names)
+            if number < len(names):
+                label.text = _("Target {channel}:").format(channel=names[number])
+                selector.setCurrentNode(chosen[number])
+
+    def _names(self) -> list[str]:
+        """They stay while the same library is checked again, so that Apply does not go ahead without a channel."""
+        settings = self._form.settings
+        isCurrent = not settings.fromScene and settings.library == self._library
+        return self._offered if isCurrent and len(self._offered) > 1 else []
+
+    def _addRow(self) -> None:
+        form, label, selector = self._form, qt.QLabel(), slicer.qMRMLNodeComboBox()
+        label.textFormat = qt.Qt.PlainText
+        selector.objectName = f"channelSelector{len(self._rows) + 1}"
+        selector.nodeTypes = ["vtkMRMLScalarVolumeNode"]
+        selector.noneEnabled, selector.noneDisplay = True, _("Choose a scan")
+        selector.showChildNodeTypes = selector.addEnabled = selector.removeEnabled = False
+        selector.setMRMLScene(slicer.mrmlScene)
+        form.ui.channels.layout().addRow(label, selector)
+        form.selectors.append(selector)
+        form.onSelect(selector, self._store)
+        self._rows.append((label, selector))
+
+    def _store(self) -> None:
+        shown = self._rows[: max(len(self._names()) - 1, 0)]
+        self._form.settings.channels = [selector.currentNode() for _label, selector in shown]
+
+
+class MisreadTarget:
+    """Says when Slicer has read the target's file wrongly, and offers to load it again. `onLoaded` gets that node."""
+
+    def __init__(self, form: Form, onLoaded: Callable[[Node], object]) -> None:
+        self._form, self._onLoaded = form, onLoaded
+        self._notice = widgets.Notice(form.ui, "targetNotice")
+        self._tip = form.ui.reloadTargetButton.toolTip
+        self._checked: object = None
+        self._sentence = ""
+        self._check = BackgroundJob(form, self._begin, self._onChecked)
+        form.onChange(form.ui.reloadTargetButton, "clicked()", self._reload)
+
+    def refresh(self) -> None:
+        """Check a new target in the background, and show what was found."""
+        form, target = self._form, self._form.settings.target
+        state = target and (target, target.GetSpacing(), target.GetOrigin())
+        if state != self._checked:
+            self._checked, self._sentence = state, ""
+            self._check.cancel()
+            if target is not None and mayBeMisread(target):
+                self._check.schedule()
+        self._notice.show([self._sentence])
+        form.ui.reloadTargetButton.visible = bool(self._sentence)
+        widgets.enable(form.ui.reloadTargetButton, form.progress.busy(), self._tip)
+
+    def _begin(self, onFinished: Callable[[Job], None]) -> Job:
+        return self._form.logic.checkScan(self._form.settings.target, onFinished=onFinished)
+
+    def _onChecked(self, finished: Job) -> None:
+        self._sentence = finished.result or ""  # A run checks again, and then shows any error.
+        self._form.refresh()
+
+    def _reload(self) -> None:
+        form, target = self._form, self._form.settings.target
+        form.progress.startAndShow(partial(form.logic.loadScan, fileOf(target) or ""), target, self._onLoaded)
+
+
+class NameQuestion:
+    """Asks about the structures that not every atlas has, and keeps the answers with the atlases.
+
+    Names that the engine takes for other spellings come first. The rest need no answer: an atlas that lacks a
+    structure has no vote on it.
+    """
+
+    def __init__(self, form: Form, onAnswered: Callable[[], object]) -> None:
+        self._form, self._onAnswered = form, onAnswered
+        self._found: dict[str, Any] | None = None
+        self._asked = ""
+        self._answers: list[list[list[str]]] = []
+        self._tip = form.ui.nameAnswerButton.toolTip
+        for selector in (form.ui.nameSelector, form.ui.nameAnswerSelector):
+            form.onChange(selector, "currentIndexChanged(int)", form.refresh)
+        form.onChange(form.ui.nameAnswerButton, "clicked()", lambda: form.progress.attempt(self._confirm))
+
+    def refresh(self, found: dict[str, Any] | None) -> None:
+        """Ask about what a check has `found`, or about nothing."""
+        ui, names = self._form.ui, namesInQuestion(found) if found else []
+        ui.nameQuestion.visible = bool(names)
+        if not found or not names:
+            return
+        if found is not self._found:
+            self._found, self._asked = found, ""
+            others = [one["name"] for one in found["structures"] if one["name"] not in names]
+            widgets.setChoices(ui.nameSelector, {name: name for name in (*names, *others)})
+            ui.nameSelector.currentIndex = 0
+        if (name := widgets.choice(ui.nameSelector)) != self._asked:
+            self._asked = name
+            self._ask(name, found)
+        unanswered = "" if widgets.choice(ui.nameAnswerSelector) else _("Choose an answer.")
+        widgets.enable(ui.nameAnswerButton, self._form.progress.busy() or unanswered, self._tip)
+
+    def _ask(self, name: str, found: dict[str, Any]) -> None:
+        ui, atlases = self._form.ui, found["atlases"]
+        names = {one["label"]: one["name"] for one in found["structures"]}
+        label = next(label for label in names if names[label] == name)
+        having = [atlas for atlas in atlases if label in atlas["structures"]]
+        untraced = [atlas["name"] for atlas in atlases if label in atlas["untraced"]]
+        likely = next((one["candidates"] for one in found["proposals"] if one["name"] == name), [])
+        beside = {names[other] for atlas in having for other in atlas["structures"]}
+        possible = [other for other in names.values() if other not in beside and not are_opposite(name, other)]
+
+        answers = {_("The same as {name}").format(name=other): [[name, SAME_AS, other]] for other in likely + possible}
+        if likely:
+            answers[_("A structure of its own")] = [[name, DIFFERENT_FROM, other] for other in likely]
+            text = _('Names to settle: {count}. What is "{name}" in {having}?')
+        elif untraced:
+            answers[_("Truly absent where it is not outlined")] = [[name, ABSENT, ""]]
+            text = _('"{name}" is not outlined in {untraced}. Such an atlas has no vote on it, unless you say more:')
+        else:
+            text = _('"{name}" is segmented, unless you say otherwise:')
+        answers[_("Not to be segmented")] = [[name, LEAVE_OUT, ""]]
+        self._answers = list(answers.values())
+        choices = {"": _("Choose an answer")} | {str(number): text for number, text in enumerate(answers)}
+        widgets.setChoices(ui.nameAnswerSelector, choices)
+        ui.nameAnswerSelector.currentIndex = 0
+        listed = (listing(group, _ATLASES_NAMED) for group in ([atlas["name"] for atlas in having], untraced))
+        text = text.format(count=len(found["proposals"]), name=name, having=next(listed), untraced=next(listed))
+        widgets.showText(ui.nameQuestionText, text)
+
+    def _confirm(self) -> None:
+        form = self._form
+        answers = self._answers[int(widgets.choice(form.ui.nameAnswerSelector))]
+        if form.settings.fromScene:
+            form.settings.pairAnswers += answers
+            form.progress.announce(_("The answer holds until all pairs are removed."))
+        else:
+            for answer in answers:
+                path = form.logic.answerName(form.settings.library, *answer)
+            form.progress.announce(_("Saved in {path}. To take it back, delete its row there.").format(path=path))
+        self._onAnswered()
