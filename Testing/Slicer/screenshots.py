@@ -6,14 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import SimpleITK as sitk
 import slicer
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from atlasfusion.synthetic import make_subject, write_library
+from atlasfusion.synthetic import write_library
 from Slicer import scenes
-from Slicer.driver import WIDTH, wait_until
+from Slicer.driver import WIDTH
 
 FOLDER = Path(__file__).parents[2] / "Resources" / "Screenshots"
 
@@ -47,71 +46,49 @@ def draw_overlays(logic, result, target):
     ]
     for axes, title, node in zip(figure.subplots(1, 4), titles, nodes, strict=True):
         axes.imshow(scan[middle], cmap="gray")
+        if node is not result:
+            outlined = scenes.voxels(result, target)[middle]
+            for one in scenes.segments(result).values():
+                axes.contour(outlined == one.GetLabelValue(), [0.5], colors=[one.GetColor()], linewidths=0.8)
         if node.IsA("vtkMRMLSegmentationNode"):
             labels = scenes.voxels(node, target)[middle]
             for one in scenes.segments(node).values():
                 axes.imshow(np.ma.masked_not_equal(labels, one.GetLabelValue()), cmap=ListedColormap([one.GetColor()]))
         else:
             values = np.ma.masked_less(slicer.util.arrayFromVolume(node)[middle], 0.01)
-            axes.imshow(values, cmap="autumn", vmin=0, vmax=1, alpha=0.6)
+            colors = node.GetDisplayNode().GetColorNode().GetLookupTable()
+            scale = ListedColormap([colors.GetTableValue(n) for n in range(colors.GetNumberOfTableValues())])
+            axes.imshow(values, cmap=scale, vmin=0, vmax=1, alpha=0.6)
         axes.set_title(title, fontsize=10)
         axes.set_axis_off()
     figure.savefig(FOLDER / "overlays.png", dpi=100)
 
 
-def test_draw(home, panel, logic, monkeypatch):
-    assert not panel.cramped()
+def test_draw(home, panel, logic):
     panel.run("sampleButton")
     shoot(panel, "ready")
-    panel.click("applyButton")
-    wait_until(lambda: "left" in panel.text("statusLabel"))
-    shoot(panel, "running")
-    panel.settle()
-    shoot(panel, "done")
-    draw_overlays(logic, panel.result, panel.targetSelector.currentNode())
-
-    panel.choose("methodSelector", "local-msd")
-    shoot(panel, "advanced", "advancedSection", "advancedSection")
-    panel.choose("methodSelector", "auto")
-    panel.advancedSection.header.click()
-    panel.run("compareButton")
-    shoot(panel, "compare", "toolsSection", "toolsSection")
-    panel.compareSection.header.click()
-    panel.toolsSection.header.click()
-
-    library = write_library(home / "my atlases", range(1, 7))
-    (library / "labels" / "synthetic_02.nrrd").unlink()
-    shutil.copy(library / "images" / "synthetic_01.nrrd", library / "images" / "synthetic_03.nrrd")
-    slicer.mrmlScene.Clear(0)
-    panel.click("sampleButton")
-    panel.type("libraryPath", library)
-    panel.click("applyButton")
-    panel.settle()
-    shoot(panel, "error")
-
-    write_library(library, [3])
-    sitk.WriteImage(make_subject(4)[1] * 0, library / "labels" / "synthetic_04.nrrd")
-    panel.run("recheckButton")
-    panel.click_cell("atlasTable", [row[0] for row in panel.cells("atlasTable")].index("synthetic_02"))
     panel.run()
-    shoot(panel, "warning")
+    shoot(panel, "result")
+    result, target = panel.result, panel.targetSelector.currentNode()
+    draw_overlays(logic, result, target)
+    labels = scenes.voxels(result, target)
+    scenes.paint(result, "Segment_5", scenes.voxels(panel.referenceSelector.currentNode(), target) == 5, target)
+    assert not np.array_equal(scenes.segment_mask(result, "Nucleus", target), labels == 5)
+    panel.settle()
+    shoot(panel, "corrected", "resultSection", "resultSection")
 
     slicer.mrmlScene.Clear(0)
-    sample = logic.loadSampleData()
-    for name in ("synthetic_01", "synthetic_02"):
-        panel.add_pair(*scenes.load_pair(Path(sample.library), name))
+    source, library = write_library(home / "source", range(1, 5)), home / "my atlases"
+    for number, name in enumerate(("Nucleus", "Nucleus", "Nukleus"), 1):
+        scan, labels = scenes.load_pair(source, f"synthetic_0{number}")
+        drawn = scenes.as_segmentation(labels, {1: "Shell", 2: "Cavity", 5: name})
+        drawn.SetReferenceImageGeometryParameterFromVolumeNode(scan)
+        panel.select("targetSelector", scan)
+        if number == 1:
+            shoot(panel, "first-atlas", "inputsSection", "inputsSection")
+        panel.run("newAtlasButton", library)
+    shutil.copy(source / "images" / "synthetic_04.nrrd", library / "images")
+    panel.module.enter()
     panel.settle()
-    shoot(panel, "pairs")
-
-    panel.click("libraryRadio")
-    panel.type("batchTargetsPath", sample.targets)
-    panel.type("batchOutputPath", home / "segmentations")
-    panel.run("batchButton")
-    shoot(panel, "batch", "toolsSection")
-
-    panel.batchSection.header.click()
-    monkeypatch.delenv("ATLASFUSION_NO_NUMBA")
-    panel.run("trainButton")
-    panel.select("referenceSelector", None)
-    panel.run()
-    shoot(panel, "trained", "toolsSection")
+    panel.choose("nameAnswerSelector", "The same as Nucleus")
+    shoot(panel, "library", "inputsSection", "inputsSection")
