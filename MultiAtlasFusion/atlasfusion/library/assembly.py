@@ -12,7 +12,7 @@ from atlasfusion.io.formats import MAX_STRUCTURES
 from atlasfusion.io.images import subject_of
 from atlasfusion.library import answers
 from atlasfusion.library.atlas import Atlas, AtlasSource, Library, labels_subject
-from atlasfusion.library.channel_weights import learn_weights, normalise_channels
+from atlasfusion.library.channel_weights import histogram_shapes, learn_weights, normalise_channels
 from atlasfusion.library.inspection import Inspected
 from atlasfusion.library.matching import Relabelling, apply_answers, is_placeholder, match_structures
 from atlasfusion.library.names import name_key
@@ -61,9 +61,9 @@ def assemble(
     atlases = with_untraced(atlases, structures)
     problems += untraced_problems(atlases, structures, subject) + _skipped_problems(atlases, structures, subject)
     problems += _incomplete_merges(kept, structures, subject) + _notes(atlases, internal, subject)
-    weights = _channel_weights(atlases, channels, subject, problems)
+    weights, shapes = _learn_channels(atlases, channels, subject, problems)
     atlases = [replace(atlas, weights=weights) for atlas in atlases]
-    return Library(atlases, everything, None, [], False, overlaps, channels, weights, known)
+    return Library(atlases, everything, None, [], False, overlaps, channels, weights, known, shapes)
 
 
 def _share_values(
@@ -196,17 +196,20 @@ def _shared_channels(sources: list[AtlasSource], subject: str, problems: list[Pr
     return longest[:count] if count > 1 else ("image",)
 
 
-def _channel_weights(
+def _learn_channels(
     atlases: list[Atlas], channels: tuple[str, ...], subject: str, problems: list[Problem]
-) -> tuple[float, ...]:
+) -> tuple[tuple[float, ...], np.ndarray | None]:
+    """The channels' weights and their usual histogram shapes, from a few atlases."""
     if len(channels) == 1 or any(problem.fatal for problem in problems):
-        return ()
+        return (), None
+    shapes = []
 
     def loaded() -> Iterable[tuple[np.ndarray, np.ndarray]]:
         # Chosen by content, so that renaming an atlas changes nothing.
         ordered = sorted(atlases, key=lambda atlas: sorted(atlas.places.items()))
         for atlas in ordered[:: -(-len(ordered) // _MOST_ATLASES_FOR_WEIGHTS)]:
             scans = normalise_channels(atlas.load_channels()[: len(channels)], subject_of(atlas.image, atlas.name))
+            shapes.append(histogram_shapes(scans))
             yield scans, sitk.GetArrayFromImage(atlas.load_labels())
 
     weights = learn_weights(loaded())
@@ -216,7 +219,7 @@ def _channel_weights(
             subject, f"has {len(channels)} channels, merged with the weights {listed}", "Each target needs all of them"
         )
     )
-    return weights
+    return weights, np.median(shapes, axis=0)
 
 
 def _odd_dimensions(usable: list[Inspected]) -> list[Problem]:

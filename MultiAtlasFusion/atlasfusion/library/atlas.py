@@ -15,7 +15,7 @@ from atlasfusion.io.image_file import ImageFile
 from atlasfusion.io.images import Source, open_image, read_channels, subject_of
 from atlasfusion.io.label_maps import label_type, place_on, relabel, with_ndim
 from atlasfusion.io.labels import read_labels
-from atlasfusion.library.channel_weights import merge_channels
+from atlasfusion.library.channel_weights import merge_channels, normalise_channels
 from atlasfusion.library.overlaps import Overlaps, combine
 from atlasfusion.library.partial_labels import SkippedSlices, fill_skipped, ignored_slices, unlabelled_voxels
 from atlasfusion.structures import Structure
@@ -125,9 +125,9 @@ class Atlas:
         """The scan as floats, with its channels merged; and the labels, as `load_labels` gives them."""
         scan = self._open_scan()
         channels = self.load_channels(scan)
-        image = (
-            merge_channels(channels[: len(self.weights)], self.weights, scan.subject) if self.weights else channels[0]
-        )
+        image = channels[0]
+        if self.weights:
+            image = merge_channels(normalise_channels(channels[: len(self.weights)], scan.subject), self.weights, image)
         return image, self._load_labels(scan)
 
     def load_channels(self, scan: ImageFile | None = None) -> list[sitk.Image]:
@@ -222,6 +222,8 @@ class Library:
         The structures that each internal label stands for; empty unless structures overlap.
     channels, weights
         The names of the channels; and, if there are several, their weights in the merged scan.
+    histogram_shapes
+        What each of several channels usually looks like, to notice a target whose channels are in another order.
     label_table
         The table that named the values, with the structures that no atlas has.
     """
@@ -235,6 +237,7 @@ class Library:
     channels: tuple[str, ...] = ("image",)
     weights: tuple[float, ...] = ()
     label_table: dict[int, Structure] = field(default_factory=dict)
+    histogram_shapes: np.ndarray | None = None
 
     @property
     def named_structures(self) -> dict[int, Structure]:

@@ -5,6 +5,7 @@ labelled boundaries stand out from the noise, so a channel of noise gets none an
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import combinations
 
 import numpy as np
 import SimpleITK as sitk
@@ -70,11 +71,25 @@ def _standardised(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return (values.clip(2 * low - high, 2 * high - low) - content.mean()) / (content.std() or high - low)
 
 
-def merge_channels(channels: Sequence[sitk.Image], weights: Sequence[float], subject: str) -> sitk.Image:
-    """One float scan on the grid of the first channel, from 0 upwards. What is masked out in all channels stays 0."""
+def histogram_shapes(normalised: np.ndarray) -> np.ndarray:
+    """Seven quantiles of each normalised channel, shape (channels, 7): a signature that tells contrasts apart."""
+    values = normalised.reshape(len(normalised), -1)
+    return np.percentile(values[:, :: 1 + values.shape[1] // _SAMPLES], (1, 10, 30, 50, 70, 90, 99), axis=1).T
+
+
+def swapped_channels(own: np.ndarray, usual: np.ndarray) -> tuple[int, int] | None:
+    """Two channels whose histogram shapes each fit the other's usual one far better than their own, if any."""
+    misfit = np.abs(own[:, None] - usual[None]).mean(axis=-1)
+    for first, second in combinations(range(len(own)), 2):
+        if misfit[first, first] + misfit[second, second] > 2 * (misfit[first, second] + misfit[second, first]) + 0.1:
+            return first, second
+    return None
+
+
+def merge_channels(normalised: np.ndarray, weights: Sequence[float], first: sitk.Image) -> sitk.Image:
+    """One float scan on the grid of the `first` channel, from 0 upwards. What is masked out in all channels is 0."""
     from scipy import ndimage  # Slow to import, and an ordinary library does without it.
 
-    normalised = normalise_channels(channels, subject)
     merged = np.zeros(normalised.shape[1:], np.float32)
     masked = np.ones(merged.shape, bool)
     for weight, values in zip(weights, normalised, strict=True):
@@ -84,7 +99,7 @@ def merge_channels(channels: Sequence[sitk.Image], weights: Sequence[float], sub
     merged -= merged.min()
     merged[ndimage.maximum_filter(ndimage.minimum_filter(masked, 3), 3)] = 0  # Single dark voxels are noise.
     image = sitk.GetImageFromArray(merged, isVector=False)
-    image.CopyInformation(channels[0])
+    image.CopyInformation(first)
     return image
 
 

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError, listing
+from atlasfusion.errors import InputError, Problem, listing
 from atlasfusion.io.formats import extension, is_image_file, stem
 from atlasfusion.io.images import Source, open_image, read_channels
 from atlasfusion.library.atlas import Library
-from atlasfusion.library.channel_weights import merge_channels
+from atlasfusion.library.channel_weights import histogram_shapes, merge_channels, normalise_channels, swapped_channels
 from atlasfusion.library.file_names import NUMBERED_CHANNEL, children, exact_name, is_named_as_labels
 
 
@@ -37,7 +37,16 @@ def read_target(
         files = [file.require_one_layer() for file in files]
     _check_count(sum(file.layers for file in files), library, files[0].subject)
     channels = [channel for file in files for channel in read_channels(file)]
-    return merge_channels(channels, library.weights, files[0].subject) if library.weights else channels[0]
+    if not library.weights or library.histogram_shapes is None:
+        return channels[0]
+    subject, normalised = files[0].subject, normalise_channels(channels, files[0].subject)
+    used = zip(library.channels, library.weights, normalised, strict=True)
+    if blank := [channel for channel, weight, values in used if weight and not values.any()]:
+        raise InputError(subject, f"has a blank channel, {listing(blank)}", "Give the scan of that channel")
+    if (pair := swapped_channels(histogram_shapes(normalised), library.histogram_shapes)) and warnings is not None:
+        cause = f"seems to have the channels {' and '.join(library.channels[at] for at in pair)} the wrong way round"
+        warnings.append(str(Problem(subject, cause, f"Give them in the order {listing(library.channels, 10)}")))
+    return merge_channels(normalised, library.weights, channels[0])
 
 
 def target_channels(sources: Source | Sequence[Source], library: Library, name: str = "") -> list[Source]:

@@ -101,9 +101,9 @@ def folder_a_channel(folder: Path) -> Pairing | None:
 
     channels: dict[Path, dict[tuple[str, ...], Path]] = {}
     for child in children(folder):
-        scans = {key(path): path for path in list_scans(child)} if child.is_dir() and child != label_folder else {}
-        shared = [one for one in labels if one in scans]
-        if 2 * len(shared) >= len(labels) and child.name.lower() not in MASK_FOLDERS:
+        scans = {key(path): path for path in list_scans(child)} if _holds_only_scans(child) else {}
+        shared = [one for one in labels if one and one in scans]
+        if 2 * len(shared) >= len(labels):
             channels[child] = {one: scans[one] for one in shared}
     if len(channels) > 1:  # Some may hold masks or earlier results.
         channels = {child: scans for child, scans in channels.items() if count_as_labels(min(scans.values())) > 255}
@@ -128,6 +128,16 @@ def folder_a_channel(folder: Path) -> Pairing | None:
         pairing.atlases[number] = replace(atlas, channels=(first.name, *own), further_images=tuple(own.values()))
     pairing.routine |= {child for child in children(folder) if child.name.lower() in _TEST_FOLDERS}
     return pairing
+
+
+def _holds_only_scans(folder: Path) -> bool:
+    if not folder.is_dir() or folder.name.lower() in MASK_FOLDERS:
+        return False
+    return not any(
+        is_named_as_labels(one) or (one.is_dir() and not is_dicom_folder(one))
+        for one in children(folder)
+        if one.is_dir() or is_image_file(one)
+    )
 
 
 def _pair_folders(folder: Path, image_folder: Path, label_folder: Path) -> Pairing:
@@ -255,7 +265,11 @@ def _subject(folder: Path, name: str) -> Pairing:
 
 def _pair_subject(folder: Path, name: str, files: list[Path]) -> Pairing:
     pairing = Pairing()
-    labels = [path for path in files if is_named_as_labels(path) or path.parent.name.lower() in MASK_FOLDERS]
+    labels = [path for path in files if is_named_as_labels(path) or path.parent.name.lower() in LABEL_FOLDERS]
+    # A folder called structures holds masks, unless the scan lies there too or the labels lie elsewhere.
+    masks = [path for path in files if path.parent.name.lower() in MASK_FOLDERS]
+    if set(labels) <= set(masks) < set(files) and len({path.parent for path in masks}) == 1:
+        labels = masks
     images = [path for path in files if path not in labels]
     if len({path.name for path in images}) < len(images) or not files:  # Such as site/subject/t1 for each subject.
         for child in children(folder):
@@ -356,9 +370,9 @@ def list_inside(folder: Path) -> Pairing | None:
 
 
 LAYOUTS: tuple[Callable[[Path], Pairing | None], ...] = (
-    bids_dataset,
     two_folders,
     scans_beside_label_folder,
+    bids_dataset,
     folder_a_channel,
     loose_files,
 )

@@ -17,6 +17,7 @@ from atlasfusion.io.label_tables import read_label_table
 from atlasfusion.library import answers
 from atlasfusion.library.assembly import assemble
 from atlasfusion.library.atlas import Atlas, AtlasSource, Library
+from atlasfusion.library.file_names import MASK_FOLDERS, QUALIFIERS, structure_names
 from atlasfusion.library.inspection import Inspected, inspect_atlas
 from atlasfusion.library.label_tables import find_label_table, with_own_tables
 from atlasfusion.library.layouts import find_pairs, scene_bundles
@@ -74,7 +75,7 @@ def survey(
         given = answers.read_answers(root, problems) if root else []
         usable = [found for one in sources if (found := inspect_atlas(one, trust_image_geometry, problems))]
         known = _label_table(names, root if path else None, tables, usable, problems) or known
-        library = assemble(usable, known, given, subject, problems)
+        library = assemble(usable if known else _named_by_their_files(usable), known, given, subject, problems)
     except InputError as error:
         return Library([], {}, root, []), [fatal_problem(error)]
     if not library.atlases and not any(problem.fatal for problem in problems):
@@ -196,6 +197,21 @@ def _label_table(
     if lacking := sorted(unnamed - table.structures.keys()):
         problems.append(Problem(str(table.path), f"has no name for the labels {listing(lacking)}", "Add them", False))
     return table.structures
+
+
+def _named_by_their_files(usable: list[Inspected]) -> list[Inspected]:
+    """In a library of one structure, such as segmentations/liver or mask_liver for every scan, the file names it."""
+    names = set()
+    for one in usable:
+        path = one.source.labels
+        if not isinstance(path, Path) or one.named or len(one.legend) > 1:
+            return usable
+        is_mask = path.parent.name.lower() in MASK_FOLDERS or stem(path).startswith("mask_")
+        names.add(structure_names([path], [one.source.name])[0] if is_mask else "")
+    if len(names) != 1 or not (name := names.pop()) or name.casefold() in QUALIFIERS - {"brain"}:
+        return usable
+    legends = [{value: replace(structure, name=name) for value, structure in one.legend.items()} for one in usable]
+    return [replace(one, named=legend, legend=legend) for one, legend in zip(usable, legends, strict=True)]
 
 
 def _idle_answers(given: list[answers.Answer], usable: list[Inspected], library: Library, path: Path) -> list[Problem]:

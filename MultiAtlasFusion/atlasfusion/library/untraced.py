@@ -9,6 +9,7 @@ import numpy as np
 from atlasfusion.errors import Note, Problem, listing
 from atlasfusion.library import answers
 from atlasfusion.library.atlas import Atlas
+from atlasfusion.library.matching import is_placeholder
 from atlasfusion.library.names import may_be_one_name, may_be_one_structure
 from atlasfusion.structures import Structure
 
@@ -96,9 +97,12 @@ def propose_names(
     found: dict[int, list[tuple[int, str]]] = {}
     for common, rare in combinations(ranked, 2):
         names = structures[common].name, structures[rare].name
-        if any(rare in atlas.places for atlas in holders[common]) or not may_be_one_structure(*names):
+        is_unnamed = is_placeholder(structures[common]) or is_placeholder(structures[rare])
+        if any(rare in atlas.places for atlas in holders[common]) or not (is_unnamed or may_be_one_structure(*names)):
             continue
-        evidence = 2 * may_be_one_name(*names) + _lie_alike(common, holders[common], rare, holders[rare][0])
+        evidence = 2 * (not is_unnamed and may_be_one_name(*names)) + _lie_alike(
+            common, holders[common], rare, holders[rare][0]
+        )
         if evidence and not any(answer.separates(*names) for answer in apart):
             found.setdefault(rare, []).append((-evidence, names[0]))
     return [

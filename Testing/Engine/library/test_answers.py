@@ -3,13 +3,15 @@ import sys
 from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from atlasfusion import check
 from atlasfusion.errors import InputError
 from atlasfusion.library.answers import FILE_NAME, Answer, read_answers, store_answer
 from atlasfusion.library.check import proposals
 from atlasfusion.library.library import open_library
-from Engine.io.samples import SAVED_AS, blocks
+from Engine.io.samples import SAVED_AS, blocks, write_atlas
 from Engine.library.libraries import BOTH, contents, write_files, write_segmentations
 
 LARGE, SMALL = blocks(1, 0), blocks(0, 1)
@@ -36,6 +38,29 @@ def test_check_proposes_by_name_and_by_place_until_each_is_answered(folder):
     assert contents(library)["c"] == {"Parotid_L": 60, "Myelon": 24} and not proposals(library)
     store_answer(folder, "Myelon", "same as", "Cord")
     assert contents(open_library(folder))["c"] == {"Parotid_L": 60, "Cord": 24} and not check(folder)
+
+
+def test_two_values_for_one_structure_are_proposed(tmp_path):
+    for seed, value in enumerate((1, 1, 255)):
+        write_atlas(tmp_path, f"{seed}.nii", f"{seed}_seg.nii", seed, blocks(value, 2))
+    assert [(one.name, one.candidates) for one in proposals(open_library(tmp_path))] == [("Label 255", ["Label 1"])]
+
+
+_CELLS = st.sampled_from(["", "*", "**a*", "Cord", "Myelon", "Parotid_L", "R", "1", "c", "(", "#", '"', "=1", "é"])
+_KINDS = st.sampled_from(["same as", "merge", "not", "drop", "absent", "complete", "unlabelled", "?", "x"])
+
+
+@given(st.lists(st.tuples(_CELLS, _KINDS, _CELLS | st.just(""), _CELLS | st.just("")), max_size=3))
+def test_any_table_is_followed_or_refused_clearly(tmp_path_factory, rows):
+    folder = write_segmentations(
+        tmp_path_factory.mktemp("any"), a={"Parotid_L": LARGE, "Cord": SMALL}, c={"Myelon": SMALL}
+    )
+    try:
+        library = answered(folder, *map(",".join, rows))
+    except InputError as error:
+        assert FILE_NAME in str(error) or "holds no atlas" in str(error)
+    else:
+        assert all(0 < sum(own.values()) <= 84 for own in contents(library).values())
 
 
 def test_the_other_side_is_never_proposed(tmp_path):

@@ -18,8 +18,9 @@ def noise(seed, smoothing=0):
 def learned(*arrays):
     """The weights, and the merged scan."""
     channels = [image_of(array.astype(np.float32)) for array in arrays]
-    weights = learn_weights([(normalise_channels(channels, "x"), LABELS)])
-    return weights, voxels(merge_channels(channels, weights, "x"))
+    normalised = normalise_channels(channels, "x")
+    weights = learn_weights([(normalised, LABELS)])
+    return weights, voxels(merge_channels(normalised, weights, channels[0]))
 
 
 def contrast_to_noise(values, mask):

@@ -66,6 +66,16 @@ def test_too_many_channels_and_one_that_lies_elsewhere_are_refused(library):
         read_target([image_of(scan()), image_of(scan(), origin=(500, 0, 0))], library)
 
 
+def test_channels_in_the_wrong_order_and_a_blank_one_are_named(library):
+    first, second, warnings = image_of(scan(7)), image_of(1000 - scan(8)), []
+    read_target([first, second], library, warnings=warnings)
+    assert not warnings
+    read_target([second, first], library, warnings=warnings)
+    assert "T1 and T2 the wrong way round" in warnings[0]
+    with pytest.raises(InputError, match="blank channel, T2"):
+        read_target([first, 0 * second], library)
+
+
 def test_a_cohorts_files_are_grouped_by_case(library):
     paths = [Path(name) for name in ("a_0001.nii", "b_T1.nii", "a_0000.nii", "b_T2.nii", "c.nii", "c.nrrd")]
     groups = {name: [path.name for path in files] for name, files in group_targets(paths, library).items()}

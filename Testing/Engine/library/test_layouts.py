@@ -87,6 +87,7 @@ if sys.platform == "linux":  # The others ignore letter case.
         "@/image.nii.gz @/mask_liver.nii.gz @/mask_spleen.nii.gz",  # dcmrtstruct2nii
         # platipy
         "@/IMAGES/@_0_CT_Body_3.nii @/STRUCTURES/@_0_RTSTRUCT_liver.nii @/STRUCTURES/@_0_RTSTRUCT_spleen.nii",
+        "@/structures/image.nii @/structures/mask_liver.nii @/structures/mask_spleen.nii",
         "@/img.nrrd @/structures/liver.nrrd @/structures/spleen.nrrd",
         "@/@_IMG_CT.nrrd @/@_OAR_liver.seg.nrrd @/@_OAR_spleen.seg.nrrd",
         "@/@.nii @/liver.nii @/spleen.nii",
@@ -114,6 +115,14 @@ def test_masks_come_before_their_union_and_a_dose_is_no_scan(tmp_path):
 def test_a_subject_with_one_mask_has_the_structure_that_it_names(tmp_path):
     write_files(tmp_path, "@/image.nii a/mask_liver.nii @/mask_spleen.nii")
     assert contents(open_library(tmp_path)) == {"a": BOTH, "b": {"spleen": 24}}
+
+
+def test_the_only_mask_names_its_structure_whether_it_holds_1_or_255(tmp_path):
+    write_files(tmp_path, "@/ct.nii @/segmentations/liver.nii")
+    assert open_library(tmp_path).atlases[0].values == {255: 255}
+    save(blocks(1, 0), tmp_path / "b/segmentations/liver.nii")
+    library = open_library(tmp_path)
+    assert contents(library) == {"a": {"liver": 60}, "b": {"liver": 60}} and len(library.structures) == 1
 
 
 def test_two_raters_are_not_two_structures(tmp_path):
