@@ -19,6 +19,7 @@ from atlasfusion.registration.scans import Target, prepare
 from atlasfusion.runtime.threads import LocalPool, Pool
 from atlasfusion.training.common_space import MOST_ATLASES, CommonSpace
 from atlasfusion.training.scoring import LabelSet, Reference
+from atlasfusion.training.selection import FusionCache
 
 R = TypeVar("R")
 Arrays = dict[str, np.ndarray]
@@ -47,12 +48,30 @@ def group_subjects(atlases: Sequence[Atlas], same_subject: Iterable[Sequence[str
     return subjects
 
 
+def abstains(atlas: Atlas) -> bool:
+    """Whether the atlas has untraced structures or unlabelled voxels."""
+    return bool(atlas.untraced or atlas.ignored or atlas.skipped)
+
+
 @dataclass(frozen=True, eq=False)
 class LeftOutCase:
     """The other subjects' atlases registered to one atlas, and its own labels in the box of that registration."""
 
     registered: RegisteredLibrary
     reference: Reference
+
+    @cached_property
+    def fusions(self) -> FusionCache:
+        """Of all its atlases."""
+        return FusionCache(self.registered.for_fusion())
+
+    def fusions_of(self, indices: Sequence[int]) -> FusionCache:
+        """Of some of its atlases, as if there were no others."""
+        atlases = [self.registered.atlases[index] for index in sorted(indices)]
+        if len(atlases) < len(self.registered.atlases) and any(abstains(one.atlas) for one in atlases):
+            # Where an atlas abstains depends on the others' votes, which would leak the labels of those left out.
+            return FusionCache(replace(self.registered, atlases=atlases).for_fusion())
+        return self.fusions.subset(indices)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,6 @@ from atlasfusion.training.selection import (
     CORRECTED,
     MAJORITY,
     UNTRAINED,
-    FusionCache,
     FusionConfig,
     MethodSelection,
     select_methods,
@@ -124,14 +123,14 @@ def _stacked(scores: Sequence[Arrays]) -> Arrays:
 def _store_samples(validation: CrossValidation, atlas: Atlas) -> dict[int, Arrays]:
     """For each fold, the arrays of the atlas's training sample, in which only atlases outside that fold vote."""
     case, space = validation.case(atlas), validation.space
-    fusions, voters = FusionCache(case.registered.for_fusion()), case.registered.atlases
+    voters = case.registered.atlases
     steps, samples = space.steps_in(case.registered), dict[int, Arrays]()
     for fold in reversed(range(FOLDS + 1)):
         if fold == validation.fold(atlas):
             continue
         samples[fold] = {}
         if kept := [index for index, one in enumerate(voters) if validation.fold(one.atlas) != fold]:
-            maps = FeatureMaps.of(fusions.subset(kept), validation.labels, steps, space.spacing)
+            maps = FeatureMaps.of(case.fusions_of(kept), validation.labels, steps, space.spacing)
             samples[fold] = maps.to_arrays() | {"truth": case.reference.labels, "labelled": case.reference.labelled}
         validation.cache.store(validation.key(atlas, "training sample", fold), samples[fold])
     return samples
@@ -162,7 +161,7 @@ def _compare(
 ) -> Arrays:
     """The atlas's Dice by candidate, each of shape (labels,)."""
     case, configs = validation.case(atlas), _UNTUNED | dict(candidates)
-    fusions, reference = FusionCache(case.registered.for_fusion()), case.reference
+    fusions, reference = case.fusions, case.reference
     dice = validation.cached(
         atlas,
         ("compared", configs),
@@ -176,7 +175,7 @@ def _compare(
 def _test(validation: CrossValidation, atlas: Atlas, trained: TrainedFusion) -> Arrays:
     """The predictors of Dice, and the true Dice, under each of `ESTIMATED_METHODS`."""
     case = validation.case(atlas, trained.selection.atlases)
-    registered, fusions = case.registered, FusionCache(case.registered.for_fusion())
+    registered, fusions = case.registered, case.fusions
     auto = trained.fuse(fusions, registered, validation.space, validation.labels)
     results = [(auto.labels, auto.posteriors)]
     results += [(fusions.fuse(FusionConfig(method)).labels, None) for method in ESTIMATED_METHODS[1:]]

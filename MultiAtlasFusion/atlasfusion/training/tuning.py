@@ -22,7 +22,7 @@ from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.runtime.threads import Pool, stop_if_abandoned
 from atlasfusion.training.common_space import MOST_ATLASES
-from atlasfusion.training.cross_validation import FOLDS, Arrays, CrossValidation
+from atlasfusion.training.cross_validation import FOLDS, Arrays, CrossValidation, abstains
 from atlasfusion.training.scoring import Reference
 from atlasfusion.training.selection import MAJORITY, UNTRAINED, FusionCache, FusionConfig
 
@@ -120,8 +120,8 @@ def _deconvolved(base: FusionConfig, alpha: float, beta: float) -> FusionConfig:
 def _fewest_atlases(curves: Sequence[np.ndarray], validation: CrossValidation) -> int:
     """The fewest that lose next to no Dice. A curve has the Dice with each of `_COUNTS` atlases, then with all."""
     most = min(len(validation.library.atlases), MOST_ATLASES)
-    # A structure that few atlases have would be lost whenever those are not among the best.
-    if not curves or any(atlas.untraced for atlas in validation.library.atlases):
+    # What was labelled in few atlases would be lost whenever those are not among the best.
+    if not curves or any(map(abstains, validation.library.atlases)):
         return most
     *means, with_all = np.mean(curves, axis=0)
     enough = (count for count, mean in zip(_COUNTS, means, strict=True) if mean >= with_all - _AFFORDABLE_LOSS)
@@ -191,10 +191,8 @@ def _registration_errors(
     validation: CrossValidation, atlas: Atlas, warped: WarpedLibrary, reference: Reference
 ) -> np.ndarray:
     """The `error_counts` of a case. A distance needs complete label maps, so partly labelled atlases add nothing."""
-    partial = {one.name for one in validation.library.atlases if one.untraced}
-    if atlas.name in partial or not reference.labelled.all():
-        return np.zeros(_FARTHEST + 1)
-    votes = [one.labels.squeeze() for one in warped.atlases if one.name not in partial]
+    partial = {one.name for one in validation.library.atlases if abstains(one)}
+    votes = [one.labels.squeeze() for one in warped.atlases if partial.isdisjoint((one.name, atlas.name))]
     spacing = [step for step, size in zip(warped.spacing, reference.labels.shape, strict=True) if size > 1]
     return error_counts(reference.labels.squeeze(), votes, spacing)
 

@@ -20,7 +20,7 @@ from atlasfusion.registration.scans import in_three_dimensions
 from atlasfusion.registration.warp import Warp, interpolate, interpolate_labels
 from atlasfusion.training.cross_validation import CrossValidation, LeftOutCase
 from atlasfusion.training.scoring import LabelSet, Reference, count_labels
-from atlasfusion.training.selection import FusionCache, FusionConfig
+from atlasfusion.training.selection import FusionConfig
 
 _CURVE_COUNTS = (1, 2, 3, 5, 7, 10, 14)
 
@@ -39,14 +39,12 @@ class CroppedLabels:
         return whole
 
 
-def score_case(
-    atlas: Atlas, case: LeftOutCase, fusions: FusionCache, results: Mapping[str, CroppedLabels]
-) -> CaseScores:
-    """Compare each method's result with the atlas's own labels. `fusions` holds the atlases of the `case`."""
+def score_case(atlas: Atlas, case: LeftOutCase, results: Mapping[str, CroppedLabels]) -> CaseScores:
+    """Compare each method's result with the atlas's own labels."""
     reference = _reference(atlas, case.reference.label_set)
     rows = {method: _measure(atlas, result.whole(atlas), reference) for method, result in results.items()}
-    curves = _learning_curves(case.reference, fusions, int(atlas.fingerprint[:8], 16))
-    confused = _confused_labels(fusions.fuse(FusionConfig(CURVE_METHODS[0])).labels, case.reference)
+    curves = _learning_curves(case, int(atlas.fingerprint[:8], 16))
+    confused = _confused_labels(case.fusions.fuse(FusionConfig(CURVE_METHODS[0])).labels, case.reference)
     return CaseScores(rows, curves, confused, case.registered.poor, not reference.labelled.all())
 
 
@@ -74,14 +72,14 @@ def _measure(atlas: Atlas, result: np.ndarray, reference: Reference) -> list[Row
     return sorted(rows, key=lambda row: row["label"])
 
 
-def _learning_curves(reference: Reference, fusions: FusionCache, seed: int) -> dict[str, dict[int, float]]:
+def _learning_curves(case: LeftOutCase, seed: int) -> dict[str, dict[int, float]]:
     """By method, the mean Dice from ever more atlases, drawn at random (Asman and Landman, Proc. SPIE 8314, 2012)."""
-    order = np.random.default_rng(seed).permutation(len(fusions.warped.atlases)).tolist()
+    order = np.random.default_rng(seed).permutation(len(case.registered.atlases)).tolist()
     curves: dict[str, dict[int, float]] = {method: {} for method in CURVE_METHODS}
     for count in [len(order), *(count for count in _CURVE_COUNTS if count < len(order))]:
-        subset = fusions.subset(order[:count])
+        subset = case.fusions_of(order[:count])
         for method, curve in curves.items():
-            curve[count] = float(np.nanmean(reference.dice(subset.fuse(FusionConfig(method)).labels)))
+            curve[count] = float(np.nanmean(case.reference.dice(subset.fuse(FusionConfig(method)).labels)))
     return curves
 
 

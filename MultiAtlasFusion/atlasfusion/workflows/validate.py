@@ -162,20 +162,19 @@ def segment_left_out(
 ) -> tuple[CaseScores, dict[str, CroppedLabels]]:
     """One atlas's scores, and its result by method. `trained` is what "auto" learned without the atlas's subject."""
     case, results = validation.case(atlas), {}
-    fusions = FusionCache(case.registered.for_fusion())
     for method in methods:
         stop_if_abandoned()
         registered = case.registered
         if method == AUTO and trained:
-            selected = fusions
+            selected = case.fusions
             if trained.selection.atlases < len(registered.atlases):
                 registered = validation.case(atlas, trained.selection.atlases).registered
                 selected = FusionCache(registered.for_fusion())
             fused = trained.fuse(selected, registered, validation.space, validation.labels)
         elif method in CURVE_METHODS:
-            fused = fusions.fuse(FusionConfig(method))
+            fused = case.fusions.fuse(FusionConfig(method))
         else:
             plan = Plan(validation.others(atlas), method, {}, PRESETS["default"], None, False, validation.cache)
             registered, fused = fuse_registered(registered, plan, LocalPool(), Progress())
         results[method] = CroppedLabels(fused.labels, registered.scan_box)
-    return score_case(atlas, case, fusions, results), results
+    return score_case(atlas, case, results), results

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -15,13 +16,14 @@ from atlasfusion.registration.cache import Cache
 from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training import correction, tuning
 from atlasfusion.training import model as storage
+from atlasfusion.training.common_space import build_space
 from atlasfusion.training.correction import Perceptron, TrainingSample
 from atlasfusion.training.cross_validation import CrossValidation
 from atlasfusion.training.features import FeatureMaps
 from atlasfusion.training.scoring import LabelSet, Reference
 from atlasfusion.training.selection import FusionCache, FusionConfig, MethodSelection, select_methods
 from atlasfusion.training.tuning import error_counts, fit_blur, fused_labels
-from Engine.training.libraries import TRAINED, model_of
+from Engine.training.libraries import TRAINED, model_of, subject
 
 LABELS = [3, 2035]
 
@@ -166,3 +168,15 @@ def test_the_network_learns_what_no_straight_line_can():
     truths = rows[:, 0] * rows[:, 1] > 0
     network = Perceptron.fit(rows[:5000], truths[:5000], seed=0, examples=100_000, penalty=0.01)
     assert np.mean((network.probability(rows[5000:]) > 0.5) == truths[5000:]) > 0.93
+
+
+def test_where_an_atlas_abstains_does_not_depend_on_atlases_that_are_left_out():
+    """Alone, an atlas without the nucleus has nobody to leave it to, so it votes wherever it reaches."""
+    pairs = [subject(1), subject(2), (subject(3)[0], sitk.ChangeLabel(subject(3)[1], {5: 0}))]
+    library, cache = open_library(pairs), Cache.open()
+    validation = CrossValidation(library, build_space(library.atlases, cache, LocalPool(), Progress()), cache)
+    case = validation.case(library.atlases[0])
+    (index,) = (number for number, one in enumerate(case.registered.atlases) if one.atlas.untraced)
+    (alone,) = case.fusions_of([index]).warped.atlases
+    assert alone is not case.fusions.warped.atlases[index]
+    assert np.all((True if alone.reach is None else alone.reach) == case.registered.atlases[index].reach[0])

@@ -44,13 +44,13 @@ def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_p
     model, library = storage.load(trained.model), open_library(TRAINED)
     before = CrossValidation(library, model.space, Cache.open())
     atlas = before.held_out()[0]
-    fold, load_labels = before.fold(atlas), type(atlas).load_labels
+    fold, load = before.fold(atlas), type(atlas).load
 
     def redrawn(self):
-        labels = load_labels(self)
+        scan, labels = load(self)
         if self is atlas:
             labels[sitk.BinaryDilate(labels == 2) & (labels == 1)] = 2
-        return labels
+        return scan, labels
 
     def outcome(validation):
         atlases = validation.held_out()
@@ -65,7 +65,7 @@ def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_p
 
     first = outcome(before)
     assert np.array_equal(first[0], model.folds[fold].corrector.first[0].layers[0])
-    monkeypatch.setattr(type(atlas), "load_labels", redrawn)
+    monkeypatch.setattr(type(atlas), "load", redrawn)
     second = outcome(CrossValidation(library, model.space, Cache.open(tmp_path)))
     assert [np.array_equal(*pair) for pair in zip(first, second, strict=True)] == [True, True, False, False]
 

@@ -111,7 +111,7 @@ def test_what_lies_in_unlabelled_voxels_is_neither_right_nor_wrong(validation, m
         for atlas in atlases
     }
     case = validation.case(atlases[0])
-    scores = score_case(atlases[0], case, FusionCache(case.registered.for_fusion()), {"own": results[atlases[0]]})
+    scores = score_case(atlases[0], case, {"own": results[atlases[0]]})
     assert scores.partly_labelled
     assert [(row["dice"], row["volume_error_percent"], row["masd_mm"]) for row in scores.rows["own"]] == [
         (1, 0, None)
