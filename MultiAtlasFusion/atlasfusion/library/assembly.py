@@ -1,7 +1,7 @@
 """Making one library of inspected atlases: shared values, overlaps, partial labels and channels."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from atlasfusion.io.formats import MAX_STRUCTURES
 from atlasfusion.io.images import subject_of
 from atlasfusion.library import answers
 from atlasfusion.library.atlas import Atlas, AtlasSource, Library, labels_subject
-from atlasfusion.library.channel_weights import histogram_shapes, learn_weights, normalise_channels
+from atlasfusion.library.channel_weights import histogram_shapes, learn_weights, measure_boundaries, normalise_channels
 from atlasfusion.library.inspection import Inspected
 from atlasfusion.library.matching import Relabelling, apply_answers, is_placeholder, match_structures
 from atlasfusion.library.names import name_key
@@ -202,17 +202,16 @@ def _learn_channels(
     """The channels' weights and their usual histogram shapes, from a few atlases."""
     if len(channels) == 1 or any(problem.fatal for problem in problems):
         return (), None
-    shapes = []
-
-    def loaded() -> Iterable[tuple[np.ndarray, np.ndarray]]:
-        # Chosen by content, so that renaming an atlas changes nothing.
-        ordered = sorted(atlases, key=lambda atlas: sorted(atlas.places.items()))
-        for atlas in ordered[:: -(-len(ordered) // _MOST_ATLASES_FOR_WEIGHTS)]:
-            scans = normalise_channels(atlas.load_channels()[: len(channels)], subject_of(atlas.image, atlas.name))
-            shapes.append(histogram_shapes(scans))
-            yield scans, sitk.GetArrayFromImage(atlas.load_labels())
-
-    weights = learn_weights(loaded())
+    # Chosen by content, so that renaming an atlas changes nothing.
+    ordered = sorted(atlases, key=lambda atlas: sorted(atlas.places.items()))
+    samples, shapes, widths = [], [], []
+    for atlas in ordered[:: math.ceil(len(ordered) / _MOST_ATLASES_FOR_WEIGHTS)]:
+        scans = atlas.load_channels()[: len(channels)]
+        normalised = normalise_channels(scans, subject_of(atlas.image, atlas.name))
+        samples.append(measure_boundaries(normalised, sitk.GetArrayFromImage(atlas.load_labels())))
+        shapes.append(histogram_shapes(normalised))
+        widths.append([np.prod(scan.GetSpacing()) ** (1 / scan.GetDimension()) for scan in scans])
+    weights = learn_weights(samples, np.median(np.divide(widths, np.array(widths)[:, :1]), axis=0).tolist())
     listed = ", ".join(f"{name} {weight:g}" for name, weight in zip(channels, weights, strict=True))
     problems.append(
         Note(

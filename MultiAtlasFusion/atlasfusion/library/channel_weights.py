@@ -4,8 +4,9 @@ The merged scan is sum_c w_c z_c, where z_c is channel c with mean 0 and standar
 labelled boundaries stand out from the noise, so a channel of noise gets none and an inverted one a negative sign.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
@@ -23,6 +24,19 @@ _CHANCE_CONTRAST = 1.5  # A channel tells something if its boundaries are this m
 _WEIGHT_STEP = 0.05  # Coarse, so that one more atlas seldom changes the merged scans and what was cached of them.
 
 
+class BoundarySample(NamedTuple):
+    """What the channels of one atlas show of its labels.
+
+    `steps`, shape (patches, channels), are the mean steps across small patches of boundary, and `areas` their sizes in
+    voxel faces. `noise` and `texture`, shape (channels,), are the mean squared steps of voxels and patches elsewhere.
+    """
+
+    steps: np.ndarray
+    areas: np.ndarray
+    noise: np.ndarray
+    texture: np.ndarray
+
+
 def normalise_channels(channels: Sequence[sitk.Image], subject: str) -> np.ndarray:
     """The channels on the grid of the first, each with mean 0 and deviation 1: float32, shape (channels, *grid).
 
@@ -38,10 +52,15 @@ def normalise_channels(channels: Sequence[sitk.Image], subject: str) -> np.ndarr
             raise InputError(subject, cause, "Give channels of one examination, aligned with each other")
         result[number] = _standardised(values, values[covered])
         if not covered.all():
-            first, own = result[0][covered], result[number][covered]
-            slope = np.mean((first - first.mean()) * (own - own.mean())) / max(first.var(), 1e-12)
-            result[number][~covered] = own.mean() + slope * (result[0][~covered] - first.mean())
+            result[number][~covered] = _regressed(result[0][~covered], result[0][covered], result[number][covered])
     return result
+
+
+def _regressed(wanted: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The mean of `values` where `known` is like each of `wanted`. Contrasts are not linear in each other."""
+    some = slice(None, None, 1 + len(known) // _SAMPLES)
+    bins = np.array_split(np.argsort(known[some], kind="stable"), min(32, len(known[some])))
+    return np.interp(wanted, *([array[some][one].mean() for one in bins] for array in (known, values)))
 
 
 def resampled(image: sitk.Image, grid: Grid) -> np.ndarray | None:
@@ -103,7 +122,7 @@ def merge_channels(normalised: np.ndarray, weights: Sequence[float], first: sitk
     return image
 
 
-def learn_weights(atlases: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[float, ...]:
+def learn_weights(atlases: Sequence[BoundarySample], coarseness: Sequence[float] = (1,)) -> tuple[float, ...]:
     """The weight of each channel, from -1 to 1.
 
     Each small patch p of a labelled boundary has a mean step d_p across it, one number a channel, and each channel a
@@ -117,15 +136,17 @@ def learn_weights(atlases: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[flo
     Parameters
     ----------
     atlases
-        For each, the normalised channels, shape (channels, *grid), and the labels, shape grid.
+        What `measure_boundaries` found in each.
+    coarseness
+        How many times wider each channel's own voxels are than the grid's. Interpolation has made its steps of noise
+        that much smaller, without its telling any more.
     """
-    measured = [_measure(*atlas) for atlas in atlases]
-    steps, areas = (np.concatenate([one[part] for one in measured]) for part in (0, 1))
-    voxel_noise, texture = (np.mean([one[part] for one in measured], axis=0) for part in (2, 3))
+    steps, areas = np.concatenate([one.steps for one in atlases]), np.concatenate([one.areas for one in atlases])
+    voxel_noise, texture = np.mean([(one.noise, one.texture) for one in atlases], axis=0)
     count = steps.shape[1]
     if not len(steps):
         return (1.0,) + (0.0,) * (count - 1)
-    noise = np.sqrt(voxel_noise + _LEAST_NOISE**2)
+    noise = np.sqrt(voxel_noise + _LEAST_NOISE**2) * np.maximum(coarseness, 1)
     telling = np.average(steps**2, axis=0, weights=areas) > _CHANCE_CONTRAST * texture
     telling |= ~telling.any()
     weights = np.zeros(count)
@@ -135,8 +156,11 @@ def learn_weights(atlases: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[flo
     return tuple(round(round(weight / _WEIGHT_STEP) * _WEIGHT_STEP, 2) + 0.0 for weight in weights.tolist())
 
 
-def _measure(channels: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The steps and areas of the boundary patches; and the mean squared step of voxels and of patches elsewhere."""
+def measure_boundaries(channels: np.ndarray, labels: np.ndarray) -> BoundarySample:
+    """The steps of normalised channels, shape (channels, *grid), across the boundaries of labels, shape grid.
+
+    A step is the mean of the two voxels after a face, less that of the two before it.
+    """
     box = bounding_box(labels, _PATCH_VOXELS) or (slice(None),) * labels.ndim
     channels, labels = channels[(slice(None), *box)], labels[box]
     boundary: list[tuple[np.ndarray, np.ndarray]] = []
@@ -159,11 +183,11 @@ def _measure(channels: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.n
             kind = np.full(len(low), 0 if found is boundary else axis)
             found.append((np.column_stack([low, high, kind, *cells]), (step * facing).T))
     if not boundary:
-        return np.zeros((0, len(channels))), np.zeros(0), np.zeros(len(channels)), np.zeros(len(channels))
+        return BoundarySample(np.zeros((0, len(channels))), np.zeros(0), *np.zeros((2, len(channels))))
     (steps, areas, _), (plain_steps, plain_areas, plain_squares) = _patches(boundary), _patches(interior)
     texture = plain_areas @ plain_steps**2 / max(plain_areas.sum(), 1)
     some = slice(None, None, 1 + len(steps) // _MOST_PATCHES)
-    return steps[some], areas[some], plain_squares, texture
+    return BoundarySample(steps[some], areas[some], plain_squares, texture)
 
 
 def _patches(faces: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

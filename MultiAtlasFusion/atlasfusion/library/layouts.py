@@ -49,7 +49,9 @@ def find_pairs(folder: Path) -> tuple[list[AtlasSource], list[Problem]]:
         others = (found for layout in FALLBACKS if (found := layout(folder)) and (found.atlases or found.reported))
         pairing = next(others, pairing)
     pairing.name_single_masks()
-    return pairing.atlases, pairing.problems + name_unused(folder, pairing)
+    declared, ignore_value = _dataset_description(folder)
+    atlases = [replace(_with_channels(one, {}, declared), ignore_value=ignore_value) for one in pairing.atlases]
+    return atlases, pairing.problems + name_unused(folder, pairing)
 
 
 def list_scans(folder: Path) -> list[Path]:
@@ -166,11 +168,8 @@ def _pair_folders(folder: Path, image_folder: Path, label_folder: Path) -> Pairi
         else:
             pairing.leave([path], [], fatal=True)
     pairing.leave([], labels)
-    declared, ignore_value = _dataset_description(folder)
-    if channels or declared or ignore_value:
-        pairing.atlases = [
-            replace(_with_channels(one, channels, declared), ignore_value=ignore_value) for one in pairing.atlases
-        ]
+    declared = _dataset_description(folder)[0] if channels else []
+    pairing.atlases = [_with_channels(one, channels, declared) for one in pairing.atlases]
     if not _subfolder(folder, ["labelsts"]):
         pairing.routine |= {child for child in children(folder) if child.name.lower() in _TEST_FOLDERS}
     return pairing

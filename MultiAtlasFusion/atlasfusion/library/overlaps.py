@@ -23,10 +23,12 @@ class Labelling(Protocol):
     """What `separate` needs of a library."""
 
     @property
-    def overlaps(self) -> Overlaps: ...
+    def overlaps(self) -> Overlaps:
+        """The structures of each internal label."""
 
     @property
-    def named_structures(self) -> dict[int, Structure]: ...
+    def named_structures(self) -> dict[int, Structure]:
+        """The user's structures."""
 
 
 def _runs(layers: Sequence[np.ndarray]) -> tuple[list[tuple[int, ...]], np.ndarray, np.ndarray]:

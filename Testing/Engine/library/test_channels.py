@@ -87,9 +87,10 @@ def test_a_cohorts_files_are_grouped_by_case(library):
     }
 
 
-def test_a_4d_scan_is_channels_only_if_they_are_declared(tmp_path):
-    save(sitk.JoinSeries([image_of(scan(0)), image_of(scan(1))]), tmp_path / "imagesTr/a.nii")
-    save(blocks(), tmp_path / "labelsTr/a.nii")
+@pytest.mark.parametrize(("image", "labels"), [("imagesTr/a.nii", "labelsTr/a.nii"), ("a/mr.nii", "a/seg.nii")])
+def test_a_4d_scan_is_channels_only_if_they_are_declared(tmp_path, image, labels):
+    save(sitk.JoinSeries([image_of(scan(0)), image_of(scan(1))]), tmp_path / image)
+    save(blocks(), tmp_path / labels)
     with pytest.raises(InputError, match=r"time series.*dataset\.json"):
         open_library(tmp_path)
     describe(tmp_path, modality={"0": "T2", "1": "ADC"})
