@@ -60,7 +60,8 @@ def _regressed(wanted: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.
     """The mean of `values` where `known` is like each of `wanted`. Contrasts are not linear in each other."""
     some = slice(None, None, 1 + len(known) // _SAMPLES)
     bins = np.array_split(np.argsort(known[some], kind="stable"), min(32, len(known[some])))
-    return np.interp(wanted, *([array[some][one].mean() for one in bins] for array in (known, values)))
+    places, means = ([array[some][one].mean() for one in bins] for array in (known, values))
+    return np.interp(wanted, places, means)
 
 
 def resampled(image: sitk.Image, grid: Grid) -> np.ndarray | None:
