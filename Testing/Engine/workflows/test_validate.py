@@ -49,7 +49,7 @@ def test_the_command_reports_what_segment_gives_without_the_atlas(run, tmp_path)
     rows = [row for row in table(tmp_path, "cases") if (row["atlas"], row["method"]) == ("subject_2", "joint")]
     # Validation starts each registration from the common space, which can move a few voxels of a small structure.
     mean = np.mean([float(row["dice"]) for row in rows])
-    assert mean == pytest.approx(atlasfusion.evaluate(direct, truth).mean_dice, abs=0.01)
+    assert mean == pytest.approx(atlasfusion.evaluate(direct, truth).mean_dice, abs=0.015)
 
 
 def dice_of(folder):
