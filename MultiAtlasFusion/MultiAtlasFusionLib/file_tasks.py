@@ -14,7 +14,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.grid import Grid
-from atlasfusion.io.images import open_image, read_image, write_image
+from atlasfusion.io.images import open_image, read_image
 from atlasfusion.io.label_maps import LabelMap, label_type, place_on, relabel
 from atlasfusion.io.labels import read_labels, write_labels
 from atlasfusion.library.matching import match_structures
@@ -56,10 +56,17 @@ def compare(file: str, loaded: str) -> dict[str, Any]:
     return found | {"difference": "order" * bool(correlation < 1 - _TOLERANCE)}
 
 
-def copy(scan: str, output: str) -> dict[str, Any]:
-    """Write a scan, as the engine reads it, to a NRRD file without compression."""
-    write_image(read_image(Path(scan)), Path(output), compress=False)
-    return {}
+def decode(scan: str, output: str) -> dict[str, Any]:
+    """Write a scan, as the engine reads it, as a 3-D NumPy array; return its "ijkToRas" matrix."""
+    array, ijkToRas = asVolume(read_image(Path(scan)))
+    np.save(output, array)
+    return {"ijkToRas": ijkToRas.tolist()}
+
+
+def asVolume(image: sitk.Image) -> tuple[np.ndarray, np.ndarray]:
+    """An image as Slicer holds it: an array (k, j, i), and the matrix from (i, j, k, 1) to RAS millimetres."""
+    image = sitk.JoinSeries([image]) if image.GetDimension() == 2 else image
+    return sitk.GetArrayFromImage(image), np.diag([-1.0, -1.0, 1.0, 1.0]) @ Grid.of(image).matrix[:, [2, 1, 0, 3]]
 
 
 def disagreement(result: str, reference: str, output: str, *names: str) -> dict[str, Any]:
@@ -85,7 +92,7 @@ def disagreement(result: str, reference: str, output: str, *names: str) -> dict[
 def main(task: str, *arguments: str) -> int:
     """Run one of this module's functions, and return the exit code."""
     tasks: dict[str, Callable[..., dict[str, Any]]] = {
-        one.__name__: one for one in (geometry, compare, copy, disagreement)
+        one.__name__: one for one in (geometry, compare, decode, disagreement)
     }
     try:
         print(json.dumps(tasks[task](*arguments)))

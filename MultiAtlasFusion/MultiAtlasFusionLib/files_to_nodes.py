@@ -10,11 +10,11 @@ import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import RunError
-from MultiAtlasFusionLib.nodes_to_files import RAS_TO_LPS
+from MultiAtlasFusionLib.job import Steps
+from MultiAtlasFusionLib.run_engine import Workspace
 from MultiAtlasFusionLib.settings import GENERATED, Node, setReference
 
 _SUMMARY = "MultiAtlasFusion.Summary"  # Saved scenes hold this attribute.
-_IJK_TO_KJI = np.eye(4)[[2, 1, 0, 3]]
 
 
 def addNode(className: str, name: str) -> Node:
@@ -67,20 +67,30 @@ def placeBeside(node: Node, other: Node) -> None:
         hierarchy.SetItemParent(hierarchy.GetItemByDataNode(node) or hierarchy.CreateItem(parent, node), parent)
 
 
-def addVolume(path: Path, name: str) -> Node:
-    """Read an image file as a scalar volume."""
-    import SimpleITK as sitk
+def addVolume(array: np.ndarray, ijkToRas: Any, name: str, isProbability: bool = False) -> Node:
+    """A scalar volume of an array (k, j, i), under a name that no other node has.
 
-    from atlasfusion.grid import Grid
-    from atlasfusion.io.images import read_image
+    Probabilities are shown in colour from 0 to 1, and are clear where they are nearly 0.
+    """
+    volume = addNode("vtkMRMLScalarVolumeNode", name)
+    volume.SetIJKToRASMatrix(slicer.util.vtkMatrixFromArray(np.array(ijkToRas)))
+    volume.CreateDefaultDisplayNodes()
+    if isProbability:  # Before there are voxels, or Slicer would first take their histogram.
+        display = volume.GetDisplayNode()
+        display.SetAndObserveColorNodeID("vtkMRMLColorTableNodeIron")
+        display.SetAutoWindowLevel(False)
+        display.SetWindowLevelMinMax(0, 1)
+        display.SetThreshold(0.01, 1)
+        display.SetApplyThreshold(True)
+    slicer.util.updateVolumeFromArray(volume, array)
+    return volume
 
-    image = read_image(path)
-    if image.GetDimension() == 2:
-        image = sitk.JoinSeries([image])
-    ijkToRas = RAS_TO_LPS @ Grid.of(image).matrix @ _IJK_TO_KJI
-    return slicer.util.addVolumeFromArray(
-        sitk.GetArrayFromImage(image), ijkToRas, slicer.mrmlScene.GenerateUniqueName(name)
-    )
+
+def readVolume(workspace: Workspace, path: Path, name: str, isProbability: bool = False) -> Steps:
+    """Read an image as a scalar volume. The child process decodes it, which takes seconds for a clinical CT."""
+    array = workspace.folder / "volume.npy"
+    found = yield from workspace.task("decode", path, array)
+    return addVolume(np.load(array, mmap_mode="r"), found["ijkToRas"], name, isProbability)
 
 
 @dataclass(frozen=True)

@@ -104,6 +104,9 @@ def addAtlas(workspace: Workspace, channels: Sequence[Node], labels: Node, libra
         if not _labelFiles(found) >= _labelFiles(before):
             cause = _("in this library's layout it would hide other atlases")
             raise InputError(scan.GetName(), cause, _("Choose an empty folder, or one with images and labels folders"))
+        if len(before["channels"]) > len(found["channels"]):
+            cause = _("it lacks some of the library's channels ({names})").format(names=", ".join(before["channels"]))
+            raise InputError(scan.GetName(), cause, _("Choose the library and each channel of the target first"))
         created.clear()
     finally:
         for place in sorted(created, reverse=True):
@@ -165,7 +168,7 @@ def _contents(workspace: Workspace, library: Path) -> Steps:
     if library.exists() and any(library.iterdir()):
         with contextlib.suppress(InputError):
             return (yield from workspace.engine("check", library))
-    return {"atlases": [], "trained": None}
+    return {"atlases": [], "channels": [], "trained": None}
 
 
 def _labelFiles(found: dict[str, Any]) -> set[str]:
@@ -241,6 +244,7 @@ def loadSample(settings: Settings) -> Sample:
     """Draw the synthetic cohort, load its first target, and choose both in `settings`."""
     from atlasfusion import synthetic
     from atlasfusion.io.labels import write_labels
+    from MultiAtlasFusionLib.file_tasks import asVolume
 
     folder = sampleFolder()
     check_output(folder, folder=True)
@@ -250,8 +254,9 @@ def loadSample(settings: Settings) -> Sample:
         synthetic.write_library(drawn / "atlases", _ATLAS_SEEDS)
         synthetic.write_library(drawn / "targets", _TARGET_SEEDS)
         truth = drawn / "truth.seg.nrrd"
-        write_labels(synthetic.make_subject(_TARGET_SEEDS[0])[1], truth, synthetic.STRUCTURES, None)
-        target = addVolume(min((drawn / "targets" / "images").glob("*.nrrd")), _("Synthetic scan"))
+        scan, labels = synthetic.make_subject(_TARGET_SEEDS[0])
+        write_labels(labels, truth, synthetic.STRUCTURES, None)
+        target = addVolume(*asVolume(scan), _("Synthetic scan"))
         reference = addSegmentation(truth, _("Synthetic truth"), target)
         # A file that is there already may be one on which the user has practised correcting.
         for file in [path for path in drawn.glob("*/**/*") if path.is_file()]:

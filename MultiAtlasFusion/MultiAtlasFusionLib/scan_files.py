@@ -8,7 +8,7 @@ from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.formats import stem
-from MultiAtlasFusionLib.files_to_nodes import addVolume
+from MultiAtlasFusionLib.files_to_nodes import readVolume
 from MultiAtlasFusionLib.job import Steps
 from MultiAtlasFusionLib.nodes_to_files import worldToFile
 from MultiAtlasFusionLib.run_engine import Workspace
@@ -59,9 +59,7 @@ def checkScan(workspace: Workspace, scan: Node) -> Steps:
 
 def loadScan(workspace: Workspace, path: Path) -> Steps:
     """Read a scan as the engine does, and return a new volume node."""
-    copy = workspace.folder / "scan.nrrd"
-    yield from workspace.task("copy", path, copy)
-    volume = addVolume(copy, stem(path))
+    volume = yield from readVolume(workspace, path, stem(path))
     volume.SetAttribute(_SOURCE_FILE, str(path))
     return volume
 

@@ -15,7 +15,7 @@ from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
 from MultiAtlasFusionLib import tables, views
-from MultiAtlasFusionLib.files_to_nodes import Summary, addSegmentation, addVolume, placeBeside, removeNode
+from MultiAtlasFusionLib.files_to_nodes import Summary, addSegmentation, placeBeside, readVolume, removeNode
 from MultiAtlasFusionLib.job import Steps, progressEvent, warningEvent
 from MultiAtlasFusionLib.run_engine import Workspace
 from MultiAtlasFusionLib.scan_files import checkScan
@@ -219,7 +219,8 @@ def _markAsOverlay(node: Node, result: Node) -> None:
 def _uncertainty(workspace: Workspace, result: Node, _item: Any) -> Steps:
     path = workspace.folder / "uncertainty.nrrd"
     yield from _runAgain(workspace, result, f"--uncertainty={path}")
-    return _addProbabilities(path, _("{result} uncertainty").format(result=result.GetName()))
+    name = _("{result} uncertainty").format(result=result.GetName())
+    return (yield from readVolume(workspace, path, name, isProbability=True))
 
 
 def _posterior(workspace: Workspace, result: Node, structure: Any) -> Steps:
@@ -230,7 +231,7 @@ def _posterior(workspace: Workspace, result: Node, structure: Any) -> Steps:
     folder = workspace.folder / "posteriors"
     yield from _runAgain(workspace, result, f"--posteriors={folder}", f"--posterior-of={label}")
     name = _("{result} posterior of {structure}").format(result=result.GetName(), structure=names[label])
-    return _addProbabilities(folder / f"posterior_{label}.nrrd", name)
+    return (yield from readVolume(workspace, folder / f"posterior_{label}.nrrd", name, isProbability=True))
 
 
 def _warpedAtlas(workspace: Workspace, result: Node, atlas: Any) -> Steps:
@@ -246,7 +247,7 @@ def _warpedAtlas(workspace: Workspace, result: Node, atlas: Any) -> Steps:
     path = workspace.folder / "atlas.seg.nrrd"
     yield from workspace.engine("convert", folder / labelsFile, "-o", path)
 
-    scan = addVolume(folder / scanFile, _("{atlas} warped").format(atlas=atlas))
+    scan = yield from readVolume(workspace, folder / scanFile, _("{atlas} warped").format(atlas=atlas))
     labels = addSegmentation(path, _("{atlas} warped labels").format(atlas=atlas), scan)
     labels.GetDisplayNode().SetVisibility2DFill(False)
     _markAsOverlay(labels, result)
@@ -282,14 +283,3 @@ def _runAgain(workspace: Workspace, result: Node, *outputs: str) -> Steps:
     if Summary.of(printed).volumes() != Summary.storedIn(result).volumes():
         message = _("The scan or the atlases have changed since {result} was made. The overlay shows them as they are.")
         yield warningEvent(message.format(result=result.GetName()))
-
-
-def _addProbabilities(path: Path, name: str) -> Node:
-    volume = addVolume(path, name)
-    display = volume.GetDisplayNode()
-    display.SetAndObserveColorNodeID("vtkMRMLColorTableNodeIron")
-    display.SetAutoWindowLevel(False)
-    display.SetWindowLevelMinMax(0, 1)
-    display.SetThreshold(0.01, 1)
-    display.SetApplyThreshold(True)
-    return volume

@@ -248,6 +248,8 @@ def test_a_library_with_channels_asks_for_each_of_them(quick, logic, target, tin
     assert len(scenes.segments(panel.result)) == 3 and not panel.cramped()
     slicer.util.setSliceViewerLayers(background=t2)
     assert scenes.on_screen() == ["T2", "synthetic_20 segmentation"]
+    with pytest.raises(atlasfusion.InputError, match="lacks some of the library's channels"):
+        logic.addToLibrary(target, panel.result, library)
     panel.run("addToLibraryButton", library)
     added = scenes.file_voxels(library / "imagesTr" / "synthetic_20_0001.nrrd")
     assert np.array_equal(added, slicer.util.arrayFromVolume(t2)) and len(panel.cells("atlasTable")) == 4

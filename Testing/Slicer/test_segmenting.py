@@ -223,7 +223,7 @@ def test_evaluate_matches_by_name_and_jumps_to_what_was_missed(panel, truth):
     assert not panel.exportButton.isEnabled() and not panel.resultTable.isVisible()
 
 
-def test_batch_goes_past_a_bad_scan_and_skips_what_is_done(ready, tiny, tmp_path):
+def test_batch_goes_past_a_bad_scan_and_keeps_what_was_corrected_in_slicer(ready, tiny, tmp_path):
     scans = shutil.copytree(tiny / "targets" / "images", tmp_path / "scans")
     (scans / "synthetic_21.nrrd").write_bytes((scans / "synthetic_21.nrrd").read_bytes()[:500])
     ready.type("batchTargetsPath", scans)
@@ -242,5 +242,16 @@ def test_batch_goes_past_a_bad_scan_and_skips_what_is_done(ready, tiny, tmp_path
     assert ready.user.opened == [str(tmp_path / "out" / "summary.html")]
 
     shutil.copy(tiny / "targets" / "images" / "synthetic_21.nrrd", scans)
+    path = tmp_path / "out" / "synthetic_20.seg.nrrd"
+    corrected = scenes.load(path, "Segmentation")
+    corrected.GetSegmentation().RemoveSegment("Segment_5")
+    storage = slicer.vtkMRMLSegmentationStorageNode()
+    storage.SetFileName(str(path))
+    assert storage.WriteData(corrected)
+    saved = path.read_bytes()
     ready.run("batchButton")
-    assert [row[:2] for row in ready.cells("batchTable")] == [["synthetic_20", "done before"], ["synthetic_21", "done"]]
+    assert [row[:2] for row in ready.cells("batchTable")] == [
+        ["synthetic_20", "corrected, kept"],
+        ["synthetic_21", "done"],
+    ]
+    assert path.read_bytes() == saved

@@ -102,6 +102,8 @@ class Panel(VTKObservationMixin):
             views.followBackgrounds()
 
     def _onEdited(self, edited: Node, _event: str) -> None:
+        if slicer.mrmlScene.IsBatchProcessing():  # A scene that is being opened reads its segments.
+            return
         for node in segmentations():
             table = node.GetNodeReference(TABLE)
             if table is not None and edited in (node, node.GetNodeReference(REFERENCE)):

@@ -181,7 +181,9 @@ class InputSection:
             self.checkAgain()
 
         if folder:
-            channels = [self.scanFor(labels), *channelsOf(labels)]
+            scan = self.scanFor(labels)
+            isTargets = scan is form.settings.target and not labels.GetAttribute(REQUEST)
+            channels = [one for one in (self.target() if isTargets else [scan, *channelsOf(labels)]) if one is not None]
             form.progress.start(partial(form.logic.addToLibrary, channels, labels, folder), onDone)
 
     def refresh(self) -> None:
@@ -248,7 +250,10 @@ class InputSection:
         ui.newAtlasEditor.visible = labels is not None or (hasNone and bool(segmentations()))
         ui.newAtlasSelector.setCurrentNode(labels)
         scan = self.scanFor(labels)
-        if scan is not None:
+        if scan is not None and scanOf(labels) is None:
+            text = _("If this segmentation was drawn on the target, {scan}, make an atlas of them:")
+            text = text.format(scan=scan.GetName())
+        elif scan is not None:
             text = _("Make an atlas of {scan} and its segmentation:").format(scan=scan.GetName())
         elif labels is not None:
             text = _("To make an atlas of this segmentation, choose its scan as the target.")

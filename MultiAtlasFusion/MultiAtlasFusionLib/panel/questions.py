@@ -158,7 +158,7 @@ class NameQuestion:
         label = next(label for label in names if names[label] == name)
         having = [atlas for atlas in atlases if label in atlas["structures"]]
         untraced = [atlas["name"] for atlas in atlases if label in atlas["untraced"]]
-        likely = next((one["candidates"] for one in found["proposals"] if one["name"] == name), [])
+        likely: list[str] = next((one["candidates"] for one in found["proposals"] if one["name"] == name), [])
         beside = {names[other] for atlas in having for other in atlas["structures"]}
         possible = [other for other in names.values() if other not in beside and not are_opposite(name, other)]
 

@@ -91,7 +91,7 @@ def _aboutFlags(message: str) -> str:
     sentence = _('Here {flag} is "{control}", under Advanced.')
     hints = {flag: sentence.format(flag=flag, control=name) for flag, name in controls.items()}
     hints["--cache"] = _("Here the environment variable ATLASFUSION_HOME moves the cache.")
-    hints["atlasfusion-answers.csv"] = _("Here, names are settled from the list under the atlases.")
+    hints["If it has another name"] = _("Here, choose from the list under the atlases.")
     hints["atlasfusion train"] = _('Here that is "Train", under Train and validate.')
     return "".join(" " + hint for words, hint in hints.items() if words in message)
 
