@@ -17,6 +17,7 @@ from atlasfusion import __version__
 from atlasfusion.cli.console import Console
 from atlasfusion.errors import InputError
 from atlasfusion.runtime.failures import explain
+from atlasfusion.runtime.memory import reuse_freed_memory
 from atlasfusion.runtime.threads import keep_libraries_to_one_thread
 
 # Each command's module in this package, and its summary. The module has `add_<command>_arguments(parser)` and
@@ -64,6 +65,7 @@ def build_parser(commands: Sequence[str] = tuple(COMMANDS)) -> argparse.Argument
 
 def program() -> NoReturn:
     """`main` in a process of its own, which need not search the libraries' many objects for garbage."""
+    reuse_freed_memory()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     exit_code = main()
     gc.freeze()

@@ -1,4 +1,4 @@
-"""How much memory this process may use in all."""
+"""How much memory this process may use in all, and how it gets it from the system."""
 
 import os
 import re
@@ -9,12 +9,23 @@ from pathlib import Path
 
 from atlasfusion.errors import InputError
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _MACOS_SHARE = 0.75  # macOS compresses and swaps instead of refusing, and has no honest figure of what is free.
 # For each version of control groups: where it is mounted, its limit, its usage, and the part of that which is a cache.
 _GROUPS = {
     "": ("sys/fs/cgroup", "memory.max", "memory.current", "file"),
     "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
 }
+
+
+def reuse_freed_memory() -> None:
+    """Let glibc keep freed arrays for the next ones. Handing each back to the system costs a sixth of a run's time."""
+    if sys.platform == "linux":
+        import ctypes
+
+        with suppress(AttributeError, OSError):  # Another C library.
+            for parameter, size in ((_M_MMAP_THRESHOLD, 2**25), (_M_TRIM_THRESHOLD, 2**27)):
+                ctypes.CDLL(None).mallopt(parameter, size)
 
 
 def gigabytes_from(variable: str) -> float | None:
