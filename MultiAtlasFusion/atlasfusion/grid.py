@@ -9,6 +9,8 @@ import SimpleITK as sitk
 
 Box = tuple[slice, ...]
 
+_THICKNESS_STRIDE = 7  # Volumes are counted on every seventh voxel.
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -19,6 +21,7 @@ class Grid:
 
     @classmethod
     def of(cls, image: sitk.Image) -> "Grid":
+        """That of a 2-D or 3-D image."""
         ndim = image.GetDimension()
         matrix = np.eye(ndim + 1)
         matrix[:ndim, :ndim] = (np.reshape(image.GetDirection(), (ndim, ndim)) * image.GetSpacing())[:, ::-1]
@@ -27,6 +30,7 @@ class Grid:
 
     @property
     def ndim(self) -> int:
+        """2 or 3."""
         return len(self.shape)
 
     @property
@@ -36,12 +40,15 @@ class Grid:
 
     @property
     def centre(self) -> np.ndarray:
+        """The middle of the field of view, in LPS millimetres."""
         return self.to_world((np.array(self.shape) - 1) / 2)
 
     def to_world(self, indices: np.ndarray) -> np.ndarray:
+        """The LPS millimetres of one index, or of one index a row."""
         return transform_points(self.matrix, indices)
 
     def to_index(self, points: np.ndarray) -> np.ndarray:
+        """The continuous index of one LPS point, or of one point a row."""
         return transform_points(np.linalg.inv(self.matrix), points)
 
     def corners(self) -> np.ndarray:
@@ -90,3 +97,20 @@ def bounding_box(mask: np.ndarray, margin: int | Sequence[int] | np.ndarray = 0)
             return None
         box.append(slice(max(int(occupied[0] - extra), 0), min(int(occupied[-1] + 1 + extra), mask.shape[axis])))
     return tuple(box)
+
+
+def typical_thickness(labels: np.ndarray, spacing: Sequence[float] | np.ndarray) -> float:
+    """The scale of the thinner structures of a label map: the lower quartile of volume over surface, in millimetres.
+
+    The surface is that of the voxels' faces. A cube of side a has a / 6, and a sheet of thickness t has t / 2.
+    """
+    values, volumes = np.unique(np.append(0, labels.ravel()[::_THICKNESS_STRIDE]), return_counts=True)
+    surfaces = np.zeros(len(values))
+    for axis, step in enumerate(spacing):
+        along = np.moveaxis(labels, axis, 0)
+        faces = along[1:] != along[:-1]
+        for side in (along[1:][faces], along[:-1][faces]):
+            codes = np.searchsorted(values, side).clip(max=len(values) - 1)
+            surfaces += np.bincount(codes[values[codes] == side], minlength=len(values)) / step
+    ratios = (_THICKNESS_STRIDE * volumes[1:] / np.maximum(surfaces[1:], 1e-30))[surfaces[1:] > 0]
+    return float(np.percentile(ratios, 25)) if ratios.size else 0.0

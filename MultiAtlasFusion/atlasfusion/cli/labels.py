@@ -6,7 +6,7 @@ from pathlib import Path
 from atlasfusion.cli import options
 from atlasfusion.cli.console import Console, structure_table
 from atlasfusion.cli.options import InputFile, InputFiles
-from atlasfusion.fusion.table import GREY_LEVELS, GREY_WINDOW, JOBS, resolve
+from atlasfusion.fusion.table import GREY_LEVELS, GREY_WINDOW, JOBS, choose
 from atlasfusion.progress import Progress
 
 
@@ -31,11 +31,10 @@ def add_fuse_arguments(parser: argparse.ArgumentParser) -> None:
 def run_fuse(arguments: argparse.Namespace, console: Console) -> int:
     """Fuse, write, and print the volumes."""
     from atlasfusion.evaluation.metrics import volumes
-    from atlasfusion.workflows.fuse import fuse, list_sources, pick_method
+    from atlasfusion.workflows.fuse import fuse, list_sources
     from atlasfusion.workflows.outputs import check_format_for
 
-    method = pick_method(arguments.method, bool(arguments.images))
-    settings = resolve(method, options.parse_settings(arguments.set))
+    method, settings = choose(arguments.method, options.parse_settings(arguments.set), bool(arguments.images))
     inputs = list_sources([*arguments.labels, *(arguments.images or [])], "The label maps")
     outputs, progress = options.outputs_of(arguments), Progress(console.listen)
     outputs.check([*inputs, arguments.target])

@@ -21,9 +21,9 @@ from scipy import ndimage
 from atlasfusion.coupled import kernels
 from atlasfusion.coupled.bspline import ControlGrid, sum_over_support
 from atlasfusion.coupled.vectors import WIDTH
+from atlasfusion.filters import convolve, gaussian_window
 from atlasfusion.grid import Grid
 from atlasfusion.registration.correlation import LocalCorrelation
-from atlasfusion.registration.filters import convolve, gaussian_window
 from atlasfusion.registration.scans import Scan, extended_axes, mean_spacing
 from atlasfusion.registration.warp import inside, interpolate, positions_of
 from atlasfusion.runtime.threads import stop_if_abandoned

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from atlasfusion.coupled.kernels import BIN_WIDTH, BINS, cube_statistics
-from atlasfusion.registration.filters import box_window, convolve, gradient
+from atlasfusion.filters import box_window, convolve, gradient
 from atlasfusion.registration.warp import inside, interpolate
 from atlasfusion.runtime.threads import stop_if_abandoned
 

@@ -99,7 +99,7 @@ class Forest:
         order = []
         parts: list[sparse.csr_array] = []
         for indices, features in voxel_features(
-            target.volume.values, to_frame @ target.grid.matrix, self.half_sides, voxels
+            target.scan.values, to_frame @ target.grid.matrix, self.half_sides, voxels
         ):
             order.append(indices)
             parts += LocalPool(jobs).map(self._predict, np.array_split(features, 1 + len(indices) // _VOXELS_AT_ONCE))
@@ -193,7 +193,7 @@ def _samples(half_sides: np.ndarray, item: tuple[Atlas, np.ndarray]) -> tuple[np
     chosen = np.concatenate([*by_label, shuffled[-_SAMPLES_SPREAD:]])
     voxels = np.column_stack(np.unravel_index(chosen, atlas.grid.shape))
     features = np.empty((len(chosen), FEATURES), np.float32)
-    for indices, found in voxel_features(atlas.volume.values, item[1] @ atlas.grid.matrix, half_sides, voxels):
+    for indices, found in voxel_features(atlas.scan.values, item[1] @ atlas.grid.matrix, half_sides, voxels):
         features[indices] = found
     return features, labels[chosen]
 

@@ -53,7 +53,7 @@ def fuse_coupled(
     """
     check_coupled(settings, posteriors)
     check_against_labels(settings, [0, *library.structures])
-    if registered.record["preset"] == "multimodal":
+    if 2 * len(registered.record["other_contrast"]) > len(registered.atlases):
         progress.warn("The method coupled compares intensities, which misleads it on atlases of another modality.")
     registered, ranking = select_atlases(registered, settings["keep"], pool, progress)
     prior = None
@@ -90,7 +90,7 @@ def select_atlases(
     names = [one.atlas.name for one in registered.atlases]
     labelled = np.logical_or.reduce([one.labels != 0 for one in registered.atlases])
     counted = labelled | near_other_labels([labelled], np.full(3, _RANKED_VOXELS))
-    task = partial(ranking_score, registered.target.volume.crop(registered.box), counted)
+    task = partial(ranking_score, registered.target.scan.crop(registered.box), counted)
     scores = dict(zip(names, progress.track("Ranking atlases", pool.map(task, registered.atlases), names), strict=True))
     ranked = sorted(names, key=lambda name: (scores[name].cost, name))
     untraced = {one.atlas.name: one.atlas.untraced for one in registered.atlases}
@@ -136,12 +136,12 @@ def label_posteriors(
     For a label l that has a vote, p(l) ∝ exp(−E(l) / temperature), where
     E(l) = −appearance · log π(l) − coupling · Σ_k ρ̂_k [L_k = l].
     """
-    region = registered.target.volume.crop(registered.box)
+    region = registered.target.scan.crop(registered.box)
     correlation, count = LocalCorrelation(region), len(vote_table.voxels)
     confidence = np.empty(vote_table.votes.shape)
     for row, one in enumerate(registered.atlases):
         atlas = prepare(one.atlas)
-        moved = interpolate(atlas.volume.values, one.warp.positions(region.grid, atlas.grid))
+        moved = interpolate(atlas.scan.values, one.warp.positions(region.grid, atlas.grid))
         confidence[row] = confidence_of(correlation.at_voxels(moved).take(vote_table.voxels))
     voting = vote_table.votes != vote_table.abstention
     cells = np.nonzero(voting)[1], vote_table.votes[voting].astype(np.intp)
@@ -180,8 +180,8 @@ def _registration(
             [one.atlas.untraced for one in group],
             appearance,
         )
-    volumes = [atlas.volume for atlas in prepared]
-    return CoupledRegistration(target.volume.crop(box), volumes, starts, settings["smoothness"], coupling, jobs)
+    volumes = [atlas.scan for atlas in prepared]
+    return CoupledRegistration(target.scan.crop(box), volumes, starts, settings["smoothness"], coupling, jobs)
 
 
 def _appearance(

@@ -25,8 +25,9 @@ from atlasfusion.fusion.table import resolve
 from atlasfusion.fusion.votes import unique_labels
 from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.deformable import unfold
+from atlasfusion.registration.presets import Decoupled
 from atlasfusion.registration.registered import RegisteredAtlas
-from atlasfusion.registration.scans import Scan, prepare
+from atlasfusion.registration.scans import DeformationProblem, Scan, prepare
 from atlasfusion.registration.warp import Warp, compose, interpolate
 from atlasfusion.runtime.threads import LocalPool
 
@@ -121,9 +122,10 @@ class CoupledRegistration:
         return MovingAtlas(smoothed.values, in_image, self.codes[index], in_codes, self.coupling.unlabelled[index])
 
 
-def register_decoupled(region: Scan, atlas: Scan, start: Warp) -> Warp:
-    """Deform `atlas` onto `region`, the part of the target that matters, by matching and smoothness alone."""
-    registration = CoupledRegistration(region, [atlas], [start], resolve("coupled", {})["smoothness"])
+def register_decoupled(_settings: Decoupled, problem: DeformationProblem) -> Warp:
+    """Deform one atlas onto the target by matching and smoothness alone."""
+    smoothness = resolve("coupled", {})["smoothness"]
+    registration = CoupledRegistration(problem.target, [problem.atlas], [problem.start], smoothness)
     list(registration.rounds())
     return registration.warps()[0]
 
@@ -142,7 +144,7 @@ class RankingScore(NamedTuple):
 
 def ranking_score(region: Scan, counted: np.ndarray, one: RegisteredAtlas) -> RankingScore:
     """Register stiffly from the affine, on the coarse level alone, and measure at the `counted` voxels of `region`."""
-    atlas = prepare(one.atlas).volume
+    atlas = prepare(one.atlas).scan
     registration = CoupledRegistration(region, [atlas], [Warp(one.warp.affine)], _STIFFNESS)
     list(registration.rounds(SHRINK_FACTORS[:1]))
     (warp,) = registration.warps()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlasfusion.fusion.patch_search import FLAT_VARIANCE, PatchMatches, find_matches
-from atlasfusion.fusion.table import IMAGE_PARAMETERS, Method, Parameter
+from atlasfusion.fusion.table import ADAPT, IMAGE_PARAMETERS, Method, Parameter
 from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes, chunks, renumber
 from atlasfusion.fusion.votes import Block, cube_offsets, read_box, strides_of
 from atlasfusion.grid import Box
@@ -24,6 +24,7 @@ DECLARATIONS = (
             *_SEARCH,
             Parameter("alpha", float, 0.1, "added to the diagonal; more gives more equal weights", 0.0001, 1000),
             Parameter("beta", float, 2.0, "power of the shared error; more favours the best atlases", 0.1, 10),
+            ADAPT,
             *IMAGE_PARAMETERS,
         ),
         needs_images=True,

@@ -135,6 +135,26 @@ class StructurePosteriors:
             shape, sparse.csr_array((probabilities.astype(np.float32), voxels, starts), (len(rows), np.prod(shape)))
         )
 
+    @classmethod
+    def of_boxes(cls, shape: tuple[int, ...], parts: Sequence[tuple[Box, np.ndarray]]) -> "StructurePosteriors":
+        """From each structure's posteriors in a box of the grid. Tiny ones are dropped."""
+        rows = []
+        for box, values in parts:
+            points = np.nonzero(values > _NEGLIGIBLE)
+            shifted = tuple(along + axis.start for along, axis in zip(points, box, strict=True))
+            rows.append((np.ravel_multi_index(shifted, shape).astype(np.int32), values[points]))
+        return cls.of_rows(shape, rows)
+
+    def box(self, index: int, margin: int | Sequence[int] = 0) -> Box:
+        """The box around one structure's posteriors, widened by `margin` voxels within the grid."""
+        points = np.unravel_index(self.row(index)[0], self.shape)
+        return tuple(
+            slice(max(int(along.min()) - extra, 0), min(int(along.max()) + 1 + extra, size))
+            if along.size
+            else slice(0, 1)
+            for along, extra, size in zip(points, np.broadcast_to(margin, 3).tolist(), self.shape, strict=True)
+        )
+
     def row(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The voxels (flat indices) at which structure number `index` has a posterior, and those posteriors."""
         entries = slice(*self.table.indptr[index : index + 2])

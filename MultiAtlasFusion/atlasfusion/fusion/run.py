@@ -1,7 +1,7 @@
-"""Run any method of the table on warped atlases: check its input, score, deconvolve, and decide the labels."""
+"""Run any method of the table on warped atlases: check its input, score, deconvolve or adapt, decide and clean."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pkgutil import resolve_name
 from typing import Any
 
@@ -9,10 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from atlasfusion.errors import InputError
-from atlasfusion.fusion.posteriors import Posteriors, decide
+from atlasfusion.fusion.appearance import adapt_posteriors
+from atlasfusion.fusion.cleaning import clean_labels
+from atlasfusion.fusion.posteriors import Posteriors, StructurePosteriors, decide
+from atlasfusion.fusion.scale import FusionScale, enlarge
 from atlasfusion.fusion.table import METHODS, find_method, resolve
 from atlasfusion.fusion.task import FusionOutput, FusionTask, SearchCache
-from atlasfusion.fusion.votes import VoteTable, WarpedLibrary
+from atlasfusion.fusion.votes import VoteTable, WarpedLibrary, as_volume
 from atlasfusion.progress import Progress
 
 
@@ -65,9 +68,62 @@ def fuse_warped(
         has_transforms=all(atlas.native is not None for atlas in library.atlases),
         posteriors=posteriors,
     )
+    progress = progress or Progress()
+    if settings.get("adapt"):
+        fused = _fuse_adapted(library, method, settings, jobs, searches, progress)
+    else:
+        fused = _fuse_by_formula(library, method, settings, posteriors, jobs, searches, progress)
+    if settings["clean"]:
+        progress.report("Cleaning shapes")
+        fused = cleaned(fused, library, settings["undecided"])
+    return fused if posteriors else replace(fused, posteriors=None)
+
+
+def cleaned(fused: Fused, library: WarpedLibrary, undecided: int | None = None) -> Fused:
+    """`fused` after `cleaning.clean_labels`. The posteriors stay, since they show where the evidence was in doubt."""
+    labels = clean_labels(fused.labels, library, undecided)
+    changed = int(np.count_nonzero(labels != fused.labels))
+    return Fused(labels, fused.posteriors, fused.details | {"cleaned_voxels": changed})
+
+
+def _fuse_adapted(
+    library: WarpedLibrary,
+    method: str,
+    settings: Mapping[str, Any],
+    jobs: int,
+    searches: SearchCache | None,
+    progress: Progress,
+) -> Fused:
+    """A patch method at the structures' scale, with its posteriors corrected by the target's intensities."""
+    scale = FusionScale.of(library)
+    coarse = scale.coarsen(library)
+    searches = searches if coarse is library else None
+    fused = _fuse_by_formula(coarse, method, {**settings, **scale.radii(coarse)}, True, jobs, searches, progress)
+    assert fused.posteriors is not None and library.target is not None
+    like = np.zeros(library.target.shape, fused.labels.dtype)
+    if not (labels := [label for label in fused.posteriors.labels if label]):
+        return Fused(like, Posteriors([0], like, np.empty(0, np.intp), sparse.csr_array((0, 1))), fused.details)
+    progress.report("Adapting to the scan")
+    target = as_volume(library.target)
+    voxels_a_unit = np.pad(scale.unit / np.array(library.spacing), (3 - like.ndim, 0)) * (np.array(target.shape) > 1)
+    voted = enlarge(StructurePosteriors.of(fused.posteriors, labels), target.shape)
+    adapted = adapt_posteriors(voted, target, voxels_a_unit, jobs)
+    details = fused.details | scale.radii(coarse) | {"fused_spacing": list(coarse.spacing[::-1])}
+    return Fused(*adapted.decide(labels, like, adapted.background), details)
+
+
+def _fuse_by_formula(
+    library: WarpedLibrary,
+    method: str,
+    settings: Mapping[str, Any],
+    posteriors: bool,
+    jobs: int,
+    searches: SearchCache | None,
+    progress: Progress,
+) -> Fused:
     vote_table = VoteTable(library)
     check_against_labels(settings, vote_table.values.tolist())
-    task = FusionTask(library, vote_table, settings, jobs, searches, progress or Progress())
+    task = FusionTask(library, vote_table, settings, jobs, searches, progress)
     output: FusionOutput = resolve_name(METHODS[method].implementation)(task)
 
     table, winners, tied = output.posteriors, output.winners, output.tied

@@ -13,7 +13,7 @@ from scipy import ndimage, sparse
 from atlasfusion.fusion.distances import SignedDistances
 from atlasfusion.fusion.native import LabelSource, partial_votes
 from atlasfusion.fusion.posteriors import run_starts
-from atlasfusion.fusion.table import UNDECIDED, Method
+from atlasfusion.fusion.table import CLEAN, UNDECIDED, Method
 from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes, chunks
 from atlasfusion.grid import Box
 
@@ -22,14 +22,14 @@ DECLARATIONS = (
         "sba",
         "shape-based averaging: the lowest mean signed distance wins",
         "For few or poorly aligned label maps, when the shapes must stay smooth and in one piece.",
-        (UNDECIDED,),
+        (UNDECIDED, CLEAN),
         has_posteriors=False,
     ),
     Method(
         "sbia",
         "sba with distances taken on each atlas's own grid and interpolated",
         "As sba, for atlases that are coarser than the target. It needs transforms, so only segment offers it.",
-        (UNDECIDED,),
+        (UNDECIDED, CLEAN),
         needs_transforms=True,
         has_posteriors=False,
     ),

@@ -29,6 +29,7 @@ _MODULES = (
     "coupled.declaration",  # Last, since it offers the others as its final step.
 )
 DEFAULT_METHOD = "joint"
+_NOT_ADAPTED = ("patch_radius", "search_radius", "undecided", "deconvolve_alpha")
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
@@ -130,6 +131,8 @@ UNDECIDED = Parameter("undecided", int, None, "label for voxels where the best s
 NORMALISE = Parameter(
     "normalise", str, "percentile", "how intensities are put on one scale", choices=("percentile", "histogram", "none")
 )
+CLEAN = Parameter("clean", bool, False, "give each structure the pieces, cavities and walls that the atlases show")
+ADAPT = Parameter("adapt", bool, False, "size patch and search by the structures, and learn their look from the target")
 DECONVOLUTION = (
     Parameter("deconvolve_alpha", float, None, "α of the blur to undo, in mm; give it with deconvolve_beta", 0.001, 10),
     Parameter("deconvolve_beta", float, None, "β of the blur to undo; give it with deconvolve_alpha", 0.001, 10),
@@ -140,7 +143,7 @@ GREY_WINDOW = Parameter("window", int, 5, "odd number of levels around a level t
 JOBS = Parameter("jobs", int, None, "threads; all cores by default", 1, 1024)
 
 # The parameters that `run.fuse_warped` serves for any method with posteriors, without and with images.
-LABEL_PARAMETERS = (UNDECIDED, *DECONVOLUTION)
+LABEL_PARAMETERS = (UNDECIDED, CLEAN, *DECONVOLUTION)
 IMAGE_PARAMETERS = (NORMALISE, *LABEL_PARAMETERS)
 
 
@@ -169,6 +172,19 @@ for _module in _MODULES:
     METHODS.update({method.name: method for method in _read_declarations(_module)})
 
 
+def choose(method: str, settings: Mapping[str, Any], has_images: bool = True) -> tuple[str, dict[str, Any]]:
+    """The method and all its parameters, with "auto" as what it means without training.
+
+    That is the best general method with `clean`, and with `adapt` unless a setting of the user's rules that out.
+    """
+    if method != "auto":
+        return method, resolve(method, settings)
+    if not has_images:
+        return "majority", resolve("majority", {"clean": True, **settings})
+    given = {key.strip().replace("-", "_") for key in settings}
+    return DEFAULT_METHOD, resolve(DEFAULT_METHOD, {"clean": True, "adapt": given.isdisjoint(_NOT_ADAPTED), **settings})
+
+
 def find_method(name: str) -> Method:
     """The declaration of the method `name`. Raises `InputError`, with the nearest known name, if there is none."""
     if name not in METHODS:
@@ -187,6 +203,9 @@ def resolve(method: str, settings: Mapping[str, Any]) -> dict[str, Any]:
         resolved[name] = declared[name].parse(value)
     if (resolved.get("deconvolve_alpha") is None) != (resolved.get("deconvolve_beta") is None):
         raise InputError(method, "deconvolution has two parameters", "Give both deconvolve_alpha and deconvolve_beta")
+    defaults = {name: parameter.default for name, parameter in declared.items()}
+    if resolved.get("adapt") and (fixed := [name for name in _NOT_ADAPTED if resolved[name] != defaults[name]]):
+        raise InputError(fixed[0], "this has no effect together with adapt", "Leave one of the two out")
     return resolved
 
 

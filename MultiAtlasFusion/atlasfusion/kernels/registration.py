@@ -4,7 +4,7 @@ All twins of the registration round exactly as the NumPy code does (float32, the
 because an iterative registration would grow any difference into other voxels. Their indices are unsigned, which
 spares numba the test for negative ones and lets the loops vectorise.
 
-Twins of `registration.filters`, which round as `kernels.sampling` describes.
+Twins of `filters`, which round as `kernels.sampling` describes.
 
 Twins of the steps of `registration.correlation`, on flat arrays. They round as `kernels.sampling` describes.
 

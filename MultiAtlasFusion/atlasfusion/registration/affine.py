@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from atlasfusion.filters import gradient
 from atlasfusion.registration.correlation import LocalCorrelation
-from atlasfusion.registration.filters import gradient
 from atlasfusion.registration.scans import Scan, extended_axes
 
 _OVERSHOOT = 1.7  # The curvature ignores that each window forgets its mean, so plain steps fall short.
@@ -11,11 +11,14 @@ _CONVERGED_VOXELS = 0.04
 
 
 class AffineFit:
-    """Transforms are 4 × 4 matrices from the world of `fixed` to that of `moving`."""
+    """The local correlation of two scans under an affine transform, and its improvement.
+
+    Transforms are 4 × 4 matrices from the world of `fixed` to that of `moving`.
+    """
 
     def __init__(self, fixed: Scan, moving: Scan) -> None:
-        self.grid, self.moving = fixed.grid, moving
-        self.correlation = LocalCorrelation(fixed)
+        self.grid, self.fixed, self.moving = fixed.grid, fixed, moving
+        self.correlation = LocalCorrelation(fixed, masked=moving.mask is not None)
         self.axes = extended_axes(self.grid)
         self.spacing = self.grid.spacing[self.axes]
         # Steps are solved in millimetres along the grid's own axes, from its centre.
@@ -29,10 +32,19 @@ class AffineFit:
     def similarity(self, transform: np.ndarray) -> float:
         """The mean correlation in the overlap, lowered where the overlap is small enough to match by chance."""
         moved, reached = self.moving.seen_from(self.grid, transform)
-        return self.correlation.similarity(moved, reached) * min(1.0, float(reached.mean()) / 0.7) ** 0.5
+        counted = self.fixed.valid(reached)
+        possible = float(counted.size if self.fixed.mask is None else self.fixed.mask.sum())
+        if self.moving.mask is not None:
+            voxels_to_one = abs(np.linalg.det(self.moving.grid.matrix) / np.linalg.det(transform @ self.grid.matrix))
+            possible = min(possible, float(self.moving.mask.sum() * voxels_to_one))
+        overlap = np.count_nonzero(counted) / max(possible, 1)
+        return self.correlation.similarity(moved, counted) * min(1.0, overlap / 0.7) ** 0.5
 
     def improve(self, transform: np.ndarray, steps: int, stiffness: float = 0.02) -> np.ndarray:
-        """`stiffness` holds back stretch and shear, which few slices or little contrast leave undetermined."""
+        """The transform after at most that many steps.
+
+        `stiffness` holds back stretch and shear, which few slices or little contrast leave undetermined.
+        """
         count = len(self.axes)
         size = float(np.linalg.svd(self._linear_part(transform), compute_uv=False).prod() ** (1 / count))
         for _ in range(steps):
@@ -52,14 +64,14 @@ class AffineFit:
     def _step(self, transform: np.ndarray, size: float, stiffness: float) -> np.ndarray:
         count = len(self.axes)
         moved, reached = self.moving.seen_from(self.grid, transform)
-        slope, curvature = self.correlation.slope_and_curvature(moved, reached)
+        slope, curvature = self.correlation.slope_and_curvature(moved, self.fixed.valid(reached))
         slopes = gradient(moved)[self.axes].reshape(count, -1) / self.spacing.astype(np.float32)[:, None]
         jacobian = (slopes[:, None] * self.basis).reshape(count * (count + 1), -1)
         weighted = np.empty((len(jacobian) + 1, moved.size), np.float32)
         np.multiply(jacobian, curvature.ravel(), out=weighted[:-1])
         weighted[-1] = slope.ravel()
         system = (weighted @ jacobian.T).astype(float)
-        hessian, pull = system[:-1] / _OVERSHOOT, system[-1]
+        hessian, descent = system[:-1] / _OVERSHOOT, system[-1]
         if not hessian.trace() > 0:
             return np.zeros((count, count + 1))
 
@@ -69,6 +81,6 @@ class AffineFit:
         strain = (linear.T @ linear - np.eye(count)) / 2
         hessian[entries, entries] += weight
         hessian[entries, entries.T] += weight
-        pull[entries] -= 2 * weight * strain
+        descent[entries] -= 2 * weight * strain
         hessian += np.diag(0.01 * hessian.diagonal() + 1e-9 * hessian.trace())
-        return np.linalg.solve(hessian, pull).reshape(count, count + 1)
+        return np.linalg.solve(hessian, descent).reshape(count, count + 1)

@@ -1,4 +1,4 @@
-"""Finished registrations on disk, keyed by the content of both scans and by the settings."""
+"""Finished registrations on disk, keyed by the content of both scans, by the settings and by the code."""
 
 import hashlib
 import os
@@ -10,11 +10,13 @@ import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import scipy
+import SimpleITK as sitk
 
-from atlasfusion import __version__
 from atlasfusion.errors import InputError
 from atlasfusion.io.atomic import atomic_path, check_output
 from atlasfusion.io.formats import FilePath
@@ -22,7 +24,8 @@ from atlasfusion.runtime.filesystem import user_cache_folder
 from atlasfusion.runtime.memory import gigabytes_from
 from atlasfusion.runtime.temporary import sweep_partials
 
-_FORMAT_VERSION = 1
+# The parts of the engine that decide what is cached: registrations, and the steps of training.
+_DECISIVE = ("grid.py", "filters.py", "io", "library", "kernels", "registration", "fusion", "coupled", "training")
 _DEFAULT_BYTES = 5e9
 _ENTRY = re.compile(r"[0-9a-f]{40}\.npz")
 _MANY_ENTRIES, _TRIM_SECONDS = 1000, 60
@@ -31,9 +34,19 @@ _MANY_ENTRIES, _TRIM_SECONDS = 1000, 60
 _next_trim: dict[Path, float] = {}
 
 
+@cache
+def code_fingerprint(engine: Path = Path(__file__).parents[1]) -> str:
+    """A hash of the source and the libraries that compute what is cached, so that no other code's results are used."""
+    hashed = hashlib.sha256(f"{np.__version__} {scipy.__version__} {sitk.__version__}".encode())
+    for part in (engine / name for name in _DECISIVE):
+        for path in sorted(part.glob("*.py")) if part.is_dir() else [part]:
+            hashed.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return hashed.hexdigest()
+
+
 def digest(*parts: object) -> str:
-    """A key for arrays, by their content, and for settings, by their `repr`."""
-    hashed = hashlib.sha256(f"{__version__} {_FORMAT_VERSION}".encode())
+    """A key for arrays, by their content, and for settings, by their `repr`. It changes with the code too."""
+    hashed = hashlib.sha256(code_fingerprint().encode())
     for part in parts:
         if isinstance(part, np.ndarray):
             hashed.update(f"{part.dtype}{part.shape}".encode())
@@ -71,6 +84,7 @@ class Cache:
 
     @property
     def scratch(self) -> Path:
+        """The folder for elastix's temporary files."""
         return self.folder / "elastix-scratch"
 
     def load(self, key: str) -> dict[str, np.ndarray] | None:

@@ -2,17 +2,21 @@
 
 import numpy as np
 
+from atlasfusion.filters import box_window, convolve, flat
 from atlasfusion.kernels import compiled
-from atlasfusion.registration.filters import box_window, convolve, flat
 from atlasfusion.registration.scans import Scan, mean_spacing
 
 _FLAT_VARIANCE = np.float32(1e-5)  # On intensities from 0 to 1; well above float32's rounding of the sums.
 
 
 class LocalCorrelation:
-    """Pearson's correlation with `fixed` in a window around each voxel. Negative values count as zero."""
+    """Pearson's correlation with `fixed` in a window around each voxel. Negative values count as zero.
 
-    def __init__(self, fixed: Scan, radius: int = 2) -> None:
+    If either scan is `masked`, the windows hold only the counted voxels, since the rest is no evidence.
+    """
+
+    def __init__(self, fixed: Scan, radius: int = 2, masked: bool = False) -> None:
+        self.masked = masked or fixed.mask is not None
         radii = np.clip(np.rint(radius * mean_spacing(fixed.grid) / fixed.grid.spacing), 1, radius).astype(int)
         self.window = box_window(np.minimum(radii, np.array(fixed.grid.shape) - 1))
         self.fixed = fixed.values
@@ -20,17 +24,27 @@ class LocalCorrelation:
         self.variance = np.maximum(square - self.mean * self.mean, 0) + _FLAT_VARIANCE
 
     def at_voxels(self, moving: np.ndarray) -> np.ndarray:
+        """The correlation in the window around each voxel, from 0 to 1."""
         _, variance, covariance = self._moments(moving)
         return covariance / np.sqrt(variance * self.variance)
 
     def similarity(self, moving: np.ndarray, counted: np.ndarray) -> float:
         """The mean correlation over the `counted` voxels, leaving out those where both images are flat."""
-        _, variance, covariance = self._moments(moving)
-        counted = counted & (np.maximum(variance, self.variance) > 3 * _FLAT_VARIANCE)
-        return float((covariance / np.sqrt(variance * self.variance))[counted].mean()) if counted.any() else 0.0
+        if self.masked:
+            _, _, own, _, variance, covariance = self._masked_moments(moving, counted)
+        else:
+            own, (_, variance, covariance) = self.variance, self._moments(moving)
+        counted = counted & (np.maximum(variance, own) > 3 * _FLAT_VARIANCE)
+        return float((covariance / np.sqrt(variance * own))[counted].mean()) if counted.any() else 0.0
 
     def slope_and_curvature(self, moving: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Half the derivative of the summed squared correlation by each moving value, and a Gauss-Newton curvature."""
+        if self.masked:
+            share, own_mean, own_variance, mean, variance, covariance = self._masked_moments(moving, counted)
+            gain = covariance / variance
+            first = gain / own_variance * counted / share
+            sums = convolve(np.stack([first, first * gain, first * (gain * mean - own_mean)]), self.window)
+            return (sums[2] + sums[0] * self.fixed - sums[1] * moving) * counted, sums[1] * counted
         moments = self._moments(moving)
         terms = np.empty_like(moments)
         if kernels := compiled("registration"):
@@ -50,6 +64,19 @@ class LocalCorrelation:
         slope *= counted
         of_moving *= counted
         return slope, of_moving
+
+    def _masked_moments(self, moving: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The counted share of each window; its mean and variance in `fixed`, and in `moving`; and their covariance."""
+        fixed = self.fixed
+        sums = convolve(
+            np.stack([np.ones_like(fixed), fixed, fixed**2, moving, moving**2, fixed * moving]) * counted, self.window
+        )
+        share = np.maximum(sums[0], np.float32(1e-3))
+        own_mean, own_square, mean, square, product = sums[1:] / share
+        own_variance, variance = (
+            np.abs(a - b * b) + _FLAT_VARIANCE for a, b in ((own_square, own_mean), (square, mean))
+        )
+        return share, own_mean, own_variance, mean, variance, np.maximum(product - own_mean * mean, 0)
 
     def _moments(self, moving: np.ndarray) -> np.ndarray:
         """The windows' mean, variance and covariance with `fixed`."""

@@ -1,18 +1,18 @@
-"""Dense refinement on local correlation, from coarse to fine.
+"""Dense refinement on local correlation, from coarse to fine, with a correction of the bias field at each level.
 
 Each step is a smoothed Gauss-Newton update, short enough to be invertible, and steps are composed
 rather than added, so the warp does not fold.
-
-Evening out the bias of two aligned scans. A steep field tilts each window, which misleads correlation.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
+from atlasfusion.filters import convolve, flat, gaussian_window, gradient, shrink
 from atlasfusion.kernels import compiled
 from atlasfusion.registration.correlation import LocalCorrelation
-from atlasfusion.registration.filters import convolve, flat, gaussian_window, gradient, shrink
 from atlasfusion.registration.presets import Refinement
-from atlasfusion.registration.scans import Scan, extended_axes, mean_spacing, spacing_for
+from atlasfusion.registration.scans import DeformationProblem, Scan, extended_axes, mean_spacing, spacing_for
 from atlasfusion.registration.warp import Warp, jacobian_determinant
 from atlasfusion.runtime.threads import stop_if_abandoned
 
@@ -21,6 +21,9 @@ _RATE, _MOMENTUM, _DAMPING = np.float32(1.5), np.float32(0.5), np.float32(0.03)
 _LARGE_LEVEL_VOXELS = 200_000  # Such a level follows two coarser ones, and needs only half the steps.
 _NEAR_VOXELS, _FAR_WEIGHT = 2.5, np.float32(0.2)
 _FEWEST_VOXELS_ACROSS = 14
+# A region of more voxels than this is refined no finer than its structures need: at this many times their thickness.
+_MOST_VOXELS, _THICKNESSES_A_VOXEL = 600_000, 1.2
+_MOST_SHARPENING = 1.45  # Such coarser voxels get up to this much less smoothing.
 _LEAST_JACOBIAN = 0.1
 _UNFOLDING_ROUNDS = 20
 _FITTED_VOXELS = 3_000
@@ -29,21 +32,27 @@ _DARK = 0.02
 _STRONGEST_GAIN = 4.0
 
 
-def refine(target: Scan, atlas: Scan, labelled: np.ndarray, start: Warp, settings: Refinement) -> Warp:
-    """Deform `atlas` onto `target`, which is cropped to where it matters. `labelled` marks voxels of the atlas."""
-    organ = Scan(labelled.astype(np.float32), atlas.grid)
+def refine(settings: Refinement, problem: DeformationProblem) -> Warp:
+    """Deform the atlas onto the target so that their local correlation grows, most of all near the labels."""
+    target, atlas, scale = problem.target, problem.atlas, problem.atlas_scale
+    organ = Scan((problem.labels != 0).astype(np.float32), atlas.grid)
     finest = mean_spacing(target.grid) * settings.finest_shrink
-    atlas_scale = abs(np.linalg.det(start.affine)) ** (1 / len(extended_axes(target.grid)))
-    warp = start
+    needed = min(_THICKNESSES_A_VOXEL * problem.thickness / scale, spacing_for(target.grid, _MOST_VOXELS))
+    if needed > 1.2 * finest:
+        sharpening = min(needed / finest, _MOST_SHARPENING)
+        sigmas = settings.update_sigma / sharpening, settings.field_sigma / sharpening
+        finest, settings = needed, replace(settings, update_sigma=sigmas[0], field_sigma=sigmas[1])
+    warp = problem.start
     for level, steps in enumerate(settings.steps, 1):
         millimetres = finest * 2 ** (len(settings.steps) - level)
         fixed = target.coarser(millimetres)
         across = fixed.values.size ** (1 / len(extended_axes(fixed.grid)))
         if level == len(settings.steps) or across >= _FEWEST_VOXELS_ACROSS:
-            sharp = fixed is target and millimetres * atlas_scale < 1.6 * mean_spacing(atlas.grid)
-            moving = atlas if sharp else atlas.coarser(millimetres * atlas_scale)
+            sharp = fixed is target and millimetres * scale < 1.6 * mean_spacing(atlas.grid)
+            moving = atlas if sharp else atlas.coarser(millimetres * scale)
             taken = steps // 2 if fixed.values.size > _LARGE_LEVEL_VOXELS else steps
-            warp = _refine_level(fixed, moving, organ, warp, taken, settings)
+            if taken:
+                warp = _refine_level(fixed, moving, organ, warp, taken, settings)
     return warp
 
 
@@ -51,13 +60,14 @@ def _refine_level(fixed: Scan, moving: Scan, organ: Scan, start: Warp, steps: in
     grid = fixed.grid
     displacement = np.ascontiguousarray(start.displacement_on(grid))
     radius = 1 if len(extended_axes(grid)) == 3 else 2  # About 25 voxels a window, in a slice too.
-    correlation = LocalCorrelation(bias_corrected(fixed, *moving.seen_from(grid, start.affine, displacement)), radius)
+    corrected = bias_corrected(fixed, *moving.seen_from(grid, start.affine, displacement))
+    correlation = LocalCorrelation(corrected, radius, masked=moving.mask is not None)
     # Smoothing and steps are round in millimetres, so thick slices get less of both in voxels.
     fineness = np.where(np.array(grid.shape) > 1, mean_spacing(grid) / grid.spacing, 0)
     update_window = gaussian_window(settings.update_sigma * fineness)
     field_window = gaussian_window(settings.field_sigma * fineness)
     metric = (fineness**2).astype(np.float32)
-    # What surrounds an organ need not move with it, so there the pull counts less.
+    # What surrounds an organ need not move with it, so there the forces count less.
     near = convolve(organ.seen_from(grid, start.affine, displacement)[0], gaussian_window(_NEAR_VOXELS * fineness))
     weights = np.minimum(_FAR_WEIGHT + 4 * near, 1)
 
@@ -65,7 +75,7 @@ def _refine_level(fixed: Scan, moving: Scan, organ: Scan, start: Warp, steps: in
     for _ in range(steps):
         stop_if_abandoned()
         moved, reached = moving.seen_from(grid, start.affine, displacement)
-        forces = _forces(moved, *correlation.slope_and_curvature(moved, reached), metric)
+        forces = _forces(moved, *correlation.slope_and_curvature(moved, fixed.valid(reached)), metric)
         forces *= weights
         _accelerate(step, convolve(forces, update_window))
         displacement = convolve(_advance(displacement, step), field_window)
@@ -73,7 +83,7 @@ def _refine_level(fixed: Scan, moving: Scan, organ: Scan, start: Warp, steps: in
 
 
 def _forces(moved: np.ndarray, slope: np.ndarray, curvature: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    """The pull on each voxel along the three axes, and its stiffness."""
+    """The force on each voxel along the three axes, and its stiffness."""
     forces = np.empty((4, *moved.shape), np.float32)
     if kernels := compiled("registration"):
         kernels.forces(moved.ravel(), moved.shape, slope.ravel(), curvature.ravel(), metric, flat(forces))
@@ -123,7 +133,11 @@ def unfold(displacement: np.ndarray) -> np.ndarray:
 
 
 def bias_corrected(fixed: Scan, moved: np.ndarray, reached: np.ndarray) -> Scan:
-    """`fixed` times the gain that brings it nearest to `moved`: a polynomial fitted to the log of their ratio."""
+    """`fixed` times the gain that brings it nearest to `moved`: a polynomial fitted to the log of their ratio.
+
+    A steep bias field tilts each window, which misleads correlation.
+    """
+    reached = fixed.valid(reached)
     ours = Scan(fixed.values * reached, fixed.grid).coarser(spacing_for(fixed.grid, _FITTED_VOXELS)).values
     theirs = shrink(moved * reached, ours.shape)
     powers = [power for power in np.ndindex((_DEGREE + 1,) * 3) if sum(power) <= _DEGREE]
@@ -139,7 +153,7 @@ def bias_corrected(fixed: Scan, moved: np.ndarray, reached: np.ndarray) -> Scan:
     gain = np.zeros(fixed.grid.shape, np.float32)
     for (i, j, k), coefficient in zip(powers, coefficients, strict=True):
         gain += np.float32(coefficient * z**i * y**j) * np.float32(x**k)
-    return Scan(fixed.values * np.clip(np.exp(gain), 1 / _STRONGEST_GAIN, _STRONGEST_GAIN), fixed.grid)
+    return Scan(fixed.values * np.clip(np.exp(gain), 1 / _STRONGEST_GAIN, _STRONGEST_GAIN), fixed.grid, fixed.mask)
 
 
 def _axis(size: int) -> np.ndarray:

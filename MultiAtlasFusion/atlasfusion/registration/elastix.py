@@ -1,7 +1,4 @@
-"""Running the elastix programs.
-
-Folders for the copies of scans that elastix reads.
-"""
+"""Running the elastix programs, and the folders for the copies of scans that they read."""
 
 import errno
 import json
@@ -41,6 +38,8 @@ class _KilledError(ElastixError):
 
 @dataclass(frozen=True)
 class Elastix:
+    """An installed elastix program."""
+
     program: Path
     version: str
 

@@ -4,6 +4,7 @@ Both get the moving image already resampled onto the fixed image's axes, in a fr
 or direction. So they start from the identity, and a single slice becomes a plain 2-D image.
 """
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,10 +13,11 @@ import SimpleITK as sitk
 
 from atlasfusion.grid import Grid
 from atlasfusion.io.itk import plainly_named, read_file
-from atlasfusion.registration.elastix import Elastix, ElastixError, scratch_folder
+from atlasfusion.registration.elastix import Elastix, ElastixError, find_elastix, scratch_folder
 from atlasfusion.registration.parameter_files import Parameters, format_parameters, parse_parameters
 from atlasfusion.registration.presets import BSpline, ParameterFiles
-from atlasfusion.registration.scans import Scan, extended_axes, mean_spacing
+from atlasfusion.registration.scans import DeformationProblem, Scan, extended_axes, mean_spacing
+from atlasfusion.registration.warp import Warp
 
 _MARGIN = 0.15
 _SEED = 20090801
@@ -50,6 +52,7 @@ _ENFORCED: Parameters = {
     "UseDirectionCosines": True,
     "ErodeMask": False,
 }
+_EROSION = re.compile(r"Erode(Fixed|Moving)Mask\d*")  # Each of these would override ErodeMask.
 _DROPPED = (
     "ITKTransformOutputFileNameExtension",
     "OutputTransformParameterFileFormat",
@@ -71,6 +74,7 @@ class ImagePair:
 
     @classmethod
     def of(cls, fixed: Scan, moving: Scan, transform: np.ndarray) -> "ImagePair":
+        """`transform` leads from the world of `fixed` to that of `moving`."""
         grid, axes = fixed.grid, extended_axes(fixed.grid)
         margin = np.where(np.array(grid.shape) > 1, np.ceil(_MARGIN * np.array(grid.shape)), 0).astype(int)
         wider = grid.crop(tuple(slice(-extra, size + extra) for size, extra in zip(grid.shape, margin, strict=True)))
@@ -116,7 +120,7 @@ def affine_by_elastix(pair: ImagePair, information: bool, elastix: Elastix, scra
         "NumberOfJacobianMeasurements": 500,
         "MaximumStepLength": mean_spacing(pair.grid) / 2,
         "MaximumNumberOfIterations": 150 if information else 40,
-        "NumberOfSpatialSamples": 2000 if information else 600,
+        "NumberOfSpatialSamples": 2000 if information else 1000,
     }
     with scratch_folder(scratch) as folder:
         _register(pair, [stage], elastix, folder)
@@ -153,15 +157,16 @@ def affine_by_simpleitk(pair: ImagePair) -> np.ndarray:
     return pair.world_affine(np.array(transform.GetParameters()), np.array(transform.GetCenter()))
 
 
-def deformation_by_elastix(
-    pair: ImagePair, how: BSpline | ParameterFiles, elastix: Elastix, scratch: Path
-) -> np.ndarray:
-    """The displacement on the pair's grid, in its voxels."""
+def deform_by_elastix(how: BSpline | ParameterFiles, problem: DeformationProblem) -> Warp:
+    """Run a B-spline stage, or the user's parameter files, from the problem's affine start."""
+    if (elastix := find_elastix()) is None:
+        raise ElastixError("elastix is not installed where the task ran")
+    pair = ImagePair.of(problem.target, problem.atlas, problem.start.affine)
     if isinstance(how, BSpline):
         stages = [_bspline_stage(pair, how)]
     else:
         stages = [parse_parameters(text, name) for name, text in zip(how.names, how.texts, strict=True)]
-    with scratch_folder(scratch) as folder:
+    with scratch_folder(problem.scratch) as folder:
         _register(pair, stages, elastix, folder)
         elastix.run(folder, ["-def", "all", "-tp", f"TransformParameters.{len(stages) - 1}.txt"], "transformix")
         try:
@@ -172,22 +177,16 @@ def deformation_by_elastix(
     displacement = np.zeros((3, *pair.grid.shape), np.float32)
     for component, axis in enumerate(extended_axes(pair.grid)[::-1]):
         displacement[axis] = field[..., component].reshape(pair.grid.shape) / pair.grid.spacing[axis]
-    return displacement
+    return Warp(problem.start.affine, pair.grid, displacement)
 
 
 def _bspline_stage(pair: ImagePair, how: BSpline) -> Parameters:
-    spacing = np.array(pair.fixed.GetSpacing())
-    if how.grid_voxels:
-        grid_spacing = how.grid_voxels * spacing
-    else:
-        across = pair.fixed.GetNumberOfPixels() ** (1 / len(spacing))
-        grid_spacing = np.maximum(max(6, across / 14) * mean_spacing(pair.grid), 2 * spacing)
     return {
         **_COMMON,
         **pair.pyramid(3),
         "Transform": "RecursiveBSplineTransform",  # The same cubic B-spline, twice as fast.
         "Metric": "AdvancedMattesMutualInformation",
-        "FinalGridSpacingInPhysicalUnits": grid_spacing.tolist(),
+        "FinalGridSpacingInPhysicalUnits": [how.grid_voxels * step for step in pair.fixed.GetSpacing()],
         "ASGDParameterEstimationMethod": "DisplacementDistribution",
         "NumberOfJacobianMeasurements": 5000,
         "MaximumStepLength": mean_spacing(pair.grid),
@@ -202,7 +201,8 @@ def _register(pair: ImagePair, stages: list[Parameters], elastix: Elastix, folde
         _write_metaimage(image, folder / f"{flag[1:]}.mha")
         arguments += [flag, f"{flag[1:]}.mha"]
     for index, stage in enumerate(stages):
-        parameters = {name: value for name, value in {"RandomSeed": _SEED, **stage}.items() if name not in _DROPPED}
+        kept = {name: value for name, value in stage.items() if not (name in _DROPPED or _EROSION.fullmatch(name))}
+        parameters = {"RandomSeed": _SEED, **kept}
         if parameters.get("ImageSampler") == ["RandomSparseMask"]:
             parameters["ImageSampler"] = "Random"  # The same without a fixed mask, which the other one demands.
         (folder / f"stage{index}.txt").write_text(format_parameters({**parameters, **_ENFORCED}), encoding="utf-8")

@@ -1,9 +1,7 @@
-"""First guesses of where an atlas lies in a target, as 4 × 4 matrices from the atlas's world to the target's.
+"""The affine stage: find the neighbourhood of an atlas's labels in the target, from first guesses to elastix.
 
-The affine stage: find the neighbourhood of an atlas's labels in the target.
-
-The atlas is the fixed image here, so that only the anatomy around its labels counts, however wide
-either field of view is. Transforms in this file run from the atlas's world to the target's.
+The atlas is the fixed image here, so that only the anatomy around its labels counts, however wide either field of
+view is. Transforms in this file are 4 × 4 matrices from the atlas's world to the target's.
 """
 
 from dataclasses import dataclass
@@ -27,6 +25,9 @@ _TEMPLATE_VOXELS = 3_000
 _SEARCHED_VOXELS = 150_000
 _MOMENT_VOXELS = 30_000
 _COARSE_VOXELS, _MIDDLE_VOXELS, _FINE_VOXELS = 3_000, 12_000, 60_000
+_SCALE_PENALTY = 0.4  # Times the squared logarithm of a change of size: a shrunken atlas matches more by chance.
+_ODD_SPACING, _ODD_EXTENT = 4.5, 3.0  # Ratios of two scans' voxels and fields of view that suggest another unit.
+_TOLERATED_LOSS = 0.005  # Of similarity. elastix measures the match in its own way, and ends a little elsewhere.
 _SEARCH_MARGIN, _FIT_MARGIN = 0.6, 0.25  # Shares of the size of the labelled anatomy.
 
 
@@ -37,10 +38,10 @@ def placing(linear: np.ndarray, source: np.ndarray, destination: np.ndarray) -> 
     return transform
 
 
-def rigid_part(transform: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """The nearest rotation and shift, which takes `point` where `transform` does."""
+def rigid_part(transform: np.ndarray, point: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    """The nearest rotation and shift at that `scale`, which takes `point` where `transform` does."""
     left, _, right = np.linalg.svd(transform[:3, :3])
-    return placing(left @ right, point, transform_points(transform, point))
+    return placing(scale * left @ right, point, transform_points(transform, point))
 
 
 def upright_rotation(atlas: Grid, target: Grid) -> np.ndarray:
@@ -64,17 +65,27 @@ def rotations(target: Grid, any_way_up: bool = False) -> list[np.ndarray]:
     return [_rotation(axis, _TILT_DEGREES * float(np.linalg.norm(axis))) for axis in axes]
 
 
-def by_moments(atlas: Scan, target: Scan) -> tuple[np.ndarray, float]:
-    """The transform that matches the centres and the sizes of the bright matter, and its scale."""
+def unit_ratio(atlas: Grid, target: Grid) -> float:
+    """The power of ten by which the target's header seems to exaggerate lengths, as is done with rodents; else 1."""
+    spacings = [grid.spacing[extended_axes(grid)].min() for grid in (atlas, target)]
+    extents = [(grid.spacing * grid.shape)[extended_axes(grid)].max() for grid in (atlas, target)]
+    spacing, extent = np.log10(spacings[1] / spacings[0]), np.log10(extents[1] / extents[0])
+    is_odd = abs(spacing) > np.log10(_ODD_SPACING) and np.sign(spacing) * extent > np.log10(_ODD_EXTENT)
+    return float(10 ** np.rint(spacing)) if is_odd else 1.0
+
+
+def by_moments(atlas: Scan, target: Scan, linear: np.ndarray) -> tuple[np.ndarray, float]:
+    """The transform that matches the centres and the sizes of the bright matter, and by how much it scales `linear`."""
     (source, source_size), (destination, destination_size) = _moments(atlas), _moments(target)
-    scale = float(np.clip(destination_size / source_size, 0.5, 2))
-    return placing(scale * upright_rotation(atlas.grid, target.grid), source, destination), scale
+    scale = float(np.clip(destination_size / source_size / _scale_of(linear), 0.5, 2))
+    return placing(scale * linear, source, destination), scale
 
 
 def by_search(template: Scan, target: Scan, linear_parts: list[np.ndarray], keep: int) -> list[np.ndarray]:
     """Slide the template over the whole target under each linear part; the `keep` best distinct placements."""
-    millimetres = max(spacing_for(template.grid, _TEMPLATE_VOXELS), spacing_for(target.grid, _SEARCHED_VOXELS))
-    pattern = template.coarser(millimetres).contrast(2 * millimetres)
+    unit = 10 ** np.rint(np.log10(_scale_of(linear_parts[0])))
+    millimetres = max(unit * spacing_for(template.grid, _TEMPLATE_VOXELS), spacing_for(target.grid, _SEARCHED_VOXELS))
+    pattern = template.coarser(millimetres / unit).contrast(2 * millimetres / unit)
     scene = target.coarser(millimetres).contrast(2 * millimetres)
     stencil = _stencil(
         scene.grid, transform_points(placing(linear_parts[0], *np.zeros((2, 3))), pattern.grid.corners())
@@ -112,6 +123,10 @@ def distinct(transforms: list[np.ndarray], grid: Grid, millimetres: float) -> li
     return kept
 
 
+def _scale_of(transform: np.ndarray) -> float:
+    return float(abs(np.linalg.det(transform[:3, :3])) ** (1 / 3))
+
+
 def _rotation(axis: np.ndarray, degrees: float) -> np.ndarray:
     """By SimpleITK, which is loaded anyway; scipy's rotations take a tenth of a second to import."""
     if abs(degrees) < 1e-9:
@@ -142,21 +157,35 @@ def _moments(volume: Scan) -> tuple[np.ndarray, float]:
 
 @dataclass
 class AffineAligner:
+    """Aligns one atlas with the target.
+
+    Attributes
+    ----------
+    atlas, scan, target
+        The atlas, and its scan and the target's in the form in which they are to be compared.
+    mirror
+        An axis of the atlas's grid along which the target is its mirror image, or None.
+    unit
+        The target's millimetres to one of the atlas's, as far as that is a power of ten.
+    """
+
     atlas: PreparedAtlas
+    scan: Scan
     target: Scan
-    same_modality: bool
+    mirror: int | None = None
+    unit: float = 1.0
 
     def first_guess(self) -> np.ndarray:
         """The best of the header, the image centres, the moments and a search over the whole target."""
-        atlas, target, context = self._whole, self._target, self._context
-        upright = upright_rotation(atlas.grid, target.grid)
-        moments, scale = by_moments(atlas, target)
+        atlas, target, context, upright = self.scan, self.target, self._context, self._upright
+        moments, scale = by_moments(atlas, target, upright)
         tilts = [tilt @ upright for tilt in rotations(target.grid)]
-        guesses = [placing(upright, atlas.grid.centre, target.grid.centre), moments]
+        is_masked = atlas.mask is not None or target.mask is not None  # Then the moments are not the anatomy's.
+        guesses = [placing(upright, atlas.grid.centre, target.grid.centre), *([] if is_masked else [moments])]
         if np.allclose(upright, np.eye(3)):
             guesses.append(np.eye(4))
         searched = by_search(context, target, tilts, 2)
-        if not 0.85 < scale < 1 / 0.85:
+        if not 0.85 < scale < 1 / 0.85 and not is_masked:
             searched += by_search(context, target, [scale * tilt for tilt in tilts], 1)
         if context.values.size < atlas.values.size / 3:
             searched += by_search(atlas, target, tilts, 1)
@@ -168,82 +197,84 @@ class AffineAligner:
 
     def second_guess(self, hint: np.ndarray | None) -> np.ndarray:
         """Try the atlas any way up, and only near `hint`, where the other atlases put the anatomy, if they agree."""
-        upright = upright_rotation(self.atlas.grid, self.target.grid)
-        turns = [turn @ upright for turn in rotations(self.target.grid, any_way_up=True)]
-        searched = by_search(self._context, self._target, turns, 8)
+        turns = [turn @ self._upright for turn in rotations(self.target.grid, any_way_up=True)]
+        searched = by_search(self._context, self.target, turns, 8)
         if hint is None:
             return self._best_of(self._improved(self._context, [], searched[:6]))
-        centre = self.atlas.centre
-        guesses = [placing(tilt @ upright, centre, hint) for tilt in rotations(self.target.grid)]
+        guesses = [placing(tilt @ self._upright, self.atlas.centre, hint) for tilt in rotations(self.target.grid)]
         searched = [one for one in searched if self.is_near(one, hint)][:3]
         found = self._improved(self._near, guesses, guesses[:1] + searched)
         best = self._best_of([one for one in found if self.is_near(one, hint)] + guesses[:1])
         return best if self.is_near(best, hint) else guesses[0]
 
     def is_near(self, transform: np.ndarray, hint: np.ndarray) -> bool:
-        return bool(np.linalg.norm(transform_points(transform, self.atlas.centre) - hint) < self.atlas.size / 6)
+        """Whether it puts the middle of the labels within a sixth of their size of the target's point `hint`."""
+        distance = np.linalg.norm(transform_points(transform, self.atlas.centre) - hint)
+        return bool(distance < self.unit * self.atlas.size / 6)
 
-    def by_correlation(self, start: np.ndarray, elastix: Elastix | None, scratch: Path) -> np.ndarray:
-        """The affine stage of elastix, or of SimpleITK without it; the start is kept if it matches better."""
+    def by_correlation(self, start: np.ndarray, elastix: Elastix | None, scratch: Path) -> np.ndarray | None:
+        """The affine stage of elastix, or of SimpleITK without it; None if that made the match worse.
+
+        They know only global correlation. On scans of local contrast that comes close to local correlation.
+        """
         fit = self._fit(self._near, _MIDDLE_VOXELS, start)
-        window = 4 * float(fit.spacing.min())
-        pair = ImagePair.of(Scan(fit.correlation.fixed, fit.grid).contrast(window), fit.moving.contrast(window), start)
-        correction = affine_by_elastix(pair, False, elastix, scratch) if elastix else affine_by_simpleitk(pair)
-        return max(start @ correction, start, key=fit.similarity) if np.isfinite(correction).all() else start
+        window = 1.5 * float(fit.spacing.min())
+        pair = ImagePair.of(fit.fixed.contrast(window), fit.moving.contrast(window * _scale_of(start)), start)
+        found = start @ (affine_by_elastix(pair, False, elastix, scratch) if elastix else affine_by_simpleitk(pair))
+        is_sound = np.isfinite(found).all() and fit.similarity(found) > fit.similarity(start) - _TOLERATED_LOSS
+        return found if is_sound else None
 
     def by_information(self, start: np.ndarray, elastix: Elastix, scratch: Path) -> np.ndarray:
-        near = self.atlas.volume.crop(self.atlas.surroundings(_FIT_MARGIN))
-        millimetres = spacing_for(near.grid, 4 * _FINE_VOXELS)
-        pair = ImagePair.of(near.coarser(millimetres), self.target.coarser(millimetres), start)
+        """elastix's affine stage on mutual information, in three resolutions."""
+        millimetres = spacing_for(self._near.grid, 4 * _FINE_VOXELS)
+        pair = ImagePair.of(self._near.coarser(millimetres), self.target.coarser(millimetres * self.unit), start)
         return start @ affine_by_elastix(pair, True, elastix, scratch)
 
     def polish(self, transform: np.ndarray) -> np.ndarray:
-        """The last steps, on local correlation, which a bias field does not mislead."""
-        transform = self._fit(self._near, _MIDDLE_VOXELS, transform).improve(transform, 8)
-        if self._near.values.size > 8 * _MIDDLE_VOXELS:
-            transform = self._fit(self._near, _FINE_VOXELS, transform).improve(transform, 4)
-        return transform
+        """Gauss-Newton steps on local correlation, for a transform that elastix has not finished."""
+        return self._fit(self._near, _MIDDLE_VOXELS, transform).improve(transform, 8)
 
     def similarity(self, transform: np.ndarray) -> float:
+        """The mean local correlation around the labels."""
         return self._fit(self._near, _MIDDLE_VOXELS, transform).similarity(transform)
 
-    def _improved(self, fixed: Scan, guesses: list[np.ndarray], entrants: list[np.ndarray]) -> list[np.ndarray]:
-        """The `entrants` and the two best `guesses`, after a few coarse steps each."""
+    def _improved(self, fixed: Scan, guesses: list[np.ndarray], searched: list[np.ndarray]) -> list[np.ndarray]:
+        """The `searched` transforms and the two best `guesses`, after a few coarse steps each."""
         stop_if_abandoned()
-        fit = self._fit(fixed, _COARSE_VOXELS, entrants[0])
-        entrants = sorted(guesses, key=fit.similarity, reverse=True)[:2] + entrants
-        return [fit.improve(one, 8, stiffness=0.2) for one in distinct(entrants, fit.grid, fit.spacing.min())]
+        fit = self._fit(fixed, _COARSE_VOXELS, searched[0])
+        starts = sorted(guesses, key=fit.similarity, reverse=True)[:2] + searched
+        return [fit.improve(one, 8, stiffness=0.2) for one in distinct(starts, fit.grid, self.unit * fit.spacing.min())]
 
     def _best_of(self, candidates: list[np.ndarray]) -> np.ndarray:
-        """The best match both near the labels and in their wider surroundings, after a few finer steps."""
+        """The best match both near the labels and in their wider surroundings. Rivals get a few finer steps first."""
         near, context = (self._fit(fixed, _MIDDLE_VOXELS, candidates[0]) for fixed in (self._near, self._context))
 
         def score(transform: np.ndarray) -> float:
-            return 2 * near.similarity(transform) + context.similarity(transform)
+            penalty = _SCALE_PENALTY * np.log(_scale_of(transform) / self.unit) ** 2
+            return 2 * near.similarity(transform) + context.similarity(transform) - penalty
 
-        finalists = distinct(sorted(candidates, key=score, reverse=True), near.grid, 2 * near.spacing.min())[:3]
-        return max((near.improve(finalist, 4, stiffness=0.1) for finalist in finalists), key=score)
+        ranked = sorted(candidates, key=score, reverse=True)
+        rivals = distinct(ranked, near.grid, 2 * self.unit * near.spacing.min())[:3]
+        return max((near.improve(one, 4, stiffness=0.1) for one in rivals), key=score) if rivals[1:] else rivals[0]
 
     @cached_property
-    def _whole(self) -> Scan:
-        return self._comparable(self.atlas.volume)
+    def _upright(self) -> np.ndarray:
+        """The linear part that the headers imply."""
+        linear = self.unit * upright_rotation(self.atlas.grid, self.target.grid)
+        if self.mirror is None:
+            return linear
+        normal = self.atlas.grid.matrix[:3, self.mirror] / self.atlas.grid.spacing[self.mirror]
+        return linear @ (np.eye(3) - 2 * np.outer(normal, normal))
 
     @cached_property
     def _context(self) -> Scan:
-        return self._whole.crop(self.atlas.surroundings(_SEARCH_MARGIN))
+        return self.scan.crop(self.atlas.surroundings(_SEARCH_MARGIN))
 
     @cached_property
     def _near(self) -> Scan:
-        return self._whole.crop(self.atlas.surroundings(_FIT_MARGIN))
-
-    @cached_property
-    def _target(self) -> Scan:
-        return self._comparable(self.target)
-
-    def _comparable(self, volume: Scan) -> Scan:
-        return volume if self.same_modality else volume.edges()
+        return self.scan.crop(self.atlas.surroundings(_FIT_MARGIN))
 
     def _fit(self, fixed: Scan, voxels: int, transform: np.ndarray) -> AffineFit:
         millimetres = spacing_for(fixed.grid, voxels)
         steps_larger = round(float(np.log2(abs(np.linalg.det(transform)))))
-        return AffineFit(fixed.coarser(millimetres), self._target.coarser(millimetres * 2 ** (steps_larger / 3)))
+        return AffineFit(fixed.coarser(millimetres), self.target.coarser(millimetres * 2 ** (steps_larger / 3)))

@@ -1,22 +1,22 @@
 """The registration of one atlas to one target: its stages as tasks for a pool, and what they return."""
 
 import pkgutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from atlasfusion.errors import InputError
+from atlasfusion.filters import box_window, convolve
 from atlasfusion.grid import Box, Grid, bounding_box, transform_points
-from atlasfusion.library.library import Atlas
+from atlasfusion.library.atlas import Atlas
 from atlasfusion.registration.cache import Cache, digest
+from atlasfusion.registration.contrast import ContrastMap, fit_contrast
 from atlasfusion.registration.correlation import LocalCorrelation
-from atlasfusion.registration.deformable import refine
 from atlasfusion.registration.elastix import Elastix, ElastixError, find_elastix
-from atlasfusion.registration.elastix_stages import ImagePair, deformation_by_elastix
-from atlasfusion.registration.filters import box_window, convolve
-from atlasfusion.registration.initialization import AffineAligner, rigid_part
-from atlasfusion.registration.presets import BSpline, Decoupled, ParameterFiles, Preset, Refinement
+from atlasfusion.registration.initialization import AffineAligner, rigid_part, unit_ratio
+from atlasfusion.registration.presets import Preset, Stage
 from atlasfusion.registration.scans import (
+    DeformationProblem,
     PreparedAtlas,
     Scan,
     Target,
@@ -26,41 +26,85 @@ from atlasfusion.registration.scans import (
     prepare,
     spacing_for,
 )
-from atlasfusion.registration.warp import Warp, inside, interpolate, interpolate_labels, jacobian_determinant
+from atlasfusion.registration.warp import Warp, inside, interpolate, interpolate_labels, jacobian_determinant, nearest
+
+_MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06  # The refined region reaches past the labels by the larger of the two.
+_JUDGED_VOXELS = 150_000
+# Anatomy that a gradient can follow reaches 0.8 to 0.9 after refinement; organs that move reach 0.5 to 0.7.
+_GOOD_SIMILARITY = 0.75
+# In a large region, where a refinement in vain is dear, an affine match below this goes straight to the search.
+_LARGE_REGION_VOXELS, _GOOD_AFFINE_SIMILARITY = 300_000, 0.75
+_SEARCH_ADVANTAGE = 0.03  # Refinement alone raises the similarity of wrong matches too, so it has to win by this.
+_CONTRAST_LEVELS = 2  # Of the search: enough to learn the contrast from.
 
 
 @dataclass(frozen=True)
 class FailedRegistration:
+    """Why an atlas could not be registered, as the end of a sentence."""
+
     reason: str
+
+
+_OUTSIDE = FailedRegistration("its labels fall outside the target")
 
 
 @dataclass(frozen=True, eq=False)
 class AffineAlignment:
-    """After the affine stage. `affine` runs from the target's world to the atlas's.
+    """An atlas after the affine stage.
 
-    `centre` is where the middle of the labels falls in the target. `setback` says why elastix was not used after all.
+    Attributes
+    ----------
+    affine
+        4 × 4, from the target's LPS millimetres to the atlas's.
+    similarity
+        The mean local correlation around the labels.
+    centre
+        Where the middle of the labels falls in the target.
+    is_target
+        The atlas has the target's own voxels.
+    placed_by
+        What gave `affine`: a program, or one of "search", "common space" and "header".
+    elastix_error
+        Why elastix could not be used after all; else empty.
     """
 
     affine: np.ndarray
     similarity: float
     centre: np.ndarray
     is_target: bool
-    setback: str = ""
+    placed_by: str
+    elastix_error: str = ""
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {"affine": self.affine, "centre": self.centre, "scores": np.array([self.similarity, self.is_target])}
+        """For the cache."""
+        scores = np.array([self.similarity, self.is_target])
+        return {"affine": self.affine, "centre": self.centre, "scores": scores, "placed_by": np.array(self.placed_by)}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "AffineAlignment":
-        return cls(arrays["affine"], float(arrays["scores"][0]), arrays["centre"], bool(arrays["scores"][1]))
+        """From the cache."""
+        similarity, is_target = arrays["scores"].tolist()
+        return cls(arrays["affine"], similarity, arrays["centre"], bool(is_target), str(arrays["placed_by"]))
 
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """A finished registration. `labels` are the warped labels in `box` of the target, which holds them all.
+    """A finished registration.
 
-    `similarity` is the mean local correlation around them, and `folded` the share of the warp that folds.
-    `values` are the labels that the atlas has, warped or not.
+    Attributes
+    ----------
+    box, labels
+        The warped labels, in a box of the target that holds them all.
+    values
+        The labels that the atlas has, warped or not.
+    similarity, folded
+        The mean local correlation around the labels, and the share of the warp that folds.
+    unlabelled
+        Where nobody labelled the atlas, on `atlas_grid`; None if nowhere.
+    searched
+        The warp began with the discrete search.
+    contrast
+        How to repaint the atlas in the target's contrast, if it is of another modality; else None.
     """
 
     warp: Warp
@@ -70,6 +114,9 @@ class Registration:
     values: np.ndarray
     similarity: float
     folded: float
+    unlabelled: np.ndarray | None = None
+    searched: bool = False
+    contrast: ContrastMap | None = None
 
     def labels_in(self, box: Box) -> np.ndarray:
         """The warped labels in another box of the target."""
@@ -84,6 +131,7 @@ class Registration:
         return labels
 
     def to_arrays(self) -> dict[str, np.ndarray]:
+        """For the cache."""
         arrays = {
             "affine": self.warp.affine,
             "atlas_shape": np.array(self.atlas_grid.shape),
@@ -91,36 +139,48 @@ class Registration:
             "box": np.array([(axis.start, axis.stop) for axis in self.box]),
             "labels": self.labels,
             "values": self.values,
-            "scores": np.array([self.similarity, self.folded]),
+            "scores": np.array([self.similarity, self.folded, self.searched]),
         }
         if self.warp.grid is not None and self.warp.displacement is not None:
             arrays |= {"displacement": self.warp.displacement, "matrix": self.warp.grid.matrix}
-        return arrays
+        if self.unlabelled is not None:
+            arrays["unlabelled"] = np.packbits(self.unlabelled, axis=-1)
+        return arrays | ({"contrast": self.contrast.table} if self.contrast else {})
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Registration":
-        displacement = arrays.get("displacement")
+        """From the cache."""
+        displacement, (similarity, folded, searched) = arrays.get("displacement"), arrays["scores"].tolist()
         grid = None if displacement is None else Grid(displacement.shape[1:], arrays["matrix"])
+        shape, packed = tuple(arrays["atlas_shape"].tolist()), arrays.get("unlabelled")
         return cls(
             Warp(arrays["affine"], grid, displacement),
-            Grid(tuple(arrays["atlas_shape"].tolist()), arrays["atlas_matrix"]),
+            Grid(shape, arrays["atlas_matrix"]),
             tuple(slice(*axis) for axis in arrays["box"].tolist()),
             arrays["labels"],
             arrays["values"],
-            *arrays["scores"].tolist(),
+            similarity,
+            folded,
+            None if packed is None else np.unpackbits(packed, axis=-1, count=shape[-1]).view(bool),
+            bool(searched),
+            ContrastMap(np.append(0, arrays["values"]), arrays["contrast"]) if "contrast" in arrays else None,
         )
-
-
-_MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06  # The refined region reaches past the labels by the larger of the two.
-_JUDGED_VOXELS = 150_000
-_OUTSIDE = FailedRegistration("its labels fall outside the target")
 
 
 @dataclass(frozen=True, eq=False)
 class RegistrationTask:
-    """`start` is a known affine from the target's world to the atlas's, which only needs polishing.
+    """One atlas to register to one target.
 
-    A `second_attempt` starts in other ways, near `hint` in the target if there is one.
+    Attributes
+    ----------
+    start
+        A known affine from the target's world to the atlas's, which only needs polishing.
+    second_attempt, hint
+        Start in other ways, near that point of the target if there is one.
+    mirror
+        The axis of the atlas along which the target is taken to be its mirror image.
+    inverted
+        What is bright in the atlas is taken to be mostly dark in the target.
     """
 
     target: Target
@@ -130,8 +190,11 @@ class RegistrationTask:
     start: np.ndarray | None = None
     second_attempt: bool = False
     hint: np.ndarray | None = None
+    mirror: int | None = None
+    inverted: bool = False
 
     def load(self) -> PreparedAtlas:
+        """The atlas in memory; `InputError` if one of the two is a slice and the other a volume."""
         atlas = prepare(self.atlas)
         ours, theirs = len(extended_axes(atlas.grid)), len(extended_axes(self.target.grid))
         if ours != theirs:
@@ -141,68 +204,130 @@ class RegistrationTask:
             )
         return atlas
 
+    def scans(self, atlas: PreparedAtlas) -> tuple[Scan, Scan]:
+        """The target's and the atlas's. The outline of a stripped scan is evidence only if the other has it too.
 
-def place(job: RegistrationTask) -> AffineAlignment | FailedRegistration:
-    """The affine stage."""
-    preset, polish_only = job.preset, job.start is not None and job.preset.linear == "correlation"
-    elastix = None if polish_only or preset.linear == "header" else find_elastix()
-    how = (preset.linear, preset.same_modality, elastix and elastix.version, job.second_attempt)
-    key = digest("place", job.target.key, job.atlas.fingerprint, how, job.start, job.hint)
-    if cached := job.cache.load(key):
+        A second attempt does not trust that either, since the two may have been stripped differently.
+        """
+        target, own = self.target.scan, atlas.scan
+        if target.is_stripped == own.is_stripped and not self.second_attempt:
+            return target, own
+        return target.unstripped if target.is_stripped else target, own.unstripped if own.is_stripped else own
+
+    def key(self, stage: str, *settings: object) -> str:
+        """Where the cache keeps the outcome of a stage."""
+        own = self.preset.contrast, self.second_attempt, self.mirror, self.inverted
+        return digest(stage, self.target.key, self.atlas.fingerprint, own, *settings)
+
+
+def place(task: RegistrationTask, *, roughly: bool = False) -> AffineAlignment | FailedRegistration:
+    """The affine stage. `roughly` leaves elastix out, for a quick comparison of assumptions."""
+    preset, polish_only = task.preset, task.start is not None and task.preset.linear == "correlation"
+    elastix = None if polish_only or roughly or preset.linear == "header" else find_elastix()
+    key = task.key("place", preset.linear, elastix and elastix.version, roughly, task.start, task.hint)
+    if cached := task.cache.load(key):
         return AffineAlignment.from_arrays(cached)
-    atlas = job.load()
+    atlas = task.load()
     if not atlas.labels.any():
         return FailedRegistration("its label map is empty")
-    if preset.linear != "header" and not atlas.volume.values.any():
+    if preset.linear != "header" and not atlas.scan.values.any():
         return FailedRegistration("its image is blank")
 
-    placer = AffineAligner(atlas, job.target.volume.crop(_searched_box(job.target, atlas)), preset.same_modality)
-    setback = ""
+    aligner, elastix_error = _aligner(task, atlas), ""
     if preset.linear == "header":
-        transform = np.eye(4)
-    elif job.start is not None and polish_only:
-        transform = placer.polish(np.linalg.inv(job.start))
+        transform, placed_by = np.eye(4), "header"
+    elif task.start is not None and polish_only:
+        transform, placed_by = aligner.polish(np.linalg.inv(task.start)), "common space"
+    elif roughly:
+        transform, placed_by = aligner.polish(aligner.first_guess()), "search"
     else:
-        guess = placer.second_guess(job.hint) if job.second_attempt else placer.first_guess()
+        guess = aligner.second_guess(task.hint) if task.second_attempt else aligner.first_guess()
         try:
-            transform = _affine_stage(placer, guess, job, elastix)
+            transform, placed_by = _affine_stage(aligner, guess, task, elastix)
         except ElastixError as error:
-            transform, setback = _affine_stage(placer, guess, job, None), str(error)
-        if job.hint is not None and not placer.is_near(transform, job.hint):
-            transform = guess
-    is_target = np.array_equal(atlas.image, job.target.image)
-    centre = transform_points(transform, atlas.centre)
-    placement = AffineAlignment(np.linalg.inv(transform), placer.similarity(transform), centre, is_target, setback)
-    if not setback:
-        job.cache.store(key, placement.to_arrays())
-    return placement
+            (transform, placed_by), elastix_error = _affine_stage(aligner, guess, task, None), str(error)
+        if task.hint is not None and not aligner.is_near(transform, task.hint):
+            transform, placed_by = guess, "search"
+    alignment = AffineAlignment(
+        np.linalg.inv(transform),
+        aligner.similarity(transform),
+        transform_points(transform, atlas.centre),
+        np.array_equal(atlas.image, task.target.image),
+        placed_by,
+        elastix_error,
+    )
+    if not elastix_error:
+        task.cache.store(key, alignment.to_arrays())
+    return alignment
 
 
 def deform(item: tuple[RegistrationTask, AffineAlignment]) -> Registration | FailedRegistration:
-    """The preset's deformation, in the neighbourhood of the atlas's labels."""
-    job, placement = item
-    elastix = find_elastix() if job.preset.needs_elastix else None
-    how = (job.preset.deformation, job.preset.same_modality, elastix and elastix.version)
-    key = digest("deform", job.target.key, job.atlas.fingerprint, how, placement.affine)
-    if cached := job.cache.load(key):
+    """The preset's deformation, in the neighbourhood of the atlas's labels; after its search where that is needed."""
+    task, alignment = item
+    preset, elastix = task.preset, find_elastix() if task.preset.needs_elastix else None
+    key = task.key("deform", preset.deformation, preset.search, elastix and elastix.version, alignment.affine)
+    if cached := task.cache.load(key):
         return Registration.from_arrays(cached)
-    atlas, target = job.load(), job.target
-    box = refined_box(target, atlas, placement.affine, 3 if job.preset.linear == "rigid" else 1)
+    atlas = task.load()
+    box = refined_box(task.target, atlas, alignment.affine, 3 if preset.linear == "rigid" else 1)
     if box is None:
         return _OUTSIDE
-    try:
-        warp = _deformation(target.volume.crop(box), atlas, Warp(placement.affine), job, elastix)
-    except ElastixError as error:
-        return FailedRegistration(str(error))
-    match = describe(target, atlas, warp, job.preset.same_modality)
-    if isinstance(match, Registration):
-        job.cache.store(key, match.to_arrays())
-    return match
+    scans = task.scans(atlas)
+    region = scans[0].crop(box)
+    is_large = region.values.size > _LARGE_REGION_VOXELS
+    thickness = atlas.thickness if is_large else 0.0
+    problem = DeformationProblem(region, scans[1], atlas.labels, Warp(alignment.affine), thickness, task.cache.scratch)
+
+    found: Registration | FailedRegistration | None = None
+    is_hard = task.inverted or preset.contrast == "different"
+    if not (preset.search and (is_hard or (is_large and alignment.similarity < _GOOD_AFFINE_SIMILARITY))):
+        try:
+            found = describe(task.target, atlas, _run(preset.deformation, problem), scans, preset.contrast == "unknown")
+        except ElastixError as error:
+            return FailedRegistration(str(error))
+    plain = found.similarity if isinstance(found, Registration) else -np.inf
+    if preset.search and plain < _GOOD_SIMILARITY:
+        searched = _deform_after_search(task, atlas, problem, scans[0])
+        if found is None or (isinstance(searched, Registration) and searched.similarity > plain - _SEARCH_ADVANTAGE):
+            found = searched
+    assert found is not None
+    if isinstance(found, Registration):
+        task.cache.store(key, found.to_arrays())
+    return found
+
+
+def _deform_after_search(
+    task: RegistrationTask, atlas: PreparedAtlas, problem: DeformationProblem, target: Scan
+) -> Registration | FailedRegistration:
+    """Search blind to the contrast, repaint the atlas in the target's, search again from the start, and deform.
+
+    Repainting helps within one modality too. But only in another is the repainted atlas judged, and kept for fusion.
+    """
+    preset, search = task.preset, task.preset.search
+    assert search is not None
+
+    def repainted(contrast: ContrastMap) -> DeformationProblem:
+        return replace(problem, atlas=replace(contrast.apply(atlas), mask=problem.atlas.mask))
+
+    rough = _run(replace(search, levels=search.levels[:_CONTRAST_LEVELS], compare_intensities=False), problem)
+    warp = _run(search, repainted(fit_contrast(problem.target, atlas, rough)[0]))
+    contrast, differs = fit_contrast(problem.target, atlas, warp)
+    differs, painted = differs or task.inverted or preset.contrast == "different", repainted(contrast)
+    warp = _run(preset.deformation, replace(painted, start=warp))
+    found = describe(task.target, atlas, warp, (target, painted.atlas if differs else problem.atlas))
+    if isinstance(found, FailedRegistration):
+        return found
+    return replace(found, searched=True, contrast=contrast if differs else None)
+
+
+def _run(stage: Stage | None, problem: DeformationProblem) -> Warp:
+    return problem.start if stage is None else pkgutil.resolve_name(stage.implementation)(stage, problem)
 
 
 def refined_box(target: Target, atlas: PreparedAtlas, affine: np.ndarray, leeway: float = 1) -> Box | None:
     """The part of the target around the placed labels, within the user's region; None if there is none."""
-    margin = leeway * max(_MARGIN_VOXELS * mean_spacing(target.grid), _MARGIN_SHARE * atlas.size)
+    size = atlas.size / Warp(affine).scale(target.grid)
+    margin = leeway * max(_MARGIN_VOXELS * mean_spacing(target.grid), _MARGIN_SHARE * size)
     outline = transform_points(np.linalg.inv(affine), atlas.outline)
     allowed = target.near_region(margin)
     box = box_around(target.grid.crop(allowed), outline, np.maximum(margin, 2 * target.grid.spacing))
@@ -210,9 +335,12 @@ def refined_box(target: Target, atlas: PreparedAtlas, affine: np.ndarray, leeway
 
 
 def describe(
-    target: Target, atlas: PreparedAtlas, warp: Warp, same_modality: bool = True
+    target: Target, atlas: PreparedAtlas, warp: Warp, scans: tuple[Scan, Scan] | None = None, by_edges: bool = False
 ) -> Registration | FailedRegistration:
-    """Warp the labels, and measure how well the registration went."""
+    """Warp the labels, and measure how well the registration went.
+
+    `scans` are the target's and the atlas's as they were registered, if not plainly. `by_edges` compares their edges.
+    """
     folded, travel = 0.0, 0.0
     if warp.grid is not None and warp.displacement is not None:
         if not (np.abs(warp.displacement) < np.finfo(np.float16).max).all():
@@ -235,26 +363,30 @@ def describe(
     if tight is None:
         return _OUTSIDE
     box = _nested(reach, tight)
-    positions, labels = positions[:, *tight], labels[tight].copy()
+    labels, (whole, own) = labels[tight].copy(), scans or (target.scan, atlas.scan)
 
-    fixed = target.volume.crop(box)
-    moved = Scan(interpolate(atlas.volume.values, positions), fixed.grid)
-    around = (convolve(labels != 0, box_window([2] * 3)) > 0) & inside(atlas.grid.shape, positions)
-    if not same_modality:
+    fixed, positions = whole.crop(box), positions[:, *tight]
+    moved = Scan(interpolate(own.values, positions), fixed.grid)
+    around = fixed.valid((convolve(labels != 0, box_window([2] * 3)) > 0) & inside(atlas.grid.shape, positions))
+    if own.mask is not None:
+        around &= nearest(own.mask, positions)
+    if by_edges:
         fixed, moved = fixed.edges(), moved.edges()
     # Judged a little blurred and at a bounded size, so that noise does not pass for a poor match.
     millimetres = max(spacing_for(fixed.grid, _JUDGED_VOXELS), 1.3 * mean_spacing(fixed.grid))
     counted = Scan(around.astype(np.float32), fixed.grid).coarser(millimetres).values > 0.5
-    similarity = LocalCorrelation(fixed.coarser(millimetres)).similarity(moved.coarser(millimetres).values, counted)
-    return Registration(warp, atlas.grid, box, labels, atlas.label_values, similarity, folded)
+    correlation = LocalCorrelation(fixed.coarser(millimetres), masked=own.mask is not None)
+    similarity = correlation.similarity(moved.coarser(millimetres).values, counted)
+    return Registration(warp, atlas.grid, box, labels, atlas.label_values, similarity, folded, atlas.unlabelled)
 
 
-def resample(item: tuple[RegistrationTask, Warp, Box]) -> tuple[np.ndarray, np.ndarray]:
-    """The atlas's intensities in a box of the target, and where it reaches."""
-    job, warp, box = item
-    atlas = job.load()
-    positions = warp.positions(job.target.grid.crop(box), atlas.grid)
-    return interpolate(atlas.image, positions), inside(atlas.grid.shape, positions)
+def warp_image(item: tuple[RegistrationTask, Warp, ContrastMap | None, Box]) -> tuple[np.ndarray, np.ndarray]:
+    """The atlas's intensities in a box of the target, repainted if there is a contrast map, and where it reaches."""
+    task, warp, contrast, box = item
+    atlas = task.load()
+    positions = warp.positions(task.target.grid.crop(box), atlas.grid)
+    image = contrast.apply(atlas).values if contrast else atlas.image
+    return interpolate(image, positions), inside(atlas.grid.shape, positions)
 
 
 def _nested(outer: Box, inner: Box) -> Box:
@@ -277,27 +409,23 @@ def _searched_box(target: Target, atlas: PreparedAtlas) -> Box:
     return target.near_region(np.maximum(anatomy - sides, 0) + 0.3 * atlas.size)
 
 
+def _aligner(task: RegistrationTask, atlas: PreparedAtlas) -> AffineAligner:
+    target, own = task.scans(atlas)
+    target, own = target.crop(_searched_box(task.target, atlas)), own.inverted() if task.inverted else own
+    if task.preset.contrast == "unknown":
+        target, own = target.edges(), own.edges()
+    return AffineAligner(atlas, own, target, task.mirror, unit_ratio(atlas.grid, task.target.grid))
+
+
 def _affine_stage(
-    placer: AffineAligner, guess: np.ndarray, job: RegistrationTask, elastix: Elastix | None
-) -> np.ndarray:
-    if job.preset.linear == "rigid":
-        return rigid_part(guess, placer.atlas.centre)
-    if job.preset.linear == "information" and elastix:
-        return placer.by_information(guess, elastix, job.cache.scratch)
-    return placer.polish(placer.by_correlation(guess, elastix, job.cache.scratch))
-
-
-def _deformation(
-    region: Scan, atlas: PreparedAtlas, start: Warp, job: RegistrationTask, elastix: Elastix | None
-) -> Warp:
-    how = job.preset.deformation
-    if isinstance(how, Refinement):
-        return refine(region, atlas.volume, atlas.labels != 0, start, how)
-    if isinstance(how, Decoupled):
-        return pkgutil.resolve_name(how.implementation)(region, atlas.volume, start)
-    if isinstance(how, BSpline | ParameterFiles):
-        if elastix is None:
-            raise ElastixError("elastix is not installed where the task ran")
-        pair = ImagePair.of(region, atlas.volume, start.affine)
-        return Warp(start.affine, region.grid, deformation_by_elastix(pair, how, elastix, job.cache.scratch))
-    return start
+    aligner: AffineAligner, guess: np.ndarray, task: RegistrationTask, elastix: Elastix | None
+) -> tuple[np.ndarray, str]:
+    """The transform from the atlas's world to the target's, and what gave it."""
+    if task.preset.linear == "rigid":
+        return rigid_part(guess, aligner.atlas.centre, aligner.unit), "search"
+    if task.preset.linear == "information" and elastix:
+        return aligner.by_information(guess, elastix, task.cache.scratch), "elastix"
+    found = aligner.by_correlation(guess, elastix, task.cache.scratch)
+    if found is None:
+        return aligner.polish(guess), "search"
+    return (found, "elastix") if elastix else (aligner.polish(found), "SimpleITK")

@@ -1,6 +1,7 @@
-"""The text format of elastix's parameter files: one `(Name value ...)` a line."""
+"""elastix's parameter files: one `(Name value ...)` a line, or since elastix 5.3 `Name = value` in TOML."""
 
 import re
+import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -17,6 +18,8 @@ _WORD = re.compile(r'"([^"]*)"|([^\s"]+)')
 
 
 def format_parameters(parameters: Parameters) -> str:
+    """The text of a parameter file, in the form that every version of elastix reads."""
+
     def spell(value: Value) -> str:
         if isinstance(value, bool):
             return f'"{str(value).lower()}"'
@@ -29,6 +32,7 @@ def format_parameters(parameters: Parameters) -> str:
 
 
 def parse_parameters(text: str, file: object) -> dict[str, list[Value]]:
+    """Each name's values, from the form with parentheses. `file` stands for the text in messages."""
     parameters: dict[str, list[Value]] = {}
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if not line or line.startswith("//"):
@@ -45,17 +49,37 @@ def parse_parameters(text: str, file: object) -> dict[str, list[Value]]:
     return parameters
 
 
+def parse_toml(text: str, file: object) -> dict[str, list[Value]]:
+    """As `parse_parameters`, from TOML. Booleans become "true" and "false", which is how elastix keeps them."""
+    try:
+        entries = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            file, f"is not valid TOML ({error})", 'Write each line as Name = 1 or Name = "text"'
+        ) from error
+    parameters: dict[str, list[Value]] = {}
+    for name, entry in entries.items():
+        values = entry if isinstance(entry, list) else [entry]
+        plain = all(isinstance(value, Value) and not re.search(r'["\x00-\x1f]', str(value)) for value in values)
+        if not (plain and re.fullmatch(r"\w+", name)):
+            remedy = "Give a number, a text without quotes in it, true or false, or a list of those"
+            raise InputError(file, f"{name[:60]!r} is not an elastix parameter", remedy)
+        if values:
+            parameters[name] = [str(value).lower() if isinstance(value, bool) else value for value in values]
+    return parameters
+
+
 def preset_from_files(paths: Sequence[FilePath]) -> Preset:
     """A preset that runs the user's files, from a rigid first placement."""
     texts = []
     for path in map(Path, paths):
-        parameters = parse_parameters(read_text(path), path)
+        parameters = (parse_toml if path.suffix.lower() == ".toml" else parse_parameters)(read_text(path), path)
         for name in ("Transform", "Metric", "Optimizer"):
             if name not in parameters:
                 raise InputError(path, f"names no {name}", "Give an elastix parameter file for registration")
         texts.append(format_parameters(parameters))
     files = ParameterFiles(tuple(Path(path).name for path in paths), tuple(texts))
-    return Preset(" + ".join(files.names), "the user's own parameter files", "rigid", files, same_modality=False)
+    return Preset(" + ".join(files.names), "the user's own parameter files", "rigid", files, contrast="unknown")
 
 
 def _number(word: str) -> Value:

@@ -1,14 +1,15 @@
-"""Register a library's atlases to a target: place, select, deform, assess_quality, retry, and resample."""
+"""Register a library's atlases to a target: place, question the header, select, deform, judge, retry and warp."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from atlasfusion.errors import InputError, RunError, import_extra
+from atlasfusion.errors import InputError, RunError, import_extra, listing
 from atlasfusion.grid import Box
-from atlasfusion.library.library import Atlas
+from atlasfusion.library.atlas import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.elastix import find_elastix
@@ -19,9 +20,9 @@ from atlasfusion.registration.pairwise import (
     RegistrationTask,
     deform,
     place,
-    resample,
+    warp_image,
 )
-from atlasfusion.registration.presets import Decoupled, Preset
+from atlasfusion.registration.presets import Preset
 from atlasfusion.registration.quality import LibraryQuality, assess_quality, union
 from atlasfusion.registration.registered import RegisteredAtlas, RegisteredLibrary
 from atlasfusion.registration.scans import Target
@@ -29,8 +30,13 @@ from atlasfusion.runtime.threads import Pool
 
 T = TypeVar("T")
 R = TypeVar("R")
+Tasks = Mapping[str, RegistrationTask]
 
-_FUSION_MARGIN_VOXELS = 6  # With the two around each match's labels: room for windows, patches and their search.
+_FUSION_MARGIN_VOXELS = 6  # With the two around each atlas's labels: room for windows, patches and their search.
+# Below this median affine similarity the target may be mirrored or inverted. A few atlases then try that out.
+_UNQUESTIONED_SIMILARITY, _TRIAL_ATLASES = 0.68, 3
+_WORTH_A_TRIAL, _CONVINCING_GAIN = -0.02, 0.04  # Gains in similarity: after the affine stage, and after deformation.
+_ODD_SCALE = 4.0
 
 
 def check_preset(preset: Preset) -> None:
@@ -38,7 +44,7 @@ def check_preset(preset: Preset) -> None:
     if preset.needs_elastix and not find_elastix():
         remedy = "Install elastix (in Slicer: the SlicerElastix extension), or choose the default registration"
         raise InputError(f"Registration {preset.name}", "needs the elastix program, which was not found", remedy)
-    if isinstance(preset.deformation, Decoupled):
+    if preset.deformation and preset.deformation.needs == "numba":
         import_extra("numba", "numba", f"Registration {preset.name}")
 
 
@@ -53,47 +59,57 @@ def register_atlases(
     best: int | None = None,
     starts: Mapping[str, np.ndarray] | None = None,
 ) -> RegisteredLibrary:
-    """Deform only the `best` atlases by their affine match. `starts` are known affines by atlas name."""
-    jobs = {
+    """The atlases on the target, without those whose registration failed; `RunError` if none is left.
+
+    Only the `best` atlases by their affine match are deformed. `starts` are known affines by atlas name.
+    """
+    tasks: Tasks = {
         atlas.name: RegistrationTask(target, atlas, preset, cache, (starts or {}).get(atlas.name)) for atlas in atlases
     }
     run = _Run(target, preset, pool, progress)
-    placements = run.place("Placing atlases", jobs)
-    ranked = sorted(placements, key=lambda name: (-placements[name].similarity, name))
-    unselected = ranked[best:] if best else []
-    jobs = {name: job for name, job in jobs.items() if name not in unselected}
-    matches = run.deform("Refining atlases", jobs, placements)
+    alignments = run.place("Placing atlases", tasks)
+    if preset.search and (assumption := run.better_assumption(tasks, alignments)):
+        tasks = {name: replace(task, start=None, **assumption) for name, task in tasks.items()}
+        alignments = run.place("Placing atlases anew", tasks)
+    unselected = _ranked(alignments)[best:] if best else []
+    tasks = {name: task for name, task in tasks.items() if name not in unselected}
+    registrations = run.deform("Refining atlases", tasks, alignments)
 
-    judgement = assess_quality(matches, target.grid, preset)
+    quality = assess_quality(registrations, target.grid, preset)
     if preset.linear != "header":
-        judgement = run.retry(jobs, placements, matches, judgement)
-        run.faults |= {name: verdict.fault for name, verdict in judgement.verdicts.items() if verdict.fault}
+        quality = run.retry(tasks, alignments, registrations, quality)
+        run.faults |= {name: one.fault for name, one in quality.atlases.items() if one.fault}
     cache.trim()
-    kept = [name for name in jobs if name in matches and name not in run.faults]
-    run.report(kept, placements, judgement)
+    kept = {name: registrations[name] for name in tasks if name in registrations and name not in run.faults}
+    run.report(kept, alignments, quality)
 
-    box = _fusion_box(target, preset, [matches[name].box for name in kept])
-    resampled = run.each("Warping atlases", resample, {name: (jobs[name], matches[name].warp, box) for name in kept})
+    box = _fusion_box(target, preset, [one.box for one in kept.values()])
+    items = {name: (tasks[name], one.warp, one.contrast, box) for name, one in kept.items()}
+    images = run.each("Warping atlases", warp_image, items)
     registered = [
         RegisteredAtlas(
-            jobs[name].atlas,
-            matches[name].warp,
-            matches[name].labels_in(box),
-            *resampled[name],
-            placements[name].similarity,
-            judgement.verdicts[name],
+            tasks[name].atlas,
+            one.warp,
+            one.labels_in(box),
+            *images[name],
+            alignments[name].similarity,
+            quality.atlases[name],
         )
-        for name in kept
+        for name, one in kept.items()
     ]
     record = {
         "preset": preset.name,
         "affine_stage": run.affine_stage(),
-        "similarity": {name: round(matches[name].similarity, 3) for name in kept},
-        "poor_match": judgement.poor,
+        "placed_by": {name: alignments[name].placed_by for name in kept},
+        "searched": [name for name, one in kept.items() if one.searched],
+        "other_contrast": [name for name, one in kept.items() if one.contrast],
+        "mirrored": any(tasks[name].mirror is not None for name in kept),
+        "similarity": {name: round(one.similarity, 3) for name, one in kept.items()},
+        "poor_match": quality.poor,
         "left_out": run.faults,
         "not_selected": unselected,
     }
-    return RegisteredLibrary(target, box, registered, judgement.poor, record)
+    return RegisteredLibrary(target, box, registered, quality.poor, record)
 
 
 @dataclass
@@ -106,66 +122,125 @@ class _Run:
     progress: Progress
     faults: dict[str, str] = field(default_factory=dict)
 
-    def each(self, stage: str, task: Callable[[T], R], items: Mapping[str, T]) -> dict[str, R]:
+    def each(self, stage: str, work: Callable[[T], R], items: Mapping[str, T]) -> dict[str, R]:
         names = list(items)
-        return dict(zip(names, self.progress.track(stage, self.pool.map(task, items.values()), names), strict=True))
+        return dict(zip(names, self.progress.track(stage, self.pool.map(work, items.values()), names), strict=True))
 
-    def place(self, stage: str, jobs: Mapping[str, RegistrationTask]) -> dict[str, AffineAlignment]:
-        return self._successes(self.each(stage, place, jobs))
+    def place(self, stage: str, tasks: Tasks) -> dict[str, AffineAlignment]:
+        return self._successes(self.each(stage, place, tasks))
 
-    def deform(
-        self, stage: str, jobs: Mapping[str, RegistrationTask], placements: Mapping[str, AffineAlignment]
-    ) -> dict[str, Registration]:
-        items = {name: (job, placements[name]) for name, job in jobs.items() if name in placements}
+    def deform(self, stage: str, tasks: Tasks, alignments: Mapping[str, AffineAlignment]) -> dict[str, Registration]:
+        items = {name: (task, alignments[name]) for name, task in tasks.items() if name in alignments}
         return self._successes(self.each(stage, deform, items))
+
+    def better_assumption(self, tasks: Tasks, alignments: Mapping[str, AffineAlignment]) -> dict[str, Any]:
+        """The change to all tasks, if the target is the atlases' mirror image or has their contrast inverted.
+
+        The best atlas tries each assumption affinely. One that holds up has to win clearly on a few deformed atlases.
+        """
+        if not alignments or np.median([one.similarity for one in alignments.values()]) > _UNQUESTIONED_SIMILARITY:
+            return {}
+        self.progress.report("Checking sides and contrast")
+        names = _ranked(alignments)[:_TRIAL_ATLASES]
+        axes = [axis for axis, size in enumerate(tasks[names[0]].atlas.grid.shape[::-1]) if size > 1]
+        assumptions: list[dict[str, Any]] = [{"inverted": True}, *({"mirror": 2 - axis} for axis in axes)]
+
+        def placed(trials: list[RegistrationTask]) -> list[AffineAlignment | FailedRegistration]:
+            return list(self.pool.map(partial(place, roughly=True), trials))
+
+        found = _similarities(placed([replace(tasks[names[0]], start=None, **one) for one in assumptions]))
+        if found.max() < alignments[names[0]].similarity + _WORTH_A_TRIAL:
+            return {}
+        assumption = assumptions[int(found.argmax())]
+        trials = [replace(tasks[name], start=None, **assumption) for name in names]
+        rivals = [
+            (task, one) for task, one in zip(trials, placed(trials), strict=True) if isinstance(one, AffineAlignment)
+        ]
+        plain = _similarities(list(self.pool.map(deform, [(tasks[name], alignments[name]) for name in names])))
+        gain = _similarities(list(self.pool.map(deform, rivals))).sum() / len(names) - plain.mean()
+        # Repainting evens out much of an inversion, so there the affine match decides.
+        if "inverted" in assumption:
+            gain = max(gain, found.max() - alignments[names[0]].similarity) if gain > 0 else gain
+        if gain < _CONVINCING_GAIN:
+            return {}
+        if "mirror" in assumption:
+            self.progress.warn(
+                "The target is the mirror image of the atlases: its header may have left and right swapped, or it "
+                "shows the other side. It was segmented with mirrored atlases, so the names of sides follow the "
+                "anatomy and not the header. Check left and right."
+            )
+        return assumption
 
     def retry(
         self,
-        jobs: Mapping[str, RegistrationTask],
-        placements: dict[str, AffineAlignment],
-        matches: dict[str, Registration],
+        tasks: Tasks,
+        alignments: dict[str, AffineAlignment],
+        registrations: dict[str, Registration],
         first: LibraryQuality,
     ) -> LibraryQuality:
         """Give doubtful and failed atlases a second attempt, which replaces the first where it does better."""
-        sound = [name for name, verdict in first.verdicts.items() if not verdict.doubtful]
-        hint = np.median([placements[name].centre for name in sound], axis=0) if sound and first.has_consensus else None
+        sound = [name for name, one in first.atlases.items() if not one.doubtful]
+        hint = np.median([alignments[name].centre for name in sound], axis=0) if sound and first.has_consensus else None
         again = {
-            name: replace(job, start=None, second_attempt=True, hint=hint)
-            for name, job in jobs.items()
-            if name in placements and name not in sound
+            name: replace(task, start=None, second_attempt=True, hint=hint)
+            for name, task in tasks.items()
+            if name in alignments and name not in sound
         }
         if not again:
             return first
-        second_placements = self.place("Placing doubtful atlases anew", again)
-        second_matches = self.deform("Refining doubtful atlases anew", again, second_placements)
-        second = assess_quality(matches | second_matches, self.target.grid, self.preset)
-        for name in second_matches:
-            before, after = first.verdicts.get(name), second.verdicts[name]
+        second_alignments = self.place("Placing doubtful atlases anew", again)
+        second_registrations = self.deform("Refining doubtful atlases anew", again, second_alignments)
+        second = assess_quality(registrations | second_registrations, self.target.grid, self.preset)
+        for name in second_registrations:
+            before, after = first.atlases.get(name), second.atlases[name]
             if before is None or (not after.fault, after.similarity) > (not before.fault, before.similarity):
-                placements[name], matches[name] = second_placements[name], second_matches[name]
-        self.faults = {name: reason for name, reason in self.faults.items() if name not in matches}
-        return assess_quality(matches, self.target.grid, self.preset)
+                alignments[name], registrations[name] = second_alignments[name], second_registrations[name]
+        self.faults = {name: reason for name, reason in self.faults.items() if name not in registrations}
+        return assess_quality(registrations, self.target.grid, self.preset)
 
-    def report(self, kept: list[str], placements: Mapping[str, AffineAlignment], judgement: LibraryQuality) -> None:
+    def report(
+        self, kept: Mapping[str, Registration], alignments: Mapping[str, AffineAlignment], quality: LibraryQuality
+    ) -> None:
+        """Warn of all that the user has to know, or raise if no atlas is `kept`."""
+        warn = self.progress.warn
         if not kept:
             reasons = "; ".join(f"{name}: {reason}" for name, reason in list(self.faults.items())[:3])
             remedy = "Check that the target shows the atlases' anatomy, or choose another registration"
             raise RunError(self.target.name, f"no atlas could be registered to it ({reasons})", remedy)
         for name, reason in self.faults.items():
-            self.progress.warn(f"Atlas {name} was left out: {reason}.")
-        for name, placement in placements.items():
-            if placement.is_target:
-                self.progress.warn(f"The target is the atlas {name} itself, so the result looks better than it is.")
-        for setback in sorted({placement.setback for placement in placements.values()} - {""}):
-            names = ", ".join(name for name, placement in placements.items() if placement.setback == setback)
-            self.progress.warn(f"SimpleITK did the affine stage of {names}, because {setback}.")
+            warn(f"Atlas {name} was left out: {reason}.")
+        for name, alignment in alignments.items():
+            if alignment.is_target:
+                warn(f"The target is the atlas {name} itself, so the result looks better than it is.")
+        for error in sorted({one.elastix_error for one in alignments.values()} - {""}):
+            names = ", ".join(name for name, one in alignments.items() if one.elastix_error == error)
+            warn(f"SimpleITK did the affine stage of {names}, because {error}.")
         if self.affine_stage() == "SimpleITK":
-            self.progress.warn("elastix was not found, so SimpleITK did the affine stage.")
-        if judgement.poor:
-            among = "" if judgement.agreement is None else f", Dice among the atlases {judgement.agreement:.2f}"
+            warn("elastix was not found, so SimpleITK did the affine stage.")
+        self._report_scale(kept)
+        repainted = [name for name, one in kept.items() if one.contrast]
+        if 2 * len(repainted) > len(kept) and not quality.poor and self.preset.contrast == "noticed":
+            which = "the atlases" if len(repainted) == len(kept) else f"{len(repainted)} of the {len(kept)} atlases"
+            warn(
+                f"The target has another contrast than {which}, as another modality or sequence has. They were "
+                "repainted in its contrast for registration and voting. Expect less accuracy than within a modality."
+            )
+        if quality.poor:
+            among = "" if quality.agreement is None else f", Dice among the atlases {quality.agreement:.2f}"
+            warn(
+                f"All atlases match the target poorly (correlation {quality.similarity:.2f}{among}), so the result is "
+                "probably wrong. Check that the target shows the same anatomy, and its voxel size and orientation."
+            )
+
+    def _report_scale(self, kept: Mapping[str, Registration]) -> None:
+        sizes = {name: 1 / one.warp.scale(self.target.grid) for name, one in kept.items()}
+        odd = [name for name, size in sizes.items() if not 1 / _ODD_SCALE < size < _ODD_SCALE]
+        if odd:
+            factor = 10 ** np.rint(np.log10(sizes[odd[0]]))
             self.progress.warn(
-                f"All atlases match the target poorly (correlation {judgement.similarity:.2f}{among}), so the result "
-                "is probably wrong. Check that the target shows the same anatomy in the same modality."
+                f"By its header the target is about {factor:g} times the size of "
+                f"{'the atlases' if len(odd) == len(kept) else listing(odd)}, so the voxel size or its unit is wrong "
+                "on one side. The atlases were scaled to fit. Volumes and distances follow the target's header."
             )
 
     def affine_stage(self) -> str:
@@ -177,6 +252,14 @@ class _Run:
     def _successes(self, outcomes: Mapping[str, Any]) -> dict[str, Any]:
         self.faults |= {name: one.reason for name, one in outcomes.items() if isinstance(one, FailedRegistration)}
         return {name: one for name, one in outcomes.items() if not isinstance(one, FailedRegistration)}
+
+
+def _ranked(alignments: Mapping[str, AffineAlignment]) -> list[str]:
+    return sorted(alignments, key=lambda name: (-alignments[name].similarity, name))
+
+
+def _similarities(outcomes: Sequence[AffineAlignment | Registration | FailedRegistration]) -> np.ndarray:
+    return np.array([0.0 if isinstance(one, FailedRegistration) else one.similarity for one in outcomes])
 
 
 def _fusion_box(target: Target, preset: Preset, boxes: list[Box]) -> Box:

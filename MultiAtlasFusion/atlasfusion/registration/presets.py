@@ -1,90 +1,147 @@
-"""The registration presets. The panel and `--help` read this table, so it imports nothing heavy."""
+"""The registration presets, and the settings of their stages. The panel and `--help` read this, so it is light.
+
+A new deformation stage is a file with a function from its settings and a `scans.DeformationProblem` to a `warp.Warp`,
+and a subclass of `Stage` here that names that function.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal, NamedTuple
 
 from atlasfusion.errors import InputError
 
 
 @dataclass(frozen=True)
-class Refinement:
+class Stage:
+    """The settings of a deformation stage. `implementation` is "module:function"; `needs` a program or a package."""
+
+    implementation: ClassVar[str]
+    needs: ClassVar[Literal["", "elastix", "numba"]] = ""
+
+
+@dataclass(frozen=True)
+class Refinement(Stage):
     """Dense refinement. Lengths are in voxels of each level; `steps` runs from the coarsest level to the finest.
 
     Chosen on atlases by the Dice after `joint`, whose own patch search does best from a smooth warp.
     """
 
+    implementation = "atlasfusion.registration.deformable:refine"
     steps: tuple[int, ...] = (30, 20, 30)
     finest_shrink: int = 1
     update_sigma: float = 2.5
     field_sigma: float = 0.8
 
 
+class SearchLevel(NamedTuple):
+    """The distance between control points and between the displacements tried, in voxels; and how many are tried."""
+
+    point_spacing: int
+    step: int
+    steps_each_way: int
+
+
 @dataclass(frozen=True)
-class Decoupled:
+class DiscreteSearch(Stage):
+    """A discrete search over large displacements. Without `compare_intensities` it is blind to the contrast."""
+
+    implementation = "atlasfusion.registration.discrete:search"
+    levels: tuple[SearchLevel, ...] = tuple(map(SearchLevel._make, ((8, 3, 5), (6, 2, 4), (4, 1, 4), (3, 1, 2))))
+    compare_intensities: bool = True
+
+
+@dataclass(frozen=True)
+class Decoupled(Stage):
     """The discrete B-spline registration of the coupled method, one atlas at a time."""
 
     implementation = "atlasfusion.coupled.optimization:register_decoupled"
+    needs = "numba"
 
 
 @dataclass(frozen=True)
-class BSpline:
-    """A B-spline stage in elastix, on mutual information. Without `grid_voxels` the grid follows the region's size."""
+class BSpline(Stage):
+    """A B-spline stage in elastix, on mutual information, with control points `grid_voxels` apart."""
 
-    grid_voxels: float | None = None
+    implementation = "atlasfusion.registration.elastix_stages:deform_by_elastix"
+    needs = "elastix"
+    grid_voxels: float = 8
     iterations: int = 250
 
 
 @dataclass(frozen=True)
-class ParameterFiles:
+class ParameterFiles(Stage):
     """The text of the user's elastix parameter files, in the order in which they run."""
 
+    implementation = BSpline.implementation
+    needs = "elastix"
     names: tuple[str, ...]
     texts: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Preset:
-    """`linear` is how the atlas is placed; `deformation` is what follows."""
+    """A named way to register.
+
+    Attributes
+    ----------
+    linear
+        How the atlas is placed: by its header, rigidly, or affinely on local correlation or on mutual information.
+    deformation
+        The stage that follows.
+    search
+        Where the atlas then matches poorly, the deformation is tried again after this stage.
+    contrast
+        Whether the atlases are of the target's modality: "same", "different", "noticed" for each atlas after the
+        search, or "unknown", where the scans are placed and judged by their edges.
+    """
 
     name: str
     summary: str
     linear: Literal["header", "rigid", "correlation", "information"] = "correlation"
-    deformation: Refinement | Decoupled | BSpline | ParameterFiles | None = None
-    same_modality: bool = True
+    deformation: Stage | None = None
+    search: DiscreteSearch | None = None
+    contrast: Literal["same", "noticed", "different", "unknown"] = "same"
 
     @property
     def needs_elastix(self) -> bool:
-        return isinstance(self.deformation, BSpline | ParameterFiles)
+        """Whether it cannot run without the elastix program."""
+        return self.deformation is not None and self.deformation.needs == "elastix"
 
 
-_DEFAULT = Refinement()
+_DEFAULT = Preset(
+    "default",
+    "affine, then dense refinement; with a search for organs that lie far off, and for any modality",
+    deformation=Refinement(),
+    search=DiscreteSearch(),
+    contrast="noticed",
+)
 PRESETS = {
     preset.name: preset
     for preset in (
-        Preset("default", "affine, then dense refinement on local correlation", deformation=_DEFAULT),
-        Preset(
-            "fast",
-            "the same, refined at half the resolution",
-            deformation=replace(_DEFAULT, steps=(15, 15), finest_shrink=2, update_sigma=2.0, field_sigma=0.5),
+        _DEFAULT,
+        replace(
+            _DEFAULT,
+            name="fast",
+            summary="the same, refined at half the resolution",
+            deformation=Refinement(steps=(15, 15), finest_shrink=2, update_sigma=2.0, field_sigma=0.5),
         ),
-        Preset(
-            "accurate",
-            "the same, with more and smoother steps",
-            deformation=replace(_DEFAULT, steps=(60, 60, 80), update_sigma=3.5),
+        replace(
+            _DEFAULT,
+            name="accurate",
+            summary="the same, with more and smoother steps",
+            deformation=Refinement(steps=(60, 60, 80), update_sigma=3.5),
         ),
         Preset("affine", "the affine stage alone"),
-        Preset(
-            "multimodal",
-            "for atlases of another modality: affine and B-spline on mutual information; needs elastix",
-            "information",
-            BSpline(),
-            same_modality=False,
+        replace(
+            _DEFAULT,
+            name="multimodal",
+            summary="as default, for atlases of another modality that it has not noticed as such",
+            contrast="different",
         ),
         Preset(
             "paper",
             "as Artaechevarria et al. 2009: affine and an 8-voxel B-spline grid on mutual information; needs elastix",
             "information",
-            BSpline(grid_voxels=8),
+            BSpline(),
         ),
         Preset(
             "decoupled",
@@ -97,6 +154,7 @@ PRESETS = {
 
 
 def preset_named(name: str) -> Preset:
+    """The preset of that name; `InputError` if there is none."""
     if name not in PRESETS:
         raise InputError(f"Registration {name!r}", "there is no such preset", f"Choose one of {', '.join(PRESETS)}")
     return PRESETS[name]

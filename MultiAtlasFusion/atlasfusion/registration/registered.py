@@ -1,19 +1,17 @@
-"""A library's atlases on one target, ready for fusion.
-
-Writing the warped atlases and their transforms, for other tools and for `fuse`.
-"""
+"""A library's atlases on one target: ready for fusion, and written out for other tools."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
 
+from atlasfusion.filters import box_window, convolve
 from atlasfusion.fusion.votes import NativeLabels, WarpedAtlas, WarpedLibrary
-from atlasfusion.grid import Box, Grid, transform_points
+from atlasfusion.grid import Box, Grid, bounding_box, transform_points
 from atlasfusion.io.images import write_image
 from atlasfusion.io.labels import write_labels
 from atlasfusion.io.text_tables import write_csv
@@ -21,15 +19,20 @@ from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.registration.quality import AtlasQuality
 from atlasfusion.registration.scans import Target, prepare
-from atlasfusion.registration.warp import Warp, inside, interpolate
+from atlasfusion.registration.warp import Warp, inside, interpolate, nearest
 from atlasfusion.structures import Structure
 
+_ENOUGH_VOTES = 3
+_WIDEST_GAP, _INTERPOLATED_MARGIN, _UNTRACED_MARGIN = 10, 3, 3  # In voxels.
 _PARTS = ("images", "labels", "transforms")
 
 
 @dataclass(frozen=True, eq=False)
 class RegisteredAtlas:
-    """`labels`, `image` (the atlas's own intensities) and `reach` lie in the box of its `RegisteredLibrary`."""
+    """One atlas on the target. `labels`, `image` and `reach` lie in the box of its `RegisteredLibrary`.
+
+    `image` has the atlas's own intensities, or the target's if it was repainted. `reach` is its field of view.
+    """
 
     atlas: Atlas
     warp: Warp
@@ -37,7 +40,7 @@ class RegisteredAtlas:
     image: np.ndarray
     reach: np.ndarray
     affine_similarity: float
-    verdict: AtlasQuality
+    quality: AtlasQuality
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,7 @@ class RegisteredLibrary:
 
     @property
     def grid(self) -> Grid:
+        """That of the box."""
         return self.target.grid.crop(self.box)
 
     @property
@@ -61,20 +65,20 @@ class RegisteredLibrary:
 
     def best(self, count: int) -> "RegisteredLibrary":
         """Only the `count` atlases that match best."""
-        ranked = sorted(self.atlases, key=lambda one: (-one.verdict.similarity, one.atlas.name))[:count]
+        ranked = sorted(self.atlases, key=lambda one: (-one.quality.similarity, one.atlas.name))[:count]
         return replace(self, atlases=[one for one in self.atlases if one in ranked])
 
     def for_fusion(self) -> WarpedLibrary:
-        """In the scan's own two or three dimensions."""
+        """In the scan's own two or three dimensions. An atlas abstains beyond its reach, and where nobody labelled."""
         atlases = [
             WarpedAtlas(
                 one.atlas.name,
                 self._as_scan(one.labels),
                 self._as_scan(one.image),
-                None if one.reach.all() else self._as_scan(one.reach),
+                None if votes.all() else self._as_scan(votes),
                 partial(self._native, one),
             )
-            for one in self.atlases
+            for one, votes in zip(self.atlases, self._voting(), strict=True)
         ]
         target = np.ascontiguousarray(self._as_scan(self.target.image[self.box]))
         return WarpedLibrary(atlases, target, tuple(self.grid.spacing[-self.target.ndim :].tolist()))
@@ -86,6 +90,56 @@ class RegisteredLibrary:
         if self.target.mask is not None:
             whole *= self.target.mask
         return self._as_scan(whole)
+
+    def _voting(self) -> list[np.ndarray]:
+        """Where each atlas votes.
+
+        It abstains where it was not labelled. Only where too few others vote does its interpolation between traced
+        slices count. It also abstains from calling background what another calls a structure that it has not traced.
+        """
+        unlabelled = [self._unlabelled(one) for one in self.atlases]
+        voting = [
+            one.reach if gaps is None else one.reach & ~gaps for one, gaps in zip(self.atlases, unlabelled, strict=True)
+        ]
+        if any(gaps is not None for gaps in unlabelled):
+            too_few = sum(votes.astype(np.uint16) for votes in voting) < _ENOUGH_VOTES
+            for index, (one, gaps) in enumerate(zip(self.atlases, unlabelled, strict=True)):
+                if gaps is not None:
+                    between = ~self._dilated(~self._dilated(~gaps, _WIDEST_GAP // 2, True), _WIDEST_GAP // 2, True)
+                    interpolated = between & self._dilated(gaps & (one.labels != 0), _INTERPOLATED_MARGIN)
+                    voting[index] = voting[index] | (one.reach & interpolated & too_few)
+
+        @cache
+        def claimed(label: int) -> tuple[Box, np.ndarray] | None:
+            anywhere = np.logical_or.reduce([one.labels == label for one in self.atlases])
+            box = bounding_box(anywhere, _UNTRACED_MARGIN)
+            return None if box is None else (box, anywhere[box])
+
+        for index, one in enumerate(self.atlases):
+            overlaps = one.atlas.overlaps
+            by_members = {frozenset(members): label for label, members in overlaps.items()}
+            for label in one.atlas.untraced:
+                if (claim := claimed(label)) is None:
+                    continue
+                # What the atlas says there instead: the background, or the structures that enclose the untraced one.
+                rest = frozenset(overlaps.get(label, ())) - one.atlas.untraced
+                box, instead = claim[0], by_members.get(rest, min(rest, default=0))
+                says = one.labels[box] == instead
+                # The margin keeps the patch search from fetching that vote from just outside.
+                zone = claim[1] | (self._dilated(claim[1], _UNTRACED_MARGIN) & ~self._dilated(~says, _UNTRACED_MARGIN))
+                voting[index] = voting[index].copy()
+                voting[index][box] &= ~(says & zone)
+        return voting
+
+    def _unlabelled(self, one: RegisteredAtlas) -> np.ndarray | None:
+        if not (one.atlas.ignored or one.atlas.skipped) or (atlas := prepare(one.atlas)).unlabelled is None:
+            return None
+        return nearest(atlas.unlabelled, one.warp.positions(self.grid, atlas.grid))
+
+    def _dilated(self, mask: np.ndarray, voxels: int, on_every_axis: bool = False) -> np.ndarray:
+        """By that many voxels along the finest axis, and as far in millimetres along the others; or `on_every_axis`."""
+        fineness = np.ones(3) if on_every_axis else self.grid.spacing.min() / self.grid.spacing
+        return convolve(mask, box_window(np.rint(voxels * fineness).astype(int))) > 0
 
     def _as_scan(self, array: np.ndarray) -> np.ndarray:
         return array[0] if self.target.ndim == 2 else array
@@ -121,7 +175,10 @@ def export_warped(
     folder: Path,
     progress: Progress,
 ) -> None:
-    """All on the scan's whole grid. A transform is an ITK displacement field, in LPS millimetres, to the atlas."""
+    """Write each atlas's warped scan, labels and transform on the scan's whole grid, and a list of them.
+
+    A transform is an ITK displacement field, in LPS millimetres, to the atlas.
+    """
     target, ndim = registered.target.grid, scan.GetDimension()
     files = exported_files(folder, [one.atlas.name for one in registered.atlases])
 

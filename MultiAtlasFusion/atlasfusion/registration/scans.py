@@ -1,29 +1,28 @@
-"""A scan as registration sees it: always 3-D (a 2-D scan is one slice), at any coarser resolution.
-
-An atlas in memory, with the whereabouts of its labels.
-
-The scan to segment, and the part of it that the user asks for.
-"""
+"""Scans as registration sees them: always 3-D (a 2-D scan is one slice), scaled from 0 to 1, at any resolution."""
 
 import threading
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
-from atlasfusion.grid import Box, Grid, bounding_box
+from atlasfusion.filters import convolve, gaussian_window, gradient, shrink
+from atlasfusion.grid import Box, Grid, bounding_box, typical_thickness
 from atlasfusion.library.atlas import Atlas
 from atlasfusion.registration.cache import digest
-from atlasfusion.registration.filters import convolve, gaussian_window, gradient, shrink
-from atlasfusion.registration.warp import resample
+from atlasfusion.registration.warp import Warp, resample
 
 _FEWEST_VOXELS_AN_AXIS = 4
 _PERCENTILE_SAMPLES = 200_000
 _OUTLINE_DIRECTIONS = np.random.default_rng(0).normal(size=(64, 3))
 _LEAST_MARGIN_VOXELS = 6
+_PURE = 0.9  # A resampled voxel is evidence if this much of it is.
+# A scan is stripped if this share of it is padding, and its scaled intensities jump this much where that begins.
+_LEAST_PADDING, _LEAST_JUMP = 0.05, 0.2
 KEPT_VOXELS = 10_000_000  # About 110 MB.
 
 _kept: "WeakKeyDictionary[Atlas, PreparedAtlas]" = WeakKeyDictionary()
@@ -31,6 +30,7 @@ _keeping = threading.Lock()
 
 
 def in_three_dimensions(image: sitk.Image) -> tuple[np.ndarray, Grid]:
+    """The image's voxels and grid, with a 2-D image as one slice."""
     if image.GetDimension() == 2:
         image = sitk.JoinSeries([image], 0.0, min(image.GetSpacing()))
     return sitk.GetArrayFromImage(image), Grid.of(image)
@@ -38,8 +38,11 @@ def in_three_dimensions(image: sitk.Image) -> tuple[np.ndarray, Grid]:
 
 @dataclass(frozen=True, eq=False)
 class Scan:
+    """float32 `values` on a 3-D `grid`. Where `mask` is False they were filled in, and are no evidence."""
+
     values: np.ndarray
     grid: Grid
+    mask: np.ndarray | None = None
     _coarser: dict[tuple[int, ...], "Scan"] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -53,10 +56,16 @@ class Scan:
         low = max(values.min(), low - (high - low)) if high > low else values.min()
         return cls(np.clip((values - np.float32(low)) / np.float32(high - low), 0, 1), grid)
 
+    def valid(self, voxels: np.ndarray) -> np.ndarray:
+        """Those of the boolean `voxels` that are evidence."""
+        return voxels if self.mask is None else voxels & self.mask
+
     def crop(self, box: Box) -> "Scan":
+        """The part in `box`."""
         if self.values[box].shape == self.values.shape:
             return self
-        return Scan(np.ascontiguousarray(self.values[box]), self.grid.crop(box))
+        mask = None if self.mask is None else self.mask[box]
+        return Scan(np.ascontiguousarray(self.values[box]), self.grid.crop(box), mask)
 
     def coarser(self, millimetres: float) -> "Scan":
         """With voxels of about that size along the axes that are finer than it."""
@@ -64,14 +73,47 @@ class Scan:
         if shape == self.grid.shape:
             return self
         if shape not in self._coarser:
-            self._coarser[shape] = Scan(shrink(self.values, shape), self.grid.resized(shape))
+            mask = None if self.mask is None else shrink(self._mask_values, shape) > _PURE
+            self._coarser[shape] = Scan(shrink(self.values, shape), self.grid.resized(shape), mask)
         return self._coarser[shape]
 
     def seen_from(
         self, grid: Grid, transform: np.ndarray, displacement: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The values at the voxels of `grid`, whose world `transform` takes to ours, and which of them we reach."""
-        return resample(self.values, self._from_world @ transform @ grid.matrix, grid.shape, displacement)
+        """The values at the voxels of `grid`, whose world `transform` takes to ours, and which of them are evidence."""
+        matrix = self._from_world @ transform @ grid.matrix
+        values, reached = resample(self.values, matrix, grid.shape, displacement)
+        if self.mask is not None:
+            reached &= resample(self._mask_values, matrix, grid.shape, displacement)[0] > _PURE
+        return values, reached
+
+    @cached_property
+    def _mask_values(self) -> np.ndarray:
+        return np.asarray(self.mask, np.float32)
+
+    @cached_property
+    def is_stripped(self) -> bool:
+        """Whether part of it was masked away. Unlike a dark or clipped background, that begins with a jump."""
+        rows = self.values[tuple(slice(None, None, 1 + size // 48) for size in self.grid.shape[:2])]
+        rows = rows if self.grid.shape[2] > 1 else self.values[..., 0]
+        padding = rows == self._padding
+        jumps = np.abs(np.diff(rows))[padding[..., 1:] != padding[..., :-1]]
+        return bool(padding.mean() > _LEAST_PADDING and jumps.size and np.median(jumps) > _LEAST_JUMP)
+
+    @cached_property
+    def _padding(self) -> np.float32:
+        """The commonest value among the corners."""
+        values, counts = np.unique(self.values[np.ix_(*[[0, -1]] * 3)], return_counts=True)
+        return values[counts.argmax()]
+
+    @cached_property
+    def unstripped(self) -> "Scan":
+        """With a `mask`, and with the padding filled in smoothly, so that the edge of the mask attracts nothing."""
+        mask = self.values != self._padding
+        sums, counts = convolve(np.stack([self.values * mask, mask]), gaussian_window([1.5] * 3))
+        filled = (sums + np.float32(0.02) * self.values[mask].mean()) / (counts + np.float32(0.02))
+        inner = convolve(mask, gaussian_window([0.7] * 3)) > _PURE  # At the rim a gradient would see the filling.
+        return Scan(np.where(mask, self.values, filled), self.grid, inner if inner.any() else mask)
 
     @cached_property
     def _from_world(self) -> np.ndarray:
@@ -82,7 +124,12 @@ class Scan:
         window = gaussian_window(np.minimum(millimetres / self.grid.spacing, np.array(self.grid.shape) - 1))
         deviation = self.values - convolve(self.values, window)
         variance = convolve(deviation * deviation, window)
-        return Scan(deviation / np.sqrt(variance + (0.1 * variance.mean() + np.float32(1e-8))), self.grid)
+        contrast = deviation / np.sqrt(variance + (0.1 * variance.mean() + np.float32(1e-8)))
+        return Scan(contrast if self.mask is None else contrast * self.mask, self.grid, self.mask)
+
+    def inverted(self) -> "Scan":
+        """With dark and bright exchanged."""
+        return Scan(1 - self.values, self.grid, self.mask)
 
     def edges(self) -> "Scan":
         """The strength of the edges, which two modalities share where their intensities do not."""
@@ -102,6 +149,7 @@ def mean_spacing(grid: Grid) -> float:
 
 
 def shape_at(grid: Grid, millimetres: float) -> tuple[int, ...]:
+    """The shape of `grid`'s field of view in voxels of about that size, along the axes that are finer than it."""
     shape = np.array(grid.shape)
     # Resampling blurs, which is not worth it for a few per cent fewer voxels.
     coarse = np.where(millimetres > 1.2 * grid.spacing, np.rint(shape * grid.spacing / millimetres), shape)
@@ -131,7 +179,7 @@ def prepare(atlas: Atlas) -> "PreparedAtlas":
     with _keeping:
         if atlas in _kept:
             return _kept[atlas]
-    prepared = PreparedAtlas.of(*atlas.load())
+    prepared = PreparedAtlas.of(*atlas.load(), atlas.load_unlabelled())
     with _keeping:
         if sum(one.image.size for one in (prepared, *_kept.values())) <= KEPT_VOXELS:
             _kept[atlas] = prepared
@@ -140,20 +188,32 @@ def prepare(atlas: Atlas) -> "PreparedAtlas":
 
 @dataclass(frozen=True, eq=False)
 class PreparedAtlas:
-    """`image` holds the atlas's own intensities; `labels` lies on the same grid and is not empty."""
+    """An atlas in memory. `image` holds its own intensities, on the same 3-D grid as `labels`, which is not empty.
+
+    `unlabelled` is True where nobody labelled, so that `labels` is only a guess; None if that is nowhere.
+    """
 
     image: np.ndarray
     labels: np.ndarray
     grid: Grid
+    unlabelled: np.ndarray | None = None
 
     @classmethod
-    def of(cls, image: sitk.Image, labels: sitk.Image) -> "PreparedAtlas":
+    def of(cls, image: sitk.Image, labels: sitk.Image, unlabelled: np.ndarray | None = None) -> "PreparedAtlas":
+        """From a 2-D or 3-D scan and its labels on one grid."""
         values, grid = in_three_dimensions(image)
-        return cls(values, sitk.GetArrayFromImage(labels).reshape(grid.shape), grid)
+        unlabelled = None if unlabelled is None else unlabelled.reshape(grid.shape)
+        return cls(values, sitk.GetArrayFromImage(labels).reshape(grid.shape), grid, unlabelled)
 
     @cached_property
-    def volume(self) -> Scan:
+    def scan(self) -> Scan:
+        """The image, scaled."""
         return Scan.scaled(self.image, self.grid)
+
+    @cached_property
+    def thickness(self) -> float:
+        """That of its thinner structures in millimetres, as `grid.typical_thickness` gives it."""
+        return typical_thickness(self.labels[self.surroundings(0)], self.grid.spacing)
 
     @cached_property
     def outline(self) -> np.ndarray:
@@ -188,7 +248,7 @@ class PreparedAtlas:
         assert box is not None  # The labels lie on this grid.
         return box
 
-    @property
+    @cached_property
     def label_values(self) -> np.ndarray:
         """The labels in use, without the background. Each shows at the start of a run of equal voxels."""
         flat = self.labels.ravel()
@@ -197,21 +257,22 @@ class PreparedAtlas:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """`image` holds the scan's own intensities, in three dimensions even if the scan has `ndim` 2.
+    """The scan to segment. `image` holds its own intensities, in three dimensions even if it has `ndim` 2.
 
-    `mask` is the user's region on the same grid, and `region` the box around it.
+    `mask` is the user's region on the same grid, `region` the box around it, and `key` a hash of all that.
     """
 
     name: str
     ndim: int
     image: np.ndarray
-    volume: Scan
+    scan: Scan
     mask: np.ndarray | None
     region: Box | None
     key: str
 
     @classmethod
     def of(cls, image: sitk.Image, name: str, mask: np.ndarray | None = None) -> "Target":
+        """Normalise a scan, or refuse one that is blank or a single line. `name` stands for it in messages."""
         values, grid = in_three_dimensions(image)
         if values.min() == values.max():
             raise InputError(name, "has the same value in every voxel", "Give a scan as the target")
@@ -224,10 +285,12 @@ class Target:
 
     @property
     def grid(self) -> Grid:
-        return self.volume.grid
+        """The scan's, in three dimensions."""
+        return self.scan.grid
 
     @property
     def whole(self) -> Box:
+        """The box of all voxels."""
         return tuple(slice(0, size) for size in self.grid.shape)
 
     def near_region(self, millimetres: float | np.ndarray) -> Box:
@@ -236,3 +299,32 @@ class Target:
             return self.whole
         margin = np.maximum(millimetres, self.grid.spacing)
         return box_around(self.grid, self.grid.crop(self.region).corners(), margin) or self.whole
+
+
+@dataclass(frozen=True, eq=False)
+class DeformationProblem:
+    """What a deformation stage is given.
+
+    Attributes
+    ----------
+    target
+        Cropped to where it matters.
+    atlas, labels, thickness
+        The atlas's whole scan, its labels on the same grid, and the thickness of its thinner structures.
+    start
+        The warp so far.
+    scratch
+        The folder for temporary files.
+    """
+
+    target: Scan
+    atlas: Scan
+    labels: np.ndarray
+    start: Warp
+    thickness: float = 0.0
+    scratch: Path = Path()
+
+    @property
+    def atlas_scale(self) -> float:
+        """The atlas's millimetres to one of the target's."""
+        return self.start.scale(self.target.grid)

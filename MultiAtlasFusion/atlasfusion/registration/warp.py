@@ -1,7 +1,4 @@
-"""Reading 3-D arrays at continuous positions. Positions are float32 indices of shape (3, ...).
-
-The outcome of one registration.
-"""
+"""Warps, and reading 3-D arrays through them. Positions are continuous float32 indices of shape (3, ...)."""
 
 import math
 from collections.abc import Iterator
@@ -94,6 +91,11 @@ def interpolate_labels(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return out.reshape(positions.shape[1:])
 
 
+def nearest(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The value of the voxel nearest to each position; the edge continues outward."""
+    return values.take(np.ravel_multi_index(tuple(np.rint(positions).astype(np.intp)), values.shape, mode="clip"))
+
+
 def _cells(shape: tuple[int, ...], points: np.ndarray) -> Iterator[tuple[slice, np.ndarray, list[np.ndarray]]]:
     """For each chunk of points: the flat indices of their 8 neighbours, and their share of the way along each axis."""
     strides = (shape[1] * shape[2], shape[2], 1)
@@ -121,6 +123,11 @@ class Warp:
     affine: np.ndarray
     grid: Grid | None = None
     displacement: np.ndarray | None = None
+
+    def scale(self, target: Grid) -> float:
+        """The atlas's millimetres to one of the target's, on average over the axes along which `target` extends."""
+        axes = (target.matrix[:3, :3] / target.spacing)[:, np.array(target.shape) > 1]
+        return float(np.exp(np.log(np.linalg.svd(self.affine[:3, :3] @ axes, compute_uv=False)).mean()))
 
     def displacement_on(self, grid: Grid) -> np.ndarray:
         """The displacement at the voxels of another grid, in those voxels."""

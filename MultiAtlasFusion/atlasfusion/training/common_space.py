@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from atlasfusion.errors import RunError
+from atlasfusion.filters import box_window, convolve
 from atlasfusion.grid import Grid, transform_points
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
-from atlasfusion.registration.filters import box_window, convolve
 from atlasfusion.registration.pairwise import AffineAlignment, FailedRegistration, RegistrationTask, place
 from atlasfusion.registration.pipeline import register_atlases
 from atlasfusion.registration.presets import PRESETS, Preset
@@ -119,7 +119,7 @@ class CommonSpace:
         to_target = np.linalg.inv(to_common)
         points = {name: transform_points(to_target, one[:, :3].astype(float)) for name, one in samples.items()}
         box = box_around(target.grid, np.vstack(list(points.values())), 4 * self.sample_mm)
-        contrast = _contrast(target.volume.crop(box or target.whole), self.sample_mm)
+        contrast = _contrast(target.scan.crop(box or target.whole), self.sample_mm)
 
         def correlation(name: str) -> float:
             positions = contrast.grid.to_index(points[name]).T
@@ -180,6 +180,6 @@ def _sample_contrast(item: tuple[Atlas, np.ndarray, float]) -> np.ndarray:
     box = prepared.surroundings(0.25)
     near = np.argwhere(convolve(prepared.labels[box] != 0, box_window([2] * 3)) > 0)
     points = prepared.grid.crop(box).to_world(near[np.random.default_rng(0).permutation(len(near))[:_SAMPLE_POINTS]])
-    contrast = _contrast(prepared.volume.crop(box), millimetres)
+    contrast = _contrast(prepared.scan.crop(box), millimetres)
     values = interpolate(contrast.values, contrast.grid.to_index(points).T)
     return np.column_stack([transform_points(np.linalg.inv(affine), points), values]).astype(np.float32)

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from atlasfusion.filters import convolve, gaussian_window
 from atlasfusion.fusion.posteriors import Posteriors, StructurePosteriors
 from atlasfusion.fusion.votes import as_volume
 from atlasfusion.io.label_maps import relabel
 from atlasfusion.registration.correlation import LocalCorrelation
-from atlasfusion.registration.filters import convolve, gaussian_window
 from atlasfusion.registration.registered import RegisteredLibrary
 from atlasfusion.registration.scans import Scan
 from atlasfusion.training.features import normalised_scans
@@ -102,7 +102,7 @@ def _layer_predictors(
         np.bincount(codes, (product - target * atlas) / np.sqrt(spreads), len(labels)) / divisor
     )
 
-    table[:, POOR_REGISTRATION] = _log_error(float(np.mean([one.verdict.similarity for one in registered.atlases])))
+    table[:, POOR_REGISTRATION] = _log_error(float(np.mean([one.quality.similarity for one in registered.atlases])))
     detail = (image - convolve(image, gaussian_window([0.7] * 3))).ravel()[voxels]
     table[:, NOISE] = np.log(np.sqrt((detail**2).sum() / max(len(voxels), 1)) + _FLOOR)
     table[:, SMALLNESS] = -np.log(divisor * registered.grid.spacing[np.array(found.shape) > 1].prod())

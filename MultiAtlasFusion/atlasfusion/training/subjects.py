@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from atlasfusion.errors import listing
+from atlasfusion.filters import box_window, convolve, gaussian_window
 from atlasfusion.grid import Grid
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
-from atlasfusion.registration.filters import box_window, convolve, gaussian_window
 from atlasfusion.registration.scans import Scan, extended_axes, prepare, spacing_for
 from atlasfusion.registration.warp import Warp, inside, interpolate
 from atlasfusion.runtime.threads import Pool, stop_if_abandoned
@@ -121,10 +121,10 @@ def _matches(validation: CrossValidation, atlas: Atlas) -> Arrays:
 
     def compute() -> Arrays:
         registered = validation.case(atlas).registered
-        target, found = registered.target.volume.crop(registered.box), {}
+        target, found = registered.target.scan.crop(registered.box), {}
         for one in registered.atlases:
             stop_if_abandoned()
-            scan, near = prepare(one.atlas).volume, convolve(one.labels != 0, box_window([2] * 3)) > 0
+            scan, near = prepare(one.atlas).scan, convolve(one.labels != 0, box_window([2] * 3)) > 0
             correlations = detail_correlations(target, scan, [Warp(one.warp.affine), one.warp], near)
             stretch = np.abs(np.log(np.linalg.svd(one.warp.affine[:3, :3], compute_uv=False))).max()
             found[one.atlas.fingerprint] = np.array([*correlations, stretch, np.count_nonzero(near & one.reach)])

@@ -122,7 +122,7 @@ def bias_map(item: tuple[CrossValidation, Mapping[Atlas, CroppedLabels]]) -> Bia
         for sign, labels in ((1, truth), (-1, by_name[atlas.name].whole(atlas).reshape(truth.shape))):
             total += sign * (known & (interpolate_labels(labels, positions) == nearest))
         counts += known
-    scan = registered.target.volume.values[registered.box]
+    scan = registered.target.scan.values[registered.box]
     return BiasMap(home.name, len(warps), total / np.maximum(counts, 1), scan, grid)
 
 

@@ -11,7 +11,7 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError, listing
 from atlasfusion.fusion.run import check_needs, fuse_warped
-from atlasfusion.fusion.table import DEFAULT_METHOD, GREY_LEVELS, GREY_WINDOW, JOBS, METHODS, resolve
+from atlasfusion.fusion.table import GREY_LEVELS, GREY_WINDOW, JOBS, METHODS, choose
 from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary, unique_labels
 from atlasfusion.grid import Grid
 from atlasfusion.io.dicom import read_headers
@@ -60,8 +60,8 @@ def fuse(
 
         result = fuse(["a.nrrd", "b.nrrd", "c.nrrd"], method="sba")
     """
-    method = pick_method(method, images is not None)
-    settings, threads, reporter = resolve(method, settings), _threads(jobs), Progress(progress)
+    method, settings = choose(method, settings, images is not None)
+    threads, reporter = _threads(jobs), Progress(progress)
     has_images = images is not None and target is not None
     check_needs(method, settings, has_images=has_images, has_transforms=False, posteriors=posteriors)
 
@@ -93,11 +93,6 @@ def fuse(
     result = Result(grid.image(fused.labels), structures, record, reporter.warnings, fused.details, fused.posteriors)
     result.target = None if like is None else Path(like).absolute()
     return with_whole_structures(result, overlaps)
-
-
-def pick_method(method: str, has_images: bool) -> str:
-    """`method`, with "auto" as the best general one that can run."""
-    return method if method != "auto" else DEFAULT_METHOD if has_images else "majority"
 
 
 def grey_average(

@@ -11,7 +11,7 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError, listing
 from atlasfusion.fusion.run import Fused, check_needs, fuse_warped
-from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, Parameter, resolve
+from atlasfusion.fusion.table import METHODS, Parameter, choose
 from atlasfusion.grid import Grid
 from atlasfusion.io.atomic import check_output
 from atlasfusion.io.backups import replacing_files
@@ -107,9 +107,7 @@ class Plan:
 
     def untrained_fusion(self) -> tuple[str, dict[str, Any]]:
         """The method, with "auto" as the best general one, and all its parameters."""
-        general = DEFAULT_METHOD if self.preset.name != "multimodal" else "majority"
-        method = general if self.method == AUTO else self.method
-        return method, resolve(method, self.settings)
+        return choose(self.method, self.settings)
 
 
 def find_preset(registration: FilePath | Sequence[FilePath]) -> Preset:

@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import atlasfusion
+from atlasfusion.registration import elastix
 from atlasfusion.registration.parameter_files import format_parameters, parse_parameters, preset_from_files
 from Engine.registration.cases import dice, posed, subjects
 
@@ -81,3 +82,32 @@ def test_elastixs_refusal_reaches_the_user(tmp_path):
     (tmp_path / "odd.txt").write_text(RIGID.replace("Euler", "Unheard"))
     with pytest.raises(atlasfusion.RunError, match=r"no atlas could be registered.*elastix"):
         atlasfusion.segment(subjects([9])[0][0], subjects([1]), registration=[tmp_path / "odd.txt"])
+
+
+def test_toml_gives_the_same_preset_as_the_classic_form(tmp_path):
+    (tmp_path / "a.txt").write_text('(Transform "Euler")\n(Metric "A" "B")\n(Optimizer "C")\n(On "true")\n(At 2 0.5)')
+    toml = '# Ö\nTransform = "Euler"\nMetric = [\n"A", \'B\',\n]\nOptimizer = "C" # note\nOn = true\nAt = [2, 0.5]'
+    (tmp_path / "a.TOML").write_text(toml, encoding="utf-8-sig", newline="\r\n")
+    classic, new = (preset_from_files([tmp_path / name]).deformation.texts for name in ("a.txt", "a.TOML"))
+    assert new == classic
+
+
+@pytest.mark.parametrize("text", ["Transform = Euler", "[Stage]\nA = 1", "A = [[1]]", "A = 'x\" \"y'", '"A B" = 1'])
+def test_toml_that_elastix_would_not_take_is_named(tmp_path, text):
+    (tmp_path / "bad.toml").write_text(text)
+    with pytest.raises(atlasfusion.InputError, match=r"bad.toml.*(not valid TOML|not an elastix parameter)"):
+        preset_from_files([tmp_path / "bad.toml"])
+
+
+@pytest.mark.elastix
+def test_no_setting_of_a_preset_erodes_the_field_of_view(tmp_path, monkeypatch):
+    (tmp_path / "a.txt").write_text(RIGID + '(ErodeMovingMask "true")\n(ErodeMovingMask0 "true")\n(ErodeMask "true")')
+    given, run = [], elastix.Elastix.run
+
+    def spy(self, folder, *arguments):
+        given.append(parse_parameters((folder / "stage0.txt").read_text(), "stage"))
+        run(self, folder, *arguments)
+
+    monkeypatch.setattr(elastix.Elastix, "run", spy)
+    atlasfusion.segment(subjects([9])[0][0], subjects([1]), registration=[tmp_path / "a.txt"], method="majority")
+    assert {name: value for name, value in given[0].items() if "Erode" in name} == {"ErodeMask": ["false"]}

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from atlasfusion.filters import box_window, convolve, gaussian_window, gradient, shrink
 from atlasfusion.grid import Grid
 from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.deformable import bias_corrected, refine
-from atlasfusion.registration.filters import box_window, convolve, gaussian_window, gradient, shrink
 from atlasfusion.registration.presets import Refinement
-from atlasfusion.registration.scans import Scan
+from atlasfusion.registration.scans import DeformationProblem, Scan
 from atlasfusion.registration.warp import (
     Warp,
     compose,
@@ -86,7 +86,7 @@ def test_compiled_twins_agree_to_the_last_bit(shape, seed):
             moved,
             reached,
             *LocalCorrelation(fixed).slope_and_curvature(moved, reached),
-            refine(fixed, moving, moving.values > 0.7, Warp(np.eye(4)), steps).displacement,
+            refine(steps, DeformationProblem(fixed, moving, moving.values > 0.7, Warp(np.eye(4)))).displacement,
         )
 
     compiled = compute()

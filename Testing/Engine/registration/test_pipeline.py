@@ -134,3 +134,76 @@ def test_label_values_are_names(atlases, target, plain):
     values = np.array([0, 2035, 16777216, 0, 0, 16777217], np.uint32)
     result = segment(target[0], [(image, like(values[array(labels)], labels)) for image, labels in atlases])
     np.testing.assert_array_equal(array(result.labels), values[array(plain.labels)])
+
+
+def said(result, words):
+    return any(words in warning for warning in result.warnings)
+
+
+def test_easy_anatomy_needs_no_search_and_says_what_placed_each_atlas(plain):
+    record = plain.record["registration"]
+    assert (record["searched"], record["other_contrast"], record["mirrored"]) == ([], [], False)
+    assert list(record["placed_by"]) == plain.record["atlases"]
+
+
+@pytest.mark.elastix
+def test_elastix_places_most_atlases(plain):
+    assert list(plain.record["registration"]["placed_by"].values()).count("elastix") >= 2
+
+
+@pytest.mark.parametrize("which", ["atlases", "target"])
+def test_what_was_masked_away_is_no_evidence(atlases, target, plain, which):
+    def stripped(pair):
+        return like(array(pair[0]) * ndimage.binary_dilation(array(pair[1]), iterations=2), pair[0]), pair[1]
+
+    library, scan = (list(map(stripped, atlases)), target[0]) if which == "atlases" else (atlases, stripped(target)[0])
+    assert_like_plain(segment(scan, library), target[1], plain, target, loss=0.05)
+
+
+@pytest.mark.parametrize("factor", [10, 0.001])
+def test_a_voxel_size_in_another_unit_is_found_and_named(atlases, target, plain, factor):
+    scan, truth = subjects([20], spacing=[factor] * 3)[0]
+    result = segment(scan, atlases)
+    assert_like_plain(result, truth, plain, target)
+    assert said(result, f"about {factor} times the size of the atlases")
+
+
+@pytest.mark.parametrize("registration", ["default", "multimodal"])
+@pytest.mark.parametrize("contrast", [lambda v: 1 - v, lambda v: np.abs(v - 0.55)], ids=["inverted", "folded"])
+def test_another_modality_needs_no_flag(atlases, target, plain, contrast, registration):
+    values = array(target[0])
+    result = segment(
+        like(contrast(values / values.max()), target[0]), atlases, registration=registration, method="auto"
+    )
+    assert_like_plain(result, target[1], plain, target, loss=0.04)
+    assert said(result, "another contrast") == (registration == "default")
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_a_mirrored_target_is_found_and_named(data, axis):
+    folder = data / "hippocampus/atlases"
+    paths = [(path, folder / "labels" / path.name) for path in sorted((folder / "images").iterdir())[:4]]
+    scan, truth = (like(np.flip(array(image), axis), image) for image in map(sitk.ReadImage, paths[0]))
+    result = segment(scan, paths[1:])
+    assert said(result, "mirror image")
+    assert result.record["registration"]["mirrored"]
+    assert dice(result.labels, truth) > 0.75
+    assert not segment(paths[0][0], paths[1:]).record["registration"]["mirrored"]
+
+
+@pytest.mark.parametrize("method", ["majority", "auto"])
+def test_atlases_abstain_on_a_structure_that_they_have_not_traced(atlases, target, method):
+    library = [atlases[0], *((image, labels * (labels != 5)) for image, labels in atlases[1:])]
+    found, truth = array(segment(target[0], library, method=method).labels) == 5, array(target[1]) == 5
+    assert 2 * (found & truth).sum() / (found.sum() + truth.sum()) > 0.8
+
+
+def test_atlases_abstain_where_nobody_labelled(atlases, target, plain, tmp_path):
+    (tmp_path / "dataset.json").write_text('{"labels": {"background": 0, "a": 1, "b": 2, "c": 5, "ignore": 6}}')
+    for index, (image, labels) in enumerate(atlases):
+        values = array(labels)
+        values[..., : 16 * (index > 0)] = 6
+        for folder, one in (("imagesTr", image), ("labelsTr", like(values, labels))):
+            (tmp_path / folder).mkdir(exist_ok=True)
+            sitk.WriteImage(one, tmp_path / folder / f"case{index}.nii.gz")
+    assert dice(segment(target[0], tmp_path).labels, target[1]) > dice(plain.labels, target[1]) - 0.05

@@ -2,14 +2,18 @@
 
 import json
 import os
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import atlasfusion
 from atlasfusion.cli.main import main
 from atlasfusion.errors import InputError
+from atlasfusion.registration import cache as cache_module
 from atlasfusion.registration.cache import Cache, digest
 
 ARRAYS = {"a": np.arange(6.0).reshape(2, 3), "b": np.array([7], np.uint8)}
@@ -54,3 +58,18 @@ def test_a_limit_that_is_no_size_is_refused(tmp_path, monkeypatch, text):
     monkeypatch.setenv("ATLASFUSION_CACHE_GB", text)
     with pytest.raises(InputError, match="ATLASFUSION_CACHE_GB"):
         Cache.open(tmp_path)
+
+
+def test_keys_follow_the_code_that_decides_registrations(tmp_path, monkeypatch):
+    def fingerprint(name, changed=None):
+        engine = shutil.copytree(Path(atlasfusion.__file__).parent, tmp_path / name, ignore=lambda *_: ["__pycache__"])
+        if changed:
+            (engine / changed).write_text((engine / changed).read_text("utf-8") + "_RATE = 2\n", "utf-8")
+        return cache_module.code_fingerprint(engine)
+
+    same, key = fingerprint("same"), cache_module.digest("place")
+    assert same == cache_module.code_fingerprint() == fingerprint("console", "cli/console.py")
+    assert same != fingerprint("kernel", "kernels/registration.py")
+    updated = fingerprint("stage", "registration/deformable.py")
+    monkeypatch.setattr(cache_module, "code_fingerprint", lambda: updated)
+    assert cache_module.digest("place") != key

@@ -11,10 +11,12 @@ SeparableKernel = list[np.ndarray]
 
 
 def box_window(radii: Iterable[int]) -> SeparableKernel:
+    """The mean over 2r + 1 voxels along each axis."""
     return [np.full(radius + 1, 1 / (2 * radius + 1), np.float32) for radius in radii]
 
 
 def gaussian_window(sigmas: Iterable[float]) -> SeparableKernel:
+    """A Gaussian of that many voxels along each axis, cut at 2.5 σ."""
     window = []
     for sigma in sigmas:
         weights = np.exp(-0.5 * (np.arange(int(2.5 * sigma + 0.5) + 1) / max(sigma, 1e-3)) ** 2)
@@ -28,6 +30,7 @@ def flat(stack: np.ndarray) -> np.ndarray:
 
 
 def convolve(values: np.ndarray, window: SeparableKernel) -> np.ndarray:
+    """An array (z, y, x), or each in a stack of them, filtered along its three axes."""
     channels = np.ascontiguousarray(values, np.float32).reshape(-1, *values.shape[-3:])
     out = np.empty_like(channels)
     if kernels := compiled("registration"):

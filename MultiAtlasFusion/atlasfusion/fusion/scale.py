@@ -1,0 +1,102 @@
+"""Fusion at the scale of the structures, instead of that of the voxels.
+
+Patches of five voxels suit a hippocampus in 1 mm voxels, whose thickness is about one voxel. On thicker structures
+they see only noise. There patch and search grow with the thickness, and a large scan is fused in coarser voxels.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from atlasfusion.filters import shrink
+from atlasfusion.fusion.posteriors import StructurePosteriors
+from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary, as_volume
+from atlasfusion.grid import typical_thickness
+
+_MEASURED_ATLASES = 5
+_PATCH_UNITS, _SEARCH_UNITS = 2, 3
+_LEAST_COARSENING = 1.3  # Less is not worth the blur.
+_MOST_VOXELS = 1_000_000  # Up to here a scan is fused in its own voxels.
+_LARGEST_FINE_UNIT = 1.5  # In those voxels. Larger patches than that cost time, and lost accuracy on the atlases.
+
+
+@dataclass(frozen=True)
+class FusionScale:
+    """`unit` is the length in millimetres that takes the place of a voxel; `shape` is that of the grid to fuse on."""
+
+    unit: float
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, library: WarpedLibrary) -> "FusionScale":
+        """From the thickness of the warped atlases' thinner structures."""
+        shape, spacing = np.array(library.atlases[0].labels.shape), np.array(library.spacing)
+        finest = float(spacing[shape > 1].min() if (shape > 1).any() else spacing.min())
+        # The largest are the least cut off, and this choice does not depend on the atlases' order.
+        largest = sorted(library.atlases, key=lambda one: -np.count_nonzero(one.labels))[:_MEASURED_ATLASES]
+        thickness = float(np.median([typical_thickness(one.labels, spacing) for one in largest]))
+        if thickness < _LEAST_COARSENING * finest:
+            return cls(finest, tuple(shape.tolist()))
+        if shape.prod() <= _MOST_VOXELS:
+            return cls(min(thickness, _LARGEST_FINE_UNIT * finest), tuple(shape.tolist()))
+        # No coarser than it takes to reach the usual number of voxels, unless the unit then spans too many of them.
+        unit = thickness
+        while unit > _LARGEST_FINE_UNIT * finest and _coarse_shape(shape, spacing, unit).prod() < _MOST_VOXELS / 2:
+            unit *= 0.95
+        return cls(unit, tuple(_coarse_shape(shape, spacing, unit).tolist()))
+
+    def radii(self, library: WarpedLibrary) -> dict[str, list[int]]:
+        """`patch_radius` and `search_radius` along x, y and z, for a library on the grid to fuse on."""
+        voxels = self.unit / np.array(library.spacing[::-1])
+        patch, search = (np.ceil(units * voxels - 0.501).astype(int) for units in (_PATCH_UNITS, _SEARCH_UNITS))
+        return {"patch_radius": patch.tolist(), "search_radius": np.maximum(search, 1).tolist()}
+
+    def coarsen(self, library: WarpedLibrary) -> WarpedLibrary:
+        """The library on the grid to fuse on: scans are averaged, and labels take the nearest voxel."""
+        own = library.atlases[0].labels.shape
+        if own == self.shape:
+            return library
+        nearest = np.ix_(
+            *(((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(own, self.shape, strict=True))
+        )
+
+        def averaged(image: np.ndarray | None) -> np.ndarray | None:
+            if image is None:
+                return None
+            volume = as_volume(image).astype(np.float32, copy=False)
+            return shrink(volume, (1,) * (3 - len(own)) + self.shape).reshape(self.shape)
+
+        atlases = [
+            WarpedAtlas(
+                one.name, one.labels[nearest], averaged(one.image), None if one.reach is None else one.reach[nearest]
+            )
+            for one in library.atlases
+        ]
+        spacing = np.array(library.spacing) * own / self.shape
+        return replace(library, atlases=atlases, target=averaged(library.target), spacing=tuple(spacing.tolist()))
+
+
+def _coarse_shape(shape: np.ndarray, spacing: np.ndarray, millimetres: float) -> np.ndarray:
+    return np.where(millimetres > 1.2 * spacing, np.maximum(np.rint(shape * spacing / millimetres), 1), shape).astype(
+        int
+    )
+
+
+def enlarge(posteriors: StructurePosteriors, shape: tuple[int, ...]) -> StructurePosteriors:
+    """The posteriors on a finer 3-D grid with the same field of view, interpolated linearly."""
+    if posteriors.shape == shape:
+        return posteriors
+    parts = []
+    for index in range(posteriors.table.shape[0]):
+        box = posteriors.box(index, 1)
+        values, fine_box = posteriors.dense(index, box), []
+        for axis, (span, old, new) in enumerate(zip(box, posteriors.shape, shape, strict=True)):
+            fine = slice(span.start * new // old, -(-span.stop * new // old))
+            places = ((np.arange(fine.start, fine.stop) + 0.5) * old / new - 0.5).clip(span.start, span.stop - 1)
+            below = places.astype(int)
+            fractions = (places - below).astype(np.float32).reshape(-1, *(1,) * (2 - axis))
+            lower, upper = (values.take(below - span.start + step, axis, mode="clip") for step in (0, 1))
+            values = lower + (upper - lower) * fractions
+            fine_box.append(fine)
+        parts.append((tuple(fine_box), values))
+    return StructurePosteriors.of_boxes(shape, parts)

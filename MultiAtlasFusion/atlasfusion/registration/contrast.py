@@ -1,0 +1,75 @@
+"""Repainting an atlas in the target's contrast, and noticing that the two are of different modalities.
+
+Once the two scans roughly align, the target's mean intensity is known for each label and grey level of the atlas. The
+atlas in those intensities looks like the target, so registration and fusion can compare the two as usual.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlasfusion.filters import box_window, convolve, gaussian_window
+from atlasfusion.registration.scans import PreparedAtlas, Scan, spacing_for
+from atlasfusion.registration.warp import Warp, inside, interpolate, nearest
+
+_LEVELS = 32
+_SAMPLED_VOXELS = 100_000
+_LEAST_VOXELS = 5  # A label's grey level with fewer voxels leans towards that grey level of all labels.
+# Structures differ in brightness by up to 0.17 of the range within a modality, and by 0.23 or more across.
+_OTHER_MODALITY = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class ContrastMap:
+    """`table` (labels, grey levels) holds the target's scaled intensity for the ascending `labels`, 0 included."""
+
+    labels: np.ndarray
+    table: np.ndarray
+
+    def apply(self, atlas: PreparedAtlas) -> Scan:
+        """The atlas in the target's contrast, on its own grid."""
+        painted = np.empty(atlas.grid.shape, np.float32)
+        for out, labels, values in zip(painted, atlas.labels, atlas.scan.values, strict=True):
+            place = values * (_LEVELS - 1)
+            below = np.minimum(place.astype(np.intp), _LEVELS - 2)
+            cells = np.searchsorted(self.labels, labels) * _LEVELS + below
+            lower = self.table.take(cells)
+            out[...] = lower + (self.table.take(cells + 1) - lower) * (place - below)
+        return Scan(painted, atlas.grid)
+
+
+def fit_contrast(target: Scan, atlas: PreparedAtlas, warp: Warp) -> tuple[ContrastMap, bool]:
+    """The map E[target | atlas's label, grey level] under `warp`, and whether the two contrasts differ.
+
+    They differ if the structures' median intensities do, on a scale from each scan's 5th to its 95th percentile.
+    """
+    millimetres = spacing_for(target.grid, _SAMPLED_VOXELS)
+    fixed, moving = target.coarser(millimetres), atlas.scan.coarser(millimetres * warp.scale(target.grid))
+    positions = warp.positions(fixed.grid, atlas.grid)
+    counted = fixed.valid(inside(atlas.grid.shape, positions))
+    theirs, ours = interpolate(moving.values, warp.positions(fixed.grid, moving.grid))[counted], fixed.values[counted]
+    labels, warped = np.append(0, atlas.label_values), nearest(atlas.labels, positions)
+    cells = np.searchsorted(labels, warped[counted]) * _LEVELS + np.rint(theirs * (_LEVELS - 1)).astype(int)
+
+    def histogram(weights: np.ndarray | None) -> np.ndarray:
+        sums = np.bincount(cells, weights, len(labels) * _LEVELS).reshape(1, -1, _LEVELS)
+        return convolve(sums, gaussian_window([0, 0, 1]))[0]
+
+    counts, sums = histogram(None), histogram(ours)
+    by_level = (sums.sum(axis=0) + 1e-3 * sums.sum() / max(counts.sum(), 1)) / (counts.sum(axis=0) + 1e-3)
+    contrast = ContrastMap(labels, ((sums + _LEAST_VOXELS * by_level) / (counts + _LEAST_VOXELS)).astype(np.float32))
+    radii = np.rint(2 * fixed.grid.spacing.min() / fixed.grid.spacing).astype(int)
+    near = convolve(warped != 0, box_window(radii))[counted] > 0
+    return contrast, _brightness_difference(ours[near], theirs[near], warped[counted][near]) > _OTHER_MODALITY
+
+
+def _brightness_difference(first: np.ndarray, second: np.ndarray, labels: np.ndarray) -> float:
+    """The mean over the labels, the background too, of |difference of medians|, weighted by the root of their size."""
+    if not labels.size:
+        return 0.0
+    values, sizes = np.unique(labels, return_counts=True)
+    medians = []
+    for scan in (first, second):
+        low, high = np.percentile(scan, (5, 95))
+        medians.append((np.array([np.median(scan[labels == value]) for value in values]) - low) / (high - low or 1))
+    return float(np.average(np.abs(medians[0] - medians[1]), weights=np.sqrt(sizes)))
