@@ -3,6 +3,9 @@
     python Testing/Benchmarks/coupled.py LIBRARY TARGETS WORK [--atlases 6] [--targets N] [--rows ROW...]
 
 TARGETS is a folder with images/ and labels/. WORK keeps each target's figures, so that a run can be resumed.
+
+All rows use the first atlases by name, and the forest is trained on those alone. Harmonic energy is the mean squared
+Frobenius norm of the displacement's Jacobian within the reference labels, the affine aside.
 """
 
 import argparse

@@ -3,6 +3,10 @@
     python Testing/Benchmarks/experiment_phantom.py FIGURE.png [--targets N] [--shrink FACTOR] [--registration PRESET]
 
 Each target is segmented from the other 17 images, with the `paper` registration and the paper's phantom settings.
+
+The intensities, the noise and the size of the warps are our own. The manual's run is smaller than the paper's, with
+`--targets 2 --shrink 4`. There `paper` aligns the strong edges so well that all methods tie; `--registration affine`
+leaves errors for the local weights to mend.
 """
 
 import argparse

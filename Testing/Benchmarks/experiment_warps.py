@@ -4,6 +4,8 @@
 
 The map is warped K times by random B-splines, and each method tries to recover it. The paper's lengths, for a
 human head, are scaled to the map's size.
+
+There is one draw of warps for each σ. The manual's run is on the mouse map tg4510_tp3_15_20130525_WT.
 """
 
 import argparse

@@ -4,6 +4,9 @@
     python Testing/Benchmarks/fusion_scale.py growth    a small case, then ten times its voxels, atlases or labels
 
 Each fusion runs in a process of its own, on one thread, from files; its peak memory includes the inputs.
+
+The labels are Voronoi cells of a ball that fills a quarter of the grid, and each atlas is off by a smooth field of
+about one voxel along each axis. Needs Linux.
 """
 
 import argparse

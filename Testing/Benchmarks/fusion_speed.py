@@ -4,6 +4,13 @@
     python Testing/Benchmarks/fusion_speed.py WARPED TARGET REFERENCE
 
 Ours is the CPU time of `atlasfusion.fuse` on images in memory. Needs antspyx, and `cmtk` on the PATH.
+
+Dice is the mean over the structures; where a peer leaves a voxel undecided, it gets our label. ANTs has the disputed
+voxels as its mask, beta 2, rho 0.1, patch radius 2, search radius 3 and the correlation metric. The time of `cmtk sba`
+includes its files. The manual's figures are for the mouse target tg4510_tp3_10_20130523_UT.
+
+A few voxels differ. ITK's STAPLE starts by counting a tied voxel under the next label value, which depends on how
+labels are numbered, so we do not copy it. cmtk gives ties of the mean distance to one side.
 """
 
 import os
