@@ -6,9 +6,11 @@ import sys
 from pathlib import Path
 
 import atlasfusion
+from Manual import reference
 from Manual.surface import PROMISED, commands, surface
 
-REFERENCE = (Path(__file__).parents[2] / "docs/reference.md").read_text("utf-8")
+ROOT = Path(__file__).parents[2]
+REFERENCE = reference.PAGE.read_text("utf-8")
 
 
 def test_every_promise_is_kept():
@@ -23,8 +25,17 @@ def test_the_reference_names_every_command_flag_and_function():
     flags = {
         action.option_strings[-1] for one in commands().values() for action in one._actions if action.option_strings
     }
-    words = set(re.findall(r"[\w-]+", REFERENCE))
-    assert {*flags, *commands(), *atlasfusion.__all__} - words == set()
+    assert {*flags, *commands()} - set(re.findall(r"[\w-]+", REFERENCE)) == set()
+    assert set(atlasfusion.__all__) - set(re.findall(r"\w+", (ROOT / "docs/scripting.md").read_text("utf-8"))) == set()
+
+
+def test_the_reference_is_current():
+    assert reference.updated(REFERENCE) == REFERENCE, "Run python Testing/Manual/reference.py"
+
+
+def test_the_reference_names_just_the_engines_environment_variables():
+    source = "".join(file.read_text("utf-8") for file in (ROOT / "MultiAtlasFusion/atlasfusion").rglob("*.py"))
+    assert set(re.findall(r"ATLASFUSION_\w+", REFERENCE)) == set(re.findall(r"ATLASFUSION_\w+", source))
 
 
 def test_help_loads_no_heavy_package():
