@@ -9,7 +9,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -31,12 +31,13 @@ from atlasfusion.io.dicom_files import (
     text,
 )
 from atlasfusion.io.dicom_pixels import stored_values
-from atlasfusion.io.formats import composed, extension, stem
+from atlasfusion.io.formats import composed, extension, is_hidden, stem
 from atlasfusion.io.image_file import Geometry, ImageFile, check_size
 from atlasfusion.io.itk import plain_folder
 
 _LARGEST_LOCALISER = 3  # Frames.
 _SAME_PLACE_MM = 1e-3
+_FOLDERS_PROBED, _FILES_PROBED = 2, 16  # On either side of a series' folder, and in each of those.
 _SERIES_NAME = re.compile(r"series-[0-9a-f]{12}\.dcm")
 _CONVERT = "Export the series again, or load it in Slicer and save it as NRRD"
 
@@ -234,7 +235,47 @@ def find_series(path: Path) -> Series:
         ]
         cause = f"holds {len(found)} DICOM series ({'; '.join(listed)})"
         raise InputError(path, cause, "Give one file of the series to use")
-    return found[0]
+    return _with_other_parts(found[0]) if own else found[0]
+
+
+def _other_part(series: Series) -> Path | None:
+    """A folder in, beside or above that of a series which holds further slices of it.
+
+    Archives start a new folder after so many files. Only a few files of the folders that are next in name are read.
+    """
+    first, folder = series.files[0], Path(os.path.normpath(series.folder.absolute()))
+    if series.is_spread or not first.series or len(first.frames) > 1:
+        return None
+    places, neighbours = {one.frame.position for one in series.slices}, [folder.parent]
+    for home in (folder, folder.parent):
+        with suppress(OSError), os.scandir(home) as entries:  # A folder above may not be ours to list.
+            folders = sorted(home / one.name for one in entries if one.is_dir() and not is_hidden(Path(one.name)))
+            at = folders.index(folder) if folder in folders else 0
+            neighbours += folders[max(at - _FOLDERS_PROBED, 0) : at + _FOLDERS_PROBED + 1]
+    for neighbour in (one for one in neighbours if one != folder):
+        with suppress(InputError):
+            files = files_below(neighbour, nested=False)
+            probed = read_headers([*files[:: len(files) // _FILES_PROBED + 1], *files[-1:]])
+            same = [one for one in probed if one.frames and _series_key(one) == _series_key(first)]
+            if same and not any(one.frames[0].position in places for one in same):  # Else it is a copy.
+                return neighbour
+    return None
+
+
+def _series_key(file: DicomFile) -> tuple[object, ...]:
+    return file.patient, file.study, file.series, file.frame_of_reference, file.kind
+
+
+def _with_other_parts(series: Series) -> Series:
+    """The series with its slices in the folders around it, if they make one volume."""
+    if other := _other_part(series):
+        with suppress(InputError):
+            home = Path(os.path.commonpath([other, os.path.normpath(series.folder.absolute())]))
+            for whole in group_series(read_headers(files_below(home))):
+                if whole.is_spread and _identity(series.files[0]) in map(_identity, whole.files):
+                    stack_series(whole, home)
+                    return whole
+    return series
 
 
 def _identity(file: DicomFile) -> tuple[object, ...]:
@@ -337,10 +378,15 @@ def _slice_step(positions: np.ndarray, normal: np.ndarray, subject: Path) -> np.
 def open_dicom(path: Path) -> ImageFile:
     """Open the scan that `find_series` finds. Its values are rescaled, to Hounsfield units in a CT."""
     with explained(path):
-        stack = stack_series(find_series(path), path)
+        series = find_series(path)
+        stack = stack_series(series, path)
+    problems = stack.problems
+    if other := _other_part(series):
+        cause = f"is only a part of its series, which has further slices in {other}"
+        problems += (Problem(str(path), cause, "To use them all, give the folder that holds every part"),)
     files = tuple(dict.fromkeys(one.file.path for layer in stack.slices for one in layer))
-    layers, geometry = len(stack.slices), stack.geometry
-    return ImageFile(str(path), stack.shape, geometry, layers, {}, files, lambda: _voxels(stack), 0.0, stack.problems)
+    layers = len(stack.slices)
+    return ImageFile(str(path), stack.shape, stack.geometry, layers, {}, files, lambda: _voxels(stack), 0.0, problems)
 
 
 def _voxels(stack: Stack) -> np.ndarray:

@@ -329,3 +329,16 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(dicom_files, "MAX_FILES", 3)
     with pytest.raises(InputError, match="more than 3 files"):
         find_scans(tmp_path)
+
+
+@pytest.mark.parametrize("places", [("a", "b"), ("a", "a/more"), ("a/more", "a")])
+def test_a_file_opens_its_whole_series_and_a_folder_says_that_it_holds_a_part(tmp_path, monkeypatch, places):
+    monkeypatch.chdir(tmp_path)
+    for z, path in enumerate(made.write_series(tmp_path / "copy")):
+        (tmp_path / "CT" / places[z // 4]).mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, tmp_path / "CT" / places[z // 4])
+    made.write_series(tmp_path / "CT/c", patient="Bo")
+    whole, part = open_dicom(Path("CT", places[0], "1_0.dcm")), open_dicom(Path("CT", places[0]))
+    assert np.array_equal(whole.voxels()[0], made.values()) and not whole.problems
+    assert part.shape[0] == 4 and part.problems[0].cause.endswith(f"further slices in {tmp_path / 'CT' / places[1]}")
+    assert not open_dicom(tmp_path / "copy").problems and not open_dicom(tmp_path / "CT/c").problems
