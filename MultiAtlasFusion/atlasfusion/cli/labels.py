@@ -74,10 +74,10 @@ def run_average(arguments: argparse.Namespace, console: Console) -> int:
     from atlasfusion.workflows.fuse import grey_average, list_sources
     from atlasfusion.workflows.outputs import check_image_output
 
-    images = list_sources(arguments.images, "The images")
+    images = list_sources(arguments.images, "The images", are_scans=True)
     check_image_output(arguments.output, images)
     settings = {"levels": arguments.levels, "window": arguments.window}
-    mean = grey_average(images, jobs=arguments.jobs, progress=console.listen, **settings)
+    mean = grey_average(arguments.images, jobs=arguments.jobs, progress=console.listen, **settings)
     for note in save_image(mean, arguments.output, {"map": "average", "settings": settings}, like=images[0]):
         console.warn(note)
     console.result({"output": str(arguments.output)}, f"Averaged {len(images)} scans into {arguments.output}")

@@ -14,8 +14,8 @@ from atlasfusion.registration.presets import PRESETS
 from atlasfusion.runtime.cluster import open_pool
 
 if TYPE_CHECKING:
-    from atlasfusion.io.label_maps import LabelMap
     from atlasfusion.result import Result
+    from atlasfusion.workflows.references import Reference
     from atlasfusion.workflows.segment import Plan
     from atlasfusion.workflows.targets import Targets
 
@@ -104,36 +104,38 @@ def _run_one(
     console: Console,
     progress: Progress,
 ) -> None:
-    from atlasfusion.io.labels import read_labels
+    from atlasfusion.workflows.references import match_by_name, match_references, read_reference
     from atlasfusion.workflows.segment import segment_target
-    from atlasfusion.workflows.targets import files_of, match_by_name, match_references
+    from atlasfusion.workflows.targets import files_of
 
     outputs = options.outputs_of(arguments)
     if arguments.format in FORMATS and arguments.format != label_format(arguments.output):
         raise InputError(arguments.output, f"is not a {arguments.format} file", "Leave out --format for one target")
     truth = match_references(arguments.reference, {name: channels}, plan.library).get(name)
     region = match_by_name(arguments.region, [name]).get(name)
-    reference = read_labels(truth, scan=channels[0]) if truth else None
-    outputs.check([*files_of(channels), truth, *(reference.files if reference else ()), region, *shared])
+    reference = read_reference(truth, channels[0], plan.library) if truth else None
+    outputs.check([*files_of(channels), truth, *(reference.labels.files if reference else ()), region, *shared])
     with open_pool(arguments.jobs, arguments.scheduler, progress) as pool:
         result = segment_target(channels, plan, pool, progress, region=region, outputs=outputs)
     _show_result(result, reference, arguments.output, console)
 
 
 def _show_result(
-    result: "Result", reference: "LabelMap | None", output: Path, console: Console, more: str = ""
+    result: "Result", reference: "Reference | None", output: Path, console: Console, more: str = ""
 ) -> None:
-    from atlasfusion.evaluation.cohort_report import structure_rows
     from atlasfusion.result import label_map_of
+    from atlasfusion.workflows.references import measure
 
-    rows, warnings = structure_rows(label_map_of(result), result.record, reference)
+    rows, warnings = measure(label_map_of(result), result.record, reference)
     for warning in warnings:
         console.warn(warning)
     method, count = result.record["method"], len(result.record["atlases"])
     data: dict[str, Any] = {"output": str(output), "method": method, "warnings": result.warnings + warnings}
-    summary = f"Fused {count} {'atlas' if count == 1 else 'atlases'} by {method} into {output}{more}"
+    summary = f"Fused {count} {'atlas' if count == 1 else 'atlases'} by {method} into {output}"
+    if steps := [name for name in ("adapt", "clean") if result.record["settings"].get(name)]:
+        summary += f"\nThe method ran with {' and '.join(steps)}."
     data |= {"record": result.record, "details": result.details, "structures": rows}
-    console.result(data, f"{structure_table(rows)}\n\n{summary}")
+    console.result(data, f"{structure_table(rows)}\n\n{summary}{more}")
 
 
 def _run_cohort(
@@ -191,6 +193,7 @@ def run_demo(arguments: argparse.Namespace, console: Console) -> int:
     from atlasfusion.io.labels import read_labels
     from atlasfusion.synthetic import write_library
     from atlasfusion.workflows.outputs import Outputs
+    from atlasfusion.workflows.references import Reference
     from atlasfusion.workflows.segment import segment
 
     folder, progress = Path(arguments.output), Progress(console.listen)
@@ -214,5 +217,5 @@ def run_demo(arguments: argparse.Namespace, console: Console) -> int:
     result.warnings += progress.warnings
     caution = "The scans are synthetic: these figures say nothing about real anatomy."
     more = f"\nPicture: {folder / 'overlay.png'}\n{caution}"
-    _show_result(result, read_labels(reference), folder / "result.seg.nrrd", console, more)
+    _show_result(result, Reference(read_labels(reference)), folder / "result.seg.nrrd", console, more)
     return 0

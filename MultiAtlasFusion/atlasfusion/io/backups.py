@@ -4,8 +4,9 @@ New output is written to a staging folder first, so that a failure leaves the ol
 not known to be unchanged is then moved to `atlasfusion-replaced/<date>/` beside it. A folder, unlike another
 name, keeps it out of the wildcards with which people collect their results.
 
-Results and maps carry their checksum in their record (`provenance`). For reports and other sets of files, a hidden
-file in their folder lists each one's SHA-256: `{"format": "atlasfusion-checksums", "version": 1, "files": {...}}`.
+Results and maps carry their checksum in their record (`provenance`), and thumbnails in a text chunk. For reports and
+other sets of files, a hidden file in their folder lists each one's SHA-256:
+`{"format": "atlasfusion-checksums", "version": 1, "files": {...}}`.
 """
 
 import hashlib
@@ -19,11 +20,12 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError, listing
 from atlasfusion.io import provenance
-from atlasfusion.io.atomic import move_over, write_text
+from atlasfusion.io.atomic import atomic_path, move_over, write_text
 from atlasfusion.io.formats import extension, label_format
 from atlasfusion.io.images import Source, write_image
 from atlasfusion.io.label_maps import LabelMap
@@ -32,6 +34,7 @@ from atlasfusion.runtime.temporary import partial_name, sweep_partials
 
 BACKUP_FOLDER = "atlasfusion-replaced"
 _CHECKSUMS = ".atlasfusion-checksums.json"
+_PICTURE_KEY = "atlasfusion-checksum"
 
 
 def save_labels(
@@ -75,6 +78,23 @@ def save_image(image: sitk.Image, path: Path, record: dict[str, Any], *, like: S
             write_image(image, staged, like=like)
             provenance.add_checksum(staged)
         return _replace_result(staged, path, back_up=False)
+
+
+def save_picture(picture: np.ndarray, path: Path, home: Path) -> list[str]:
+    """Write an RGB picture as PNG, and return what to tell the user. One that was drawn on is kept below `home`."""
+    from PIL import Image, PngImagePlugin
+
+    def checksum(image: Image.Image) -> str:
+        return hashlib.sha256(image.convert("RGB").tobytes()).hexdigest()
+
+    new, text, is_ours = Image.fromarray(picture), PngImagePlugin.PngInfo(), not path.is_file()
+    text.add_text(_PICTURE_KEY, checksum(new))
+    with suppress(OSError, SyntaxError, ValueError, Image.DecompressionBombError), Image.open(path) as old:
+        is_ours = checksum(old) in (old.info.get(_PICTURE_KEY), checksum(new))
+    with atomic_path(path) as temporary:
+        new.save(temporary, "PNG", pnginfo=text)
+        kept = None if is_ours else move_aside([path], home)
+    return [f"{path}: may have been edited, so the old one was moved to {kept}."] if kept else []
 
 
 def check_mask_folder(folder: Path) -> None:

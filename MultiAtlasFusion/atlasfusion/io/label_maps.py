@@ -203,6 +203,12 @@ def _fit(own: Grid, other: Grid) -> int:
     return 2 if overlaps and np.abs(ends - np.rint(ends)).max() < 0.02 and (high - low > 0.5).all() else 1
 
 
+def is_cut_from(own: Grid, other: Grid) -> bool:
+    """Whether `own` has the axes of `other`, and starts and ends at faces of its voxels."""
+    fitted = with_ndim(own, other)
+    return fitted is not None and _fit(fitted, other) >= 2
+
+
 def is_displaced(own: Grid, other: Grid) -> bool:
     """Whether two grids have one size, yet corners that do not meet in any order: the mark of a lost header."""
     if own.shape != other.shape:

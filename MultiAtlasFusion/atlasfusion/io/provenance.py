@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
 from atlasfusion.io.formats import MAX_LABEL_VALUE, MAX_TABLE_BYTES, FilePath, extension, is_image_file
@@ -125,6 +126,16 @@ def checksum(path: Path, structures: Mapping[int, Structure]) -> str:
             starts = np.flatnonzero(np.concatenate([[True], plane[1:] != plane[:-1]]))
             digest.update(np.concatenate([[len(starts)], starts, plane[starts]]).astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def scan_checksum(scan: sitk.Image) -> str:
+    """A hash of a scan's values, whatever their order: a copy in another format or axis order has the same."""
+    values = sitk.GetArrayViewFromImage(scan)
+    sums = [values.size, 0, 0]
+    for plane in values.reshape(-1, values.shape[-2] * values.shape[-1]):
+        bits = (plane.astype(np.float32) + 0.0).view(np.uint32).astype(np.uint64)  # Adding 0 turns -0.0 into 0.0.
+        sums[1:] = sums[1] + int(bits.sum()), (sums[2] + int((bits * bits).sum())) % 2**64
+    return hashlib.sha256(repr(sums).encode()).hexdigest()[:16]
 
 
 def add_checksum(path: Path) -> None:

@@ -16,12 +16,14 @@ import SimpleITK as sitk
 
 from atlasfusion.errors import InputError, listing
 from atlasfusion.evaluation import cohort_report
-from atlasfusion.evaluation.cohort_report import StructureMeasures, TargetOutcome, structure_rows, thumbnail_of
-from atlasfusion.evaluation.figures import overlay_picture, png_bytes
+from atlasfusion.evaluation.cohort_report import StructureMeasures, TargetOutcome, thumbnail_of
+from atlasfusion.evaluation.figures import overlay_picture
 from atlasfusion.grid import Grid
-from atlasfusion.io.atomic import atomic_path, check_output
-from atlasfusion.io.backups import BACKUP_FOLDER, move_aside, replacing_files
+from atlasfusion.io.atomic import check_output
+from atlasfusion.io.backups import BACKUP_FOLDER, move_aside, replacing_files, save_picture
+from atlasfusion.io.dicom import header_of
 from atlasfusion.io.formats import FORMATS, extension
+from atlasfusion.io.images import open_image
 from atlasfusion.io.label_maps import LabelMap
 from atlasfusion.io.labels import read_labels
 from atlasfusion.io.provenance import ResultState, data_files, sidecar, state_of
@@ -34,9 +36,11 @@ from atlasfusion.runtime.cluster import ClusterPool
 from atlasfusion.runtime.failures import explain
 from atlasfusion.runtime.temporary import sweep_beside
 from atlasfusion.runtime.threads import LocalPool, Pool
+from atlasfusion.workflows.convert import doubts_about_scan
 from atlasfusion.workflows.outputs import Outputs, check_format_for, check_labels_output
+from atlasfusion.workflows.references import Reference, match_by_name, match_references, measure, read_reference
 from atlasfusion.workflows.segment import Plan, read_region, segment_target
-from atlasfusion.workflows.targets import Targets, match_by_name, match_references
+from atlasfusion.workflows.targets import Targets
 
 TABLE, PAGE = "summary.csv", "summary.html"
 _ENDINGS = {"masks": "", "masks-4d": ".nii.gz", "rtstruct": ".dcm", "dicom-seg": ".seg.dcm"}
@@ -175,14 +179,30 @@ def segment_cohort(targets: Sequence[CohortTarget], plan: Plan, pool: Pool, prog
             seen[warning] += 1
             if seen[warning] <= _REPEATS_SHOWN and warning not in plan.warnings:
                 progress.warn(f"{outcome.name}: {warning}")
-    outcomes = [
-        outcome if outcome.exit_code else replace(outcome, warnings=(*outcome.warnings, *target.warnings))
-        for target, outcome in zip(targets, outcomes, strict=True)
-    ]
+    for at, (target, outcome) in enumerate(zip(targets, outcomes, strict=True)):
+        unused = _corrections_in_other_formats(target) if outcome.status in ("done", "skipped") else []
+        for warning in unused:
+            progress.warn(f"{target.name}: {warning}")
+        if not outcome.exit_code:
+            outcomes[at] = replace(outcome, warnings=(*outcome.warnings, *target.warnings, *unused))
     with replacing_files(targets[0].output.parent, progress.warn) as staging:
         cohort_report.write_table(staging / TABLE, outcomes)
         cohort_report.write_page(staging / PAGE, outcomes, plan.structures, staging / TABLE)
     return outcomes
+
+
+def _corrections_in_other_formats(target: CohortTarget) -> list[str]:
+    """A run with another --format must not pass off a new automatic result for the one that a person corrected."""
+    others = [target.output.parent / f"{target.name}{end}" for end in dict.fromkeys((*FORMATS, *_ENDINGS.values()))]
+    # Any other file without a record may be a scan, but Slicer drops that of a segmentation.
+    ours = [path for path in others if path.exists() and (extension(path).endswith(".nrrd") or sidecar(path).exists())]
+    states = {path: state_of(path) for path in ours if path not in (target.output, target.reference, target.region)}
+    return [
+        f"{path.name} holds corrections, and {target.output.name} is automatic and lacks them. "
+        f"To carry them over, use atlasfusion convert with --target."
+        for path, state in states.items()
+        if state.status == "edited" and (state.record is not None or extension(path) == ".seg.nrrd")
+    ]
 
 
 class _CohortProgress:
@@ -225,16 +245,16 @@ def _run_target(plan: Plan, plan_key: str, target: CohortTarget, pool: Pool, pro
     if not target.thumbnail.parent.is_dir():
         raise InputError(target.output.parent, "is missing where the task ran", "Use a folder that all workers share")
     scan = read_target(list(target.channels), plan.library)
-    reference = read_labels(target.reference, scan=target.channels[0]) if target.reference else None
-    region = read_region(target.region, target.channels[0]) if target.region else None
+    reference = read_reference(target.reference, target.channels[0], plan.library) if target.reference else None
+    region = read_region(target.region, target.channels[0], Progress(None)) if target.region else None
     extras = [str(path.resolve()) for path in target.outputs.extras], target.outputs.posterior_of
-    key = digest(plan_key, _content_key(scan), _content_key(region), target.outputs.kind or FORMATS[0], extras)
+    key = digest(plan_key, _content_key(scan), _content_key(region), _format_key(target), extras)
 
     state = state_of(target.output)
     outcome = TargetOutcome(target.name, target.channels[0], target.output, "done")
     if state.status == "edited" and not target.overwrite:
         labels, record = _read_corrected(target, plan), {}
-        outcome = _corrected(outcome, state, key)
+        outcome = _corrected(outcome, state, key, labels)
     elif earlier := _read_if_done(target, state, key):
         labels, record = earlier, state.record or {}
         message = "Already done with the same scan, atlases and settings."
@@ -242,12 +262,10 @@ def _run_target(plan: Plan, plan_key: str, target: CohortTarget, pool: Pool, pro
     else:
         labels, record = _segment(target, key, plan, pool, progress)
         outcome = replace(outcome, warnings=tuple(progress.warnings))
-    picture = overlay_picture(
-        scan, labels.image, labels.structures, reference.image if reference else None, cohort_report.THUMBNAIL_PIXELS
-    )
-    with atomic_path(target.thumbnail) as temporary:
-        temporary.write_bytes(png_bytes(picture))
-    return _measured(outcome, labels, record, reference)
+    truth = reference.labels.image if reference else None
+    picture = overlay_picture(scan, labels.image, labels.structures, truth, cohort_report.THUMBNAIL_PIXELS)
+    notes = save_picture(picture, target.thumbnail, target.output.parent)
+    return _measured(replace(outcome, warnings=(*outcome.warnings, *notes)), labels, record, reference)
 
 
 def _segment(
@@ -264,9 +282,17 @@ def _segment(
 
 def _plan_key(plan: Plan) -> str:
     library = plan.library
-    atlases = [(atlas.name, atlas.fingerprint) for atlas in library.atlases]
+    atlases = [(atlas.name, atlas.fingerprint, atlas.skipped) for atlas in library.atlases]
     fusion = plan.method, sorted(plan.settings), plan.untrained_fusion()
     return digest(atlases, library.structures, library.overlaps, fusion, plan.preset, plan.best, plan.model_fingerprint)
+
+
+def _format_key(target: CohortTarget) -> tuple[object, ...]:
+    """The format, and what it takes from the scan's file beside the grid: a second geometry, or whose series it is."""
+    kind, scan = target.outputs.kind or FORMATS[0], open_image(target.channels[0])
+    header = header_of(scan) if kind in ("rtstruct", "dicom-seg") else None
+    identity = header and (header.patient, header.study, header.series, header.frame_of_reference, header.sop_instance)
+    return kind, scan.other_geometry, identity
 
 
 def _content_key(image: sitk.Image | None) -> str:
@@ -295,22 +321,24 @@ def _read_corrected(target: CohortTarget, plan: Plan) -> LabelMap:
     return labels if labels.structures else replace(labels, structures=plan.structures)
 
 
-def _corrected(outcome: TargetOutcome, state: ResultState, key: str) -> TargetOutcome:
+def _corrected(outcome: TargetOutcome, state: ResultState, key: str, labels: LabelMap) -> TargetOutcome:
     message = f"{outcome.output.name} {state.reason}, so it is taken as corrected: it stays, and is measured as it is."
     if state.record and state.record.get("made_from", key) != key:
         message += " The scan, atlases or settings have changed since."
     message += " --overwrite replaces it."
-    return replace(outcome, status="corrected", message=message, warnings=(message,))
+    doubts = doubts_about_scan(outcome.output, labels, state.record, open_image(outcome.target))
+    doubts += [str(problem) for problem in labels.problems if problem is not labels.overlap]
+    return replace(outcome, status="corrected", message=message, warnings=(message, *doubts))
 
 
 def _measured(
-    outcome: TargetOutcome, labels: LabelMap, record: Mapping[str, Any], reference: LabelMap | None
+    outcome: TargetOutcome, labels: LabelMap, record: Mapping[str, Any], reference: Reference | None
 ) -> TargetOutcome:
-    rows, warnings = structure_rows(labels, record, reference)
+    rows, warnings = measure(labels, record, reference)
     whole = record.get("whole_volumes_mm3", {})
     rows = [row | {"volume_mm3": whole.get(str(row["label"]), row["volume_mm3"])} for row in rows]
     measures = tuple(StructureMeasures._make(row.get(field) for field in StructureMeasures._fields) for row in rows)
-    outcome = replace(outcome, structures=measures, warnings=(*outcome.warnings, *warnings))
+    outcome = replace(outcome, structures=measures, warnings=tuple(dict.fromkeys((*outcome.warnings, *warnings))))
     if registration := record.get("registration"):
         similarity = fmean(registration["similarity"].values())
         outcome = replace(outcome, similarity=similarity, poor_match=registration["poor_match"])

@@ -1,18 +1,20 @@
 """Writing given labels in another format, such as a corrected result as an RT structure set."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError, listing
+from atlasfusion.errors import InputError, Problem, listing
 from atlasfusion.grid import Grid
 from atlasfusion.io.backups import save_labels
 from atlasfusion.io.image_file import ImageFile
-from atlasfusion.io.images import open_image
-from atlasfusion.io.label_maps import LabelMap, label_boxes, place_on
+from atlasfusion.io.images import open_image, read_channels
+from atlasfusion.io.label_maps import LabelMap, is_cut_from, label_boxes, place_on
 from atlasfusion.io.labels import read_labels
-from atlasfusion.io.provenance import state_of
+from atlasfusion.io.provenance import scan_checksum, state_of
 from atlasfusion.progress import Progress
 from atlasfusion.structures import describe
 from atlasfusion.workflows.outputs import check_format_for, check_labels_output
@@ -31,15 +33,31 @@ def convert(source: Path, output: Path, kind: str | None, target: Path | None, p
         if problem is not labels.overlap:
             progress.warn(str(problem))
     labels = replace(labels, structures=describe([*labels.structures, *labels.legend()], labels.structures))
-    if target:
-        labels = _on_scan(labels, open_image(target), source, progress)
     state = state_of(source)
+    if target:
+        scan = open_image(target)
+        placed = _on_scan(labels, scan, source, progress)
+        for doubt in doubts_about_scan(source, labels, state.record, scan):
+            progress.warn(doubt)
+        labels = placed
     record = {key: value for key, value in (state.record or {}).items() if key != "made_from"}
     if state.status != "unchanged":
         record["edited"] = True
     for note in save_labels(labels, output, record, kind=kind, like=target or (source if source.is_file() else None)):
         progress.warn(note)
     return labels
+
+
+def doubts_about_scan(path: Path, labels: LabelMap, record: Mapping[str, Any] | None, scan: ImageFile) -> list[str]:
+    """A warning if the labels in `path` seem to be of another scan: by their record, or else by their grid."""
+    stored = (record or {}).get("scan_checksum")
+    if not is_cut_from(Grid.of(labels.image), scan.grid):
+        cause = f"lies on another grid than the scan {scan.subject}"
+    elif stored and stored != scan_checksum(read_channels(scan)[0]):
+        cause = f"was made from another scan than {scan.subject}, or from other values of it"
+    else:
+        return []
+    return [str(Problem(str(path), cause, "Check that both are of the same patient and examination"))]
 
 
 def _on_scan(labels: LabelMap, scan: ImageFile, source: Path, progress: Progress) -> LabelMap:

@@ -69,9 +69,9 @@ def fuse(
     names = _name_sources(sources, "label map")
     scans = [] if target is None else [target]
     if images is not None and METHODS[method].needs_images:
-        scans += _paired(list_sources(images, "The images"), sources)
-    for folder in (labels, images):
-        _warn_of_unlisted(folder, reporter)
+        scans += _paired(list_sources(images, "The images", are_scans=True), sources)
+    _warn_of_unlisted(labels, reporter)
+    _warn_of_unlisted(images, reporter, are_scans=True)
     files = [open_image(scan, f"image {place}" if place else "the target") for place, scan in enumerate(scans)]
     like = target if isinstance(target, str | os.PathLike) else next(filter(_is_whole_image_file, sources), None)
     maps, extents = _read_label_maps(sources, names, like if target is None else target, reporter)
@@ -115,8 +115,8 @@ def grey_average(
     levels, window, threads = GREY_LEVELS.parse(levels), GREY_WINDOW.parse(window), _threads(jobs)
     if window % 2 == 0 or window > levels:
         raise InputError(f"window={window}", "this cannot be centred on a level", "Give an odd number, at most levels")
-    sources, reporter = list_sources(images, "The images"), Progress(progress)
-    _warn_of_unlisted(images, reporter)
+    sources, reporter = list_sources(images, "The images", are_scans=True), Progress(progress)
+    _warn_of_unlisted(images, reporter, are_scans=True)
     files = list(map(open_image, sources, _name_sources(sources, "image")))
     grid = _shared_grid([_Extent(file.subject, file.grid) for file in files])
     scans = [scan.astype(np.float32, copy=False) for scan in _read_scans(sources, files, grid, reporter)]
@@ -211,36 +211,40 @@ def _check_contents(
     return kept
 
 
-def list_sources(sources: Source | Iterable[Source], what: str) -> list[Source]:
-    """The sources, with each folder of image files replaced by those files in order of name."""
+def list_sources(sources: Source | Iterable[Source], what: str, *, are_scans: bool = False) -> list[Source]:
+    """The sources, with each folder replaced by its image files in order of name. No .seg.nrrd counts among scans."""
     if isinstance(sources, np.ndarray):
         raise InputError(what, "are given as an array, which has no geometry", "Give paths or SimpleITK images")
     listed: list[Source] = []
     for source in [sources] if isinstance(sources, str | os.PathLike | sitk.Image) else sources:
         files = []
         if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-            files = _files_in(Path(source))
+            files = _files_in(Path(source), are_scans)
         listed += files or [source]
     if not listed:
         raise InputError(what, "none are given", "Give at least one")
     return listed
 
 
-def _files_in(folder: Path) -> list[Path]:
+def _files_in(folder: Path, are_scans: bool) -> list[Path]:
     """Its image files, or else its DICOM labels. None in a DICOM series or in a result that is a folder of masks."""
     if sidecar(folder).exists():
         return []
     children = sorted(folder.iterdir(), key=stem)
-    images = list(filter(is_image_file, children))
+    images = [one for one in children if is_image_file(one) and not (are_scans and extension(one).startswith(".seg."))]
     headers = [] if images else read_headers(children)
     return images or (
         [] if any(one.frames for one in headers) else [one.path for one in headers if one.kind in LABEL_KINDS]
     )
 
 
-def _warn_of_unlisted(sources: object, reporter: Progress) -> None:
+def _warn_of_unlisted(sources: object, reporter: Progress, *, are_scans: bool = False) -> None:
     for source in sources if isinstance(sources, list | tuple) else [sources]:
-        if isinstance(source, str | os.PathLike) and Path(source).is_dir() and (listed := _files_in(Path(source))):
+        if (
+            isinstance(source, str | os.PathLike)
+            and Path(source).is_dir()
+            and (listed := _files_in(Path(source), are_scans))
+        ):
             rest = [path for path in sorted(Path(source).iterdir()) if path not in listed and path.is_file()]
             if rest := [path for path in rest if not is_hidden(path) and looks_like_data(path)]:
                 used = {file for path in filter(is_image_file, listed) for file in open_image(path).files}

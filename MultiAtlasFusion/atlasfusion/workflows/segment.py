@@ -17,9 +17,10 @@ from atlasfusion.io.atomic import check_output
 from atlasfusion.io.backups import replacing_files
 from atlasfusion.io.dicom_labels import is_dicom_labels
 from atlasfusion.io.formats import FilePath
-from atlasfusion.io.images import Source, read_grid, read_image, subject_of
-from atlasfusion.io.label_maps import place_on
+from atlasfusion.io.images import Source, read_channels, read_grid, read_image, subject_of
+from atlasfusion.io.label_maps import SWAP_REMEDY, place_on
 from atlasfusion.io.labels import read_labels
+from atlasfusion.io.provenance import scan_checksum
 from atlasfusion.library.channels import read_target, target_channels
 from atlasfusion.library.library import Library, LibrarySource, open_library
 from atlasfusion.library.overlaps import separate
@@ -229,20 +230,24 @@ def _read(
         progress.warn(warning)
     if region is None:
         return scan, None
-    mask = sitk.GetArrayFromImage(place_on(read_region(region, channels[0]), Grid.of(scan))) != 0
+    mask = sitk.GetArrayFromImage(place_on(read_region(region, channels[0], progress), Grid.of(scan))) != 0
     if not mask.any():
         raise InputError(subject_of(region, "The region"), "covers no voxel of the target", "Move it onto the target")
     return scan, mask
 
 
-def read_region(source: Source, target: Source) -> sitk.Image:
+def read_region(source: Source, target: Source, progress: Progress) -> sitk.Image:
     """1 where labels are wanted, on the region's own grid: in any of its structures, or where its image is not 0."""
     try:
-        return read_labels(source, "The region", scan=target).image != 0
+        labels = read_labels(source, "The region", scan=target)
     except InputError:
         if isinstance(source, str | os.PathLike) and is_dicom_labels(source):
             raise
-    return read_image(source, "The region") != 0
+        return read_image(source, "The region") != 0
+    for problem in labels.problems:
+        if problem is not labels.overlap and problem.remedy != SWAP_REMEDY:  # A region may well be a scan.
+            progress.warn(str(problem))
+    return labels.image != 0
 
 
 def _register_and_warp(target: Target, plan: Plan, pool: Pool, progress: Progress) -> RegisteredLibrary:
@@ -271,6 +276,7 @@ def _measure(
     estimates, training = _estimate_dice(plan.model, registered, fused, method, library, progress)
     names = [one.atlas.name for one in registered.atlases]
     record = make_record(method, settings, names, registration=registered.record, **training)
+    record["scan_checksum"] = scan_checksum(read_channels(source)[0] if library.weights else scan)
     record["warnings"] = list(progress.warnings)
     labels = Grid.of(scan).image(registered.on_whole_scan(fused.labels))
     labels.CopyInformation(scan)

@@ -1,4 +1,4 @@
-"""Finding the targets of a run, naming them, and matching references and regions to them."""
+"""Finding the targets of a run, and naming them."""
 
 import os
 import re
@@ -11,23 +11,21 @@ from typing import NamedTuple
 
 from atlasfusion.errors import InputError, listing
 from atlasfusion.evaluation.cohort_report import THUMBNAIL_FOLDER
-from atlasfusion.io import dicom, dicom_labels
+from atlasfusion.io import dicom
 from atlasfusion.io.backups import BACKUP_FOLDER
 from atlasfusion.io.dicom_files import Kind, files_below
 from atlasfusion.io.formats import extension, is_hidden, is_image_file, stem
 from atlasfusion.io.images import open_image
-from atlasfusion.io.provenance import sidecar
 from atlasfusion.io.tiff import is_slice_folder, slice_files
 from atlasfusion.library.channels import group_targets, target_channels
 from atlasfusion.library.library import Library
-from atlasfusion.library.names import are_one_name
 from atlasfusion.library.unused_files import looks_like_data
 from atlasfusion.progress import Progress
 
 Targets = dict[str, tuple[Path, ...]]
 """The source of each channel of each target, by the target's name."""
 
-_ROLE_SUFFIX = re.compile(r"[_. -](0000|img|image|seg|segmentations?|labels?|masks?|roi|gt|manual|ref|reference)$")
+_CHANNEL_SUFFIX = re.compile(r"(.+)_000([01])")
 
 
 class _Scan(NamedTuple):
@@ -41,15 +39,24 @@ class _Scan(NamedTuple):
 def find_targets(paths: Sequence[Path], library: Library, progress: Progress) -> Targets:
     """The scans among `paths` and in those that are folders, each once, by a name fit for its result.
 
-    A folder gives the image files directly in it, and the DICOM series at any depth. For a 3-D library, a folder of
-    numbered TIFF or PNG slices is one scan. Whatever else in it looks like data is named in a warning.
+    A folder gives the image files and scenes directly in it, and the DICOM series at any depth. For a 3-D library, a
+    folder of numbered TIFF or PNG slices is one scan. Whatever else in it looks like data is named in a warning.
     """
     names: dict[Path, str] = {}
     for path in paths:
         is_one_scan = not path.is_dir() or _is_stack(path, library)
         names |= {path: stem(path)} if is_one_scan else _scans_in(path, library, progress)
+    if len(library.channels) == 1 and (further := _further_channels(names)):
+        progress.warn(f"{listing(further)} may be further channels. The library has one, so each is taken as a target.")
     scans = {scan.place: scan for scan in _with_channels(names, library)}
     return dict(zip(_distinct_names(list(scans.values())), (scan.channels for scan in scans.values()), strict=True))
+
+
+def _further_channels(names: Mapping[Path, str]) -> list[str]:
+    """Each x_0001 beside an x_0000, unless there is one such x: then the numbers may well count patients."""
+    found = [one.groups() for name in names.values() if (one := _CHANNEL_SUFFIX.fullmatch(name))]
+    further = [f"{case}_0001" for case, number in found if number == "1" and f"{case}_0000" in names.values()]
+    return further if len(further) > 1 else []
 
 
 def _is_stack(folder: Path, library: Library) -> bool:
@@ -68,11 +75,15 @@ def _scans_in(folder: Path, library: Library, progress: Progress) -> dict[Path, 
             images = []  # What lies among the slices of a series is most likely its labels, or a converted copy.
     names = {path: stem(path) for path in (*images, *stacks)}
     names |= zip(series, dicom.scan_names(series, folder), strict=True)
+    taken = set(map(folded, names.values()))  # A scene that is named like a scan is most likely the work on that.
+    names |= {one: stem(one) for one in children if folded(stem(one)) not in taken and _is_scene_of_one_scan(one)}
     names = dict(sorted(names.items()))
     unused = _unused_files(folder, names)
     if not names:
-        inner = next((path.parent for path in unused if is_image_file(path) and path.parent != folder), None)
-        remedy = f"Give the folder that holds them, such as {inner}" if inner else "Give another folder"
+        inner = next((path for path in unused if is_image_file(path) and path.parent != folder), None)
+        remedy = f"Give the folder that holds them, such as {inner.parent}" if inner else "Give another folder"
+        if inner and sum(path.name == inner.name and path.parents[1] == inner.parents[1] for path in unused) > 1:
+            remedy += f", or all such scans as {inner.parents[1] / '*' / inner.name}"
         only = f", only {listing([path.relative_to(folder) for path in unused], 3)}" if unused and not inner else ""
         raise InputError(folder, f"holds no scan and no DICOM series{only}", remedy)
     if unused:
@@ -80,6 +91,12 @@ def _scans_in(folder: Path, library: Library, progress: Progress) -> dict[Path, 
     if series != [folder] and (skipped := _skipped_dicom(folder, len(series))):
         progress.warn(f"{folder}: skipped among the DICOM files, as they are no scans: {dicom.counted(skipped)}.")
     return names
+
+
+def _is_scene_of_one_scan(path: Path) -> bool:
+    with suppress(InputError):  # Any other scene is named among what is not taken.
+        return extension(path) == ".mrb" and path.is_file() and bool(open_image(path))
+    return False
 
 
 def _are_pictures(folder: Path) -> bool:
@@ -134,9 +151,9 @@ def _distinct_names(scans: Sequence[_Scan]) -> list[str]:
     """Namesakes get what sets their paths apart: a/T1.nii and b/T1.nii become a_T1 and b_T1."""
     namesakes = defaultdict(list)
     for scan in sorted(scans, key=lambda one: one.place):
-        namesakes[_folded(scan.name)].append(scan)
+        namesakes[folded(scan.name)].append(scan)
     names = {group[0].place: group[0].name for group in namesakes.values() if len(group) == 1}
-    taken = {_folded(name) for name in names.values()}
+    taken = {folded(name) for name in names.values()}
     for group in (group for group in namesakes.values() if len(group) > 1):
         shared = set.intersection(*(set(scan.place.parent.parts) for scan in group))
         one_format = len({extension(scan.place) for scan in group}) == 1
@@ -144,15 +161,15 @@ def _distinct_names(scans: Sequence[_Scan]) -> list[str]:
             folders = [part for part in path.parent.parts[1:] if part not in shared]
             name = base = "_".join([*folders, own if one_format or folders else path.name.replace(".", "_")])
             number = 1
-            while _folded(name) in taken:
+            while folded(name) in taken:
                 number += 1
                 name = f"{base}_{number}"
-            taken.add(_folded(name))
+            taken.add(folded(name))
             names[path] = name
     return [names[scan.place] for scan in scans]
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     """Equal for names that Windows or macOS take for one file."""
     return unicodedata.normalize("NFC", name).casefold()
 
@@ -160,64 +177,3 @@ def _folded(name: str) -> str:
 def files_of(channels: Sequence[Path]) -> list[Path]:
     """Every file that a target is read from, such as the slices of a series."""
     return [file for channel in channels for file in (channel, *open_image(channel).files)]
-
-
-def match_references(path: Path | None, targets: Targets, library: Library) -> Mapping[str, Path]:
-    """The labels that `path` has for each target.
-
-    A file serves all targets. In a folder, DICOM labels go to the series that they refer to, and other files and
-    folders of masks go by name. For one target, the folder may itself be that of its masks.
-    """
-    if path is None or not path.is_dir():
-        return match_by_name(path, targets)
-    masks = [stem(child) for child in path.iterdir() if is_image_file(child)] if len(targets) == 1 else []
-    names = [structure.name for structure in library.named_structures.values()]
-    if masks and (sidecar(path).exists() or any(are_one_name(mask, name) for mask in masks for name in names)):
-        return dict.fromkeys(targets, path)
-    matched = _match_by_dicom_references(path, targets)
-    rest = [name for name in targets if name not in matched]
-    return matched | match_by_name(path, rest, allow_none=bool(matched))
-
-
-def _match_by_dicom_references(folder: Path, targets: Targets) -> dict[str, Path]:
-    series = {}
-    for name, channels in targets.items():
-        if not is_image_file(channels[0]):
-            with suppress(InputError):
-                series[dicom.find_series(channels[0])] = name
-    matched: dict[str, Path] = {}
-    for header in dicom.read_headers(files_below(folder)) if series else ():
-        if header.kind in dicom_labels.LABEL_KINDS and BACKUP_FOLDER not in header.path.parts:
-            references = dicom_labels.read_references(header.path)
-            found, is_guess = dicom_labels.referenced_series(header, references, list(series))
-            if len(found) == 1 and not is_guess and matched.setdefault(series[found[0]], header.path) != header.path:
-                name = series[found[0]]
-                cause = f"has several files for the target {name} ({matched[name]}, {header.path})"
-                raise InputError(folder, cause, "Keep one of them")
-    return matched
-
-
-def match_by_name(path: Path | None, names: Iterable[str], *, allow_none: bool = False) -> dict[str, Path]:
-    """For each name the file or folder so named in the folder `path`, where x_seg counts as x. A file serves all."""
-    if path is None:
-        return {}
-    if not path.is_dir():
-        return dict.fromkeys(names, path)
-    exact, loose = defaultdict(list), defaultdict(list)
-    for file in sorted(path.iterdir()):
-        is_folder = file.is_dir() and any(is_image_file(one) or extension(one) == ".dcm" for one in file.iterdir())
-        if not is_hidden(file) and (is_image_file(file) or extension(file) == ".dcm" or is_folder):
-            exact[_folded(stem(file))].append(file)
-            loose[_ROLE_SUFFIX.sub("", _folded(stem(file)))].append(file)
-    matched = {}
-    for name in names:
-        files = exact.get(_folded(name)) or loose.get(_ROLE_SUFFIX.sub("", _folded(name)), [])
-        files = [file for file in files if not file.is_dir()] or files
-        if len(files) > 1:
-            cause = f"has several files for the target {name} ({listing([file.name for file in files])})"
-            raise InputError(path, cause, "Keep one of them")
-        if files:
-            matched[name] = files[0]
-    if not matched and not allow_none:
-        raise InputError(path, "has no file that is named like a target", "Give each file its target's name")
-    return matched

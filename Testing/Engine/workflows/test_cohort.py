@@ -22,7 +22,8 @@ from atlasfusion.library.library import open_library
 from atlasfusion.progress import Progress
 from atlasfusion.synthetic import make_subject
 from atlasfusion.workflows import cohort
-from atlasfusion.workflows.targets import find_targets, match_by_name
+from atlasfusion.workflows.references import match_by_name
+from atlasfusion.workflows.targets import find_targets
 from Engine.faults.rig import Rig, contents, needs_posix, voxels
 from Engine.io.samples import write_dicom
 
