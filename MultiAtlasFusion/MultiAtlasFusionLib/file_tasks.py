@@ -17,9 +17,11 @@ from atlasfusion.grid import Grid
 from atlasfusion.io.images import open_image, read_image
 from atlasfusion.io.label_maps import LabelMap, label_type, place_on, relabel
 from atlasfusion.io.labels import read_labels, write_labels
+from atlasfusion.library.answers import read_answers
 from atlasfusion.library.matching import match_structures
 from atlasfusion.runtime.failures import explain
 from atlasfusion.structures import Structure
+from atlasfusion.workflows.references import Reference, measure, where_labelled, with_answers
 
 _TOLERANCE = 0.01
 _COMPARED_VOXELS = 10**6
@@ -69,9 +71,21 @@ def asVolume(image: sitk.Image) -> tuple[np.ndarray, np.ndarray]:
     return sitk.GetArrayFromImage(image), np.diag([-1.0, -1.0, 1.0, 1.0]) @ Grid.of(image).matrix[:, [2, 1, 0, 3]]
 
 
-def disagreement(result: str, reference: str, output: str, *names: str) -> dict[str, Any]:
+def _compared(result: str, reference: str, answers: str) -> tuple[LabelMap, Reference]:
+    """A result, and its reference after the table of answers in the folder `answers`."""
+    return read_labels(Path(result)), with_answers(read_labels(Path(reference)), read_answers(answers), {})
+
+
+def agreement(result: str, reference: str, answers: str) -> dict[str, Any]:
+    """The "structures" with their Dice, distances and volumes, as a run with that reference gives them; "warnings"."""
+    labels, truth = _compared(result, reference, answers)
+    return dict(zip(("structures", "warnings"), measure(labels, {}, truth), strict=True))
+
+
+def disagreement(result: str, reference: str, answers: str, output: str, *names: str) -> dict[str, Any]:
     """Write where the result lacks a structure of the reference (1), has one more (2), or both (3), under `names`."""
-    sides = [read_labels(Path(path)) for path in (result, reference)]
+    labels, truth = _compared(result, reference, answers)
+    sides = [where_labelled(labels, truth), truth.labels]
     mappings, structures = match_structures([side.legend() for side in sides])
     grid, dtype = Grid.of(sides[0].image), label_type(max(structures, default=0))
 
@@ -92,7 +106,7 @@ def disagreement(result: str, reference: str, output: str, *names: str) -> dict[
 def main(task: str, *arguments: str) -> int:
     """Run one of this module's functions, and return the exit code."""
     tasks: dict[str, Callable[..., dict[str, Any]]] = {
-        one.__name__: one for one in (geometry, compare, decode, disagreement)
+        one.__name__: one for one in (geometry, compare, decode, agreement, disagreement)
     }
     try:
         print(json.dumps(tasks[task](*arguments)))

@@ -98,6 +98,7 @@ class Summary:
     """What a result keeps of its run. `structures` holds the label, name and volume of those that were found.
 
     `sizes` holds a `tables.SegmentSize` for each segment as it was made, by which a correction is recognised.
+    `steps` names those of the method's parameters `adapt` and `clean` that were on, as they are with "auto".
     """
 
     method: str = ""
@@ -105,12 +106,14 @@ class Summary:
     structures: list[list[Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     sizes: list[Any] = field(default_factory=list)
+    steps: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, printed: dict[str, Any]) -> "Summary":
         """The summary of what `atlasfusion segment --json` printed."""
         found = [[row["label"], row["name"], row["volume_mm3"]] for row in printed["structures"] if row["volume_mm3"]]
-        return cls(printed["method"], printed["record"]["atlases"], found, printed["warnings"])
+        steps = [name for name in ("adapt", "clean") if printed["record"]["settings"].get(name)]
+        return cls(printed["method"], printed["record"]["atlases"], found, printed["warnings"], steps=steps)
 
     @classmethod
     def storedIn(cls, result: Node) -> "Summary":

@@ -14,6 +14,7 @@ import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
+from atlasfusion.library.answers import store_answer
 from MultiAtlasFusionLib import tables, views
 from MultiAtlasFusionLib.files_to_nodes import Summary, addSegmentation, placeBeside, readVolume, removeNode
 from MultiAtlasFusionLib.job import Steps, progressEvent, warningEvent
@@ -29,6 +30,7 @@ from MultiAtlasFusionLib.settings import (
     Node,
     Options,
     Request,
+    answersOf,
     requireNode,
     scanOf,
     segmentations,
@@ -162,10 +164,20 @@ def _writeInputs(workspace: Workspace, request: Request, reference: Node = None)
 
 
 def _agreement(workspace: Workspace, segmentation: Node, reference: Node) -> Steps:
-    """The rows of `atlasfusion evaluate`, and the sizes of the two nodes' segments from before any edit meanwhile."""
+    """The rows of the comparison, and the sizes of the two nodes' segments from before any edit meanwhile."""
     sizes = segmentSizes(segmentation), segmentSizes(reference)
-    files = (yield from workspace.labels(segmentation)), (yield from workspace.labels(reference))
-    return (yield from workspace.engine("evaluate", *files))["structures"], *sizes
+    files = yield from _writeCompared(workspace, segmentation, reference)
+    found = yield from workspace.task("agreement", *files)
+    for warning in found["warnings"]:
+        yield warningEvent(warning)
+    return found["structures"], *sizes
+
+
+def _writeCompared(workspace: Workspace, segmentation: Node, reference: Node) -> Steps:
+    """Write both, and the answers that hold for the reference; return their files and the answers' folder."""
+    for one in answersOf(segmentation):
+        store_answer(workspace.folder, one.structure, one.kind, one.other, one.atlas)
+    return (yield from workspace.labels(segmentation)), (yield from workspace.labels(reference)), workspace.folder
 
 
 def _addResult(
@@ -259,7 +271,7 @@ def _disagreement(workspace: Workspace, result: Node, _item: Any) -> Steps:
     reference = result.GetNodeReference(REFERENCE)
     if reference is None:
         raise InputError(result.GetName(), _("it has no reference"), _("Evaluate it against one first"))
-    files = (yield from workspace.labels(result)), (yield from workspace.labels(reference))
+    files = yield from _writeCompared(workspace, result, reference)
     path = workspace.folder / "disagreement.seg.nrrd"
     yield from workspace.task("disagreement", *files, path, _("Missed"), _("Extra"), _("Another structure"))
     node = addSegmentation(path, _("{result} disagreement").format(result=result.GetName()))
@@ -281,5 +293,7 @@ def _runAgain(workspace: Workspace, result: Node, *outputs: str) -> Steps:
     command += ["-o", workspace.folder / "again.seg.nrrd", *request.options.segmentArguments(), *outputs]
     printed = yield from workspace.engine(*command)
     if Summary.of(printed).volumes() != Summary.storedIn(result).volumes():
-        message = _("The scan or the atlases have changed since {result} was made. The overlay shows them as they are.")
+        message = _(
+            "The scan, the atlases or this extension have changed since {result} was made. The overlay is of a new run."
+        )
         yield warningEvent(message.format(result=result.GetName()))

@@ -15,6 +15,7 @@ import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
+from atlasfusion.library.answers import Answer, read_answers
 from MultiAtlasFusionLib.dependencies import elastixPresets
 
 Node = Any
@@ -244,6 +245,14 @@ def channelsOf(result: Node) -> list[Node]:
     """The channels after the first from which a result was made. One that was deleted is None."""
     count = json.loads(result.GetAttribute(REQUEST) or "{}").get("channels", 0)
     return [result.GetNodeReference(_CHANNEL.format(index)) for index in range(count)]
+
+
+def answersOf(result: Node) -> list[Answer]:
+    """The answers about names in the library that a result was made from; none for any other segmentation."""
+    stored = json.loads(result.GetAttribute(REQUEST) or "{}")
+    if "library" in stored:
+        return read_answers(stored["library"]) if Path(stored["library"]).exists() else []
+    return [Answer(*one) for one in stored.get("options", {}).get("answers", ())]
 
 
 def _asText(value: Any) -> str:

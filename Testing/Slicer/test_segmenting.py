@@ -255,3 +255,19 @@ def test_batch_goes_past_a_bad_scan_and_keeps_what_was_corrected_in_slicer(ready
         ["synthetic_21", "done"],
     ]
     assert path.read_bytes() == saved
+
+
+def test_auto_is_told_from_plain_joint_and_can_be_compared_with_it(quick):
+    quick.choose("methodSelector", "auto")
+    assert "adapt and clean" in quick.text("methodAdvice")
+    for name in ("majority", "auto"):
+        quick.click_cell("comparedList", [*METHODS, "auto"].index(name))
+    quick.run("compareButton")
+    assert quick.headings("comparisonTable") == ["Structure", "joint", "auto"]
+    assert quick.text("resultOrigin") == "Method: joint. Atlases: 3."
+    quick.select("resultSelector", slicer.util.getNode("synthetic_20 auto"))
+    assert quick.text("resultOrigin") == "Method: joint (adapt, clean). Atlases: 3."
+    quick.choose("overlaySelector", "Uncertainty")
+    quick.run("overlayButton")
+    assert "before the shapes were cleaned" in quick.text("statusLabel")
+    assert "have changed" not in quick.text("warningNoticeText")

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import shutil
 
 import numpy as np
 import pytest
@@ -123,3 +124,17 @@ def test_an_output_is_reused_and_its_edits_replaced_only_when_the_user_agrees(qu
             logic.segment(scan, tiny / "atlases", **options)
     panel.select("targetSelector", other)
     assert panel.outputSelector.currentNode() is None
+
+
+def test_the_answers_of_the_library_hold_for_the_reference_after_a_correction_too(logic, target, truth, tiny, tmp_path):
+    library = shutil.copytree(tiny / "atlases", tmp_path / "atlases")
+    logic.answerName(library, "Cavity", "leave out")
+    logic.answerName(library, "Core", "same as", "Nucleus")
+    drawn = scenes.as_segmentation(truth, {1: "Shell", 2: "Cavity", 5: "Core"})
+    result = logic.segment(target, library, "majority", reference=drawn, registration="none")
+    before = {row["name"]: row["dice"] for row in tables.rowsOf(logic.tableOf(result))}
+    labels, true = erase_half(result, target), slicer.util.arrayFromVolume(truth)
+    after = {row["name"]: row["dice"] for row in tables.rowsOf(logic.updateTable(result))}
+    assert after == pytest.approx(before | {"Shell": scenes.dice(labels == 1, true == 1)}) and len(after) == 2
+    differs = scenes.voxels(logic.showOverlay(result, "disagreement"), target) != 0
+    assert np.array_equal(differs, labels != np.where(true == 2, 0, true))

@@ -73,7 +73,9 @@ class AdvancedSection:
         ui.methodSelector.currentIndex = ui.methodSelector.findData(settings.method)
         ui.registrationSelector.currentIndex = ui.registrationSelector.findData(settings.registration)
         method = METHODS.get(settings.method)
-        automatic = _("What Train chose for this library, else {method}.").format(method=DEFAULT_METHOD)
+        automatic = _("What Train chose for this library, else {method} with adapt and clean.").format(
+            method=DEFAULT_METHOD
+        )
         widgets.showText(ui.methodAdvice, method.when if method else automatic)
         if method and method.name not in self._editors:
             self._editors[method.name] = ParameterEditors(self._form, method)

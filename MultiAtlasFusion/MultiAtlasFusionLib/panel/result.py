@@ -115,7 +115,8 @@ class ResultSection:
         titles = {key: title for key, title in tables.structureTitles().items() if key in columns}
         self._table.show(rows, {key: title.replace(" ", "\n", 1) for key, title in titles.items()})
         self._notice.show(summary.warnings)
-        origin = _("Method: {method}. Atlases: {count}.").format(method=summary.method, count=len(summary.atlases))
+        method = summary.method + (f" ({', '.join(summary.steps)})" if summary.steps else "")
+        origin = _("Method: {method}. Atlases: {count}.").format(method=method, count=len(summary.atlases))
         widgets.showText(self._ui.resultOrigin, origin if summary.method else "")
 
     def _offerOverlays(self, summary: Summary) -> None:
@@ -152,6 +153,8 @@ class ResultSection:
             self.show(result)
             if result.GetScene() and overlay.GetScene():
                 views.showOverlay(overlay)
+                if kind in ("uncertainty", "posterior") and "clean" in Summary.storedIn(result).steps:
+                    self._form.progress.announce(_("The overlay shows the votes before the shapes were cleaned."))
 
         begin = partial(self._form.logic.showOverlay, result, kind, item, show=False)
         self._form.progress.startAndShow(begin, self._scan(), show)

@@ -19,6 +19,8 @@ from MultiAtlasFusionLib.panel.result import ResultSection
 from MultiAtlasFusionLib.segmenting import Comparison
 from MultiAtlasFusionLib.settings import scanOf
 
+_COMPARABLE = (*METHODS, "auto")
+
 
 class ToolsSection:
     """Starts the other jobs of the logic, and shows their results."""
@@ -43,9 +45,10 @@ class ToolsSection:
         self._report = self._batchSummary = ""
         widgets.showText(ui.trainingSummary, "")
         self._showComparison(None)
-        for method in METHODS.values():
-            ui.comparedList.addItem(method.name)
-            ui.comparedList.item(ui.comparedList.count - 1).setToolTip(widgets.toolTip(method.summary))
+        for name in _COMPARABLE:
+            ui.comparedList.addItem(name)
+            tip = METHODS[name].summary if name in METHODS else _("What Apply does unless you choose a method.")
+            ui.comparedList.item(ui.comparedList.count - 1).setToolTip(widgets.toolTip(tip))
 
         form.bindPath(ui.groupsPath, "groups", isFolder=False)
         form.bindPath(ui.batchTargetsPath, "batchTargets", isFolder=True)
@@ -61,7 +64,7 @@ class ToolsSection:
     def refresh(self) -> None:
         """Show the settings."""
         form, ui, settings = self._form, self._ui, self._form.settings
-        for index, name in enumerate(METHODS):
+        for index, name in enumerate(_COMPARABLE):
             ui.comparedList.item(index).setCheckState(widgets.checkState(name in settings.compared))
         ui.reportButton.enabled, ui.summaryButton.enabled = bool(self._report), bool(self._batchSummary)
         if settings.comparison is not self._shownChart:
@@ -81,7 +84,7 @@ class ToolsSection:
             widgets.enable(getattr(ui, name + "Button"), reason, self._tips[name])
 
     def _compared(self) -> list[str]:
-        return [name for name in METHODS if name in self._form.settings.compared]
+        return [name for name in _COMPARABLE if name in self._form.settings.compared]
 
     def _whyNoBatch(self) -> str:
         settings = self._form.settings
@@ -93,7 +96,9 @@ class ToolsSection:
 
     def _onTicked(self) -> None:
         item = self._ui.comparedList.item
-        self._form.settings.compared = [name for n, name in enumerate(METHODS) if item(n).checkState() == qt.Qt.Checked]
+        self._form.settings.compared = [
+            name for n, name in enumerate(_COMPARABLE) if item(n).checkState() == qt.Qt.Checked
+        ]
 
     def _compare(self) -> None:
         form, settings = self._form, self._form.settings
