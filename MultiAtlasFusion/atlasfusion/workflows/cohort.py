@@ -14,7 +14,7 @@ from typing import Any
 
 import SimpleITK as sitk
 
-from atlasfusion.errors import InputError, listing
+from atlasfusion.errors import InputError, Problem, listing
 from atlasfusion.evaluation import cohort_report
 from atlasfusion.evaluation.cohort_report import StructureMeasures, TargetOutcome, thumbnail_of
 from atlasfusion.evaluation.figures import overlay_picture
@@ -26,6 +26,7 @@ from atlasfusion.io.formats import FORMATS, extension
 from atlasfusion.io.images import open_image
 from atlasfusion.io.label_maps import LabelMap
 from atlasfusion.io.labels import read_labels
+from atlasfusion.io.masks import read_stack
 from atlasfusion.io.provenance import ResultState, data_files, sidecar, state_of
 from atlasfusion.library.channels import read_target
 from atlasfusion.library.library import Library
@@ -312,13 +313,24 @@ def _read_if_done(target: CohortTarget, state: ResultState, key: str) -> LabelMa
 
 
 def _read_corrected(target: CohortTarget, plan: Plan) -> LabelMap:
-    """A program that saves no names leaves the values as they were."""
+    """A program that saves no names leaves the values, or the order of a stack of masks, as they were."""
     try:
         labels = read_labels(target.output, scan=target.channels[0])
     except InputError as error:
         cause = f"was changed after it was made and is left as it is, but it cannot be measured: it {error.cause}"
         raise InputError(error.subject, cause, f"{error.remedy}. Or give --overwrite") from error
-    return labels if labels.structures else replace(labels, structures=plan.structures)
+    path, problems = str(target.output), []
+    if not labels.structures:
+        if target.outputs.kind == "masks-4d" and (file := open_image(target.output)).layers > 1:
+            labels = read_stack(file, plan.structures)
+        else:
+            labels = replace(labels, structures=plan.structures)
+        cause = "has lost its names, so its structures are named as the library numbers them now"
+        problems.append(Problem(path, cause, "If the library's structures have changed, check them"))
+    if plan.library.overlaps and target.outputs.kind in FORMATS[1:]:
+        cause = "holds one label a voxel, so its volumes and Dice lack the parts where structures overlap"
+        problems.append(Problem(path, cause, "To keep each structure whole, correct .seg.nrrd or masks"))
+    return replace(labels, problems=[*labels.problems, *problems])
 
 
 def _corrected(outcome: TargetOutcome, state: ResultState, key: str, labels: LabelMap) -> TargetOutcome:

@@ -34,6 +34,9 @@ def convert(source: Path, output: Path, kind: str | None, target: Path | None, p
             progress.warn(str(problem))
     labels = replace(labels, structures=describe([*labels.structures, *labels.legend()], labels.structures))
     state = state_of(source)
+    if "whole_volumes_mm3" in (state.record or {}) and not labels.layers:
+        cause = "was made with structures that overlap, and has lost the shared parts of the larger ones"
+        progress.warn(str(Problem(str(source), cause, "To keep each whole, segment into .seg.nrrd, masks or DICOM")))
     if target:
         scan = open_image(target)
         placed = _on_scan(labels, scan, source, progress)

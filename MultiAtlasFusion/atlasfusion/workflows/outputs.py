@@ -89,11 +89,11 @@ class Outputs:
             notes += save_image(result.posterior(label), path, record, like=result.target)
         if self.labels:
             back_up = False
+            if result.layers:  # For a later run or conversion, if this format cannot hold the overlaps.
+                rows = volumes(result.labels, result.structures, result.layers)
+                result.record["whole_volumes_mm3"] = {str(row["label"]): row["volume_mm3"] for row in rows}
             if self.key:
                 result.record["made_from"] = self.key
-                if result.layers:  # For the table of a later run, if this format cannot hold the overlaps.
-                    rows = volumes(result.labels, result.structures, result.layers)
-                    result.record["whole_volumes_mm3"] = {str(row["label"]): row["volume_mm3"] for row in rows}
                 # A result without a key was put among the cohort's on purpose, as with another method for a hard case.
                 back_up = "made_from" not in (provenance.state_of(self.labels).record or {})
             notes += save_labels(

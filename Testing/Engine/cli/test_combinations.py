@@ -198,3 +198,25 @@ def test_results_beside_their_scans_are_not_averaged_with_them(command):
     command("segment new -o new")
     assert "not used: p.seg.nrrd, q.seg.nrrd" in command("average new -o after.nrrd --levels 8")["said"]
     assert np.array_equal(*(made.voxels(sitk.ReadImage(f"{name}.nrrd")) for name in ("before", "after")))
+
+
+def test_overlaps_that_a_flat_file_has_lost_are_named_when_it_is_converted_or_corrected(command):
+    for seed, name in enumerate(("Anna", "Bo")):
+        patient(f"export/{name}", name, seed, {"Brain": BRAIN, "Stem": STEM})
+    patient("new/p", "Pia", 4)
+    for name, is_flat in (("p.nii.gz", True), ("p.seg.nrrd", False)):
+        command(f"segment new/p --atlases export -o {name}")
+        assert ("lost the shared parts" in command(f"convert {name} -o p.dcm --target new/p")["said"]) == is_flat
+    command("segment new --atlases export -o out --format .nii.gz")
+    save(STEM.astype(np.uint8), "out/p.nii.gz")
+    assert "lack the parts where" in command("segment new --atlases export -o out --format .nii.gz")["said"]
+
+
+def test_a_stack_of_masks_that_lost_its_record_keeps_the_labels_of_the_library(command):
+    for seed in range(2):
+        save(LABELS * 2, f"lib/labelsTr/a{seed}.nii.gz")
+    save(scan(4), "new/p.nii.gz")
+    command("segment new -o out --format masks-4d")
+    Path("out/p.nii.gz.json").unlink()
+    assert "has lost its names" in command("segment new -o out --format masks-4d")["said"]
+    assert {row["label"]: float(row["volume_mm3"]) for row in summary()} == {"2": 2 * BRAIN.sum(), "4": 2 * LEFT.sum()}
