@@ -40,9 +40,9 @@ TABLE = (
     Format("MetaImage", (".mha", ".mhd"), "metaimage:open_metaimage", "itk:write_with_itk", "MetaImageIO"),
     Format("MGH", (".mgz", ".mgh.gz", ".mgh"), "mgh:open_mgh"),
     Format("MINC", (".mnc.gz", ".mnc"), "minc:open_minc", itk_io="MINCImageIO"),
-    Format("GIPL", (".gipl.gz", ".gipl"), "gipl:open_gipl"),
+    Format("GIPL", (".gipl.gz", ".gipl"), "itk:open_gipl"),
     Format("TIFF", (".tiff", ".tif"), "tiff:open_tiff"),
-    Format("PNG", (".png",), "png:open_png"),
+    Format("PNG", (".png",), "itk:open_png"),
     Format("Slicer scene", (".mrb",), "mrb:open_scene"),
     Format("DICOM", (".dcm",), "dicom:open_dicom"),
 )

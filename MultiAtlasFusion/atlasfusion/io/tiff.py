@@ -19,8 +19,7 @@ from atlasfusion.errors import InputError, Problem, listing
 from atlasfusion.io.damage import read_array, truncated
 from atlasfusion.io.formats import extension, is_image_file, stem
 from atlasfusion.io.image_file import Geometry, ImageFile, check_size, color_error, millimetres
-from atlasfusion.io.itk import open_with_itk
-from atlasfusion.io.png import open_png
+from atlasfusion.io.itk import open_png, open_with_itk
 
 MAX_PAGES = 100_000
 

@@ -12,7 +12,7 @@ import SimpleITK as sitk
 from PIL import Image
 
 from atlasfusion.cli.main import main
-from atlasfusion.io.rtstruct_contours import trace_contours
+from atlasfusion.io.rtstruct import trace_contours
 from Engine.io import dicom_samples as made
 from Engine.io.samples import write_scene
 from Engine.library.libraries import ball

@@ -6,7 +6,7 @@ import SimpleITK as sitk
 
 from atlasfusion.grid import Grid
 from atlasfusion.io.dicom_labels import authorship, read_dicom_labels
-from atlasfusion.io.rtstruct_contours import trace_contours
+from atlasfusion.io.rtstruct import trace_contours
 from Engine.io import dicom_samples as made
 
 

@@ -16,7 +16,6 @@ from atlasfusion.io.images import read_grid
 from atlasfusion.io.label_maps import label_boxes, label_counts, place_on, relabel
 from atlasfusion.io.labels import read_labels, write_labels
 from atlasfusion.io.provenance import read_record
-from atlasfusion.library.matching import unify
 from atlasfusion.structures import Structure
 from Engine.io.samples import TILTED, blocks, image_of, save, scan, segmentation, terminology, voxels, write_nifti
 
@@ -147,14 +146,6 @@ def test_old_files_have_one_layer_a_segment_and_no_values():
 def test_voxels_of_no_segment_are_left_out_and_reported():
     read = read_labels(segmentation([blocks(1, 9)], ("Liver", 1, 0)))
     assert np.array_equal(voxels(read.image), blocks(1, 0)) and "values 9" in read.warnings[0]
-
-
-def test_unify_gives_one_structure_one_value():
-    first = segmentation([blocks(1, 2)], ("Liver", 1, 0), ("Spleen", 2, 0))
-    second = segmentation([blocks(7, 1)], ("spleen", 1, 0), ("liver", 7, 0))
-    images, structures = unify([read_labels(image) for image in (first, second, first)])
-    assert all(np.array_equal(voxels(image), blocks(1, 2)) for image in images)
-    assert [one.name for one in structures.values()] == ["Liver", "Spleen"]
 
 
 @given(

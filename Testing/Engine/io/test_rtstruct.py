@@ -15,7 +15,7 @@ from atlasfusion.errors import InputError, Note
 from atlasfusion.grid import Grid
 from atlasfusion.io.dicom_labels import is_dicom_labels, read_dicom_labels
 from atlasfusion.io.images import open_image
-from atlasfusion.io.rtstruct_contours import fill_contours, trace_contours
+from atlasfusion.io.rtstruct import fill_contours, trace_contours
 from Engine.io import dicom_samples as made
 from Engine.io.dicom_samples import AXIAL, GRIDS, SHAPE, assert_masks, contour, item, rectangle, structure_set, voxels
 
