@@ -4,10 +4,11 @@ A result that a person has corrected stays as it is, whatever else has changed, 
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -27,7 +28,7 @@ from atlasfusion.io.images import open_image
 from atlasfusion.io.label_maps import LabelMap
 from atlasfusion.io.labels import read_labels
 from atlasfusion.io.masks import read_stack
-from atlasfusion.io.provenance import ResultState, data_files, sidecar, state_of
+from atlasfusion.io.provenance import ResultState, data_files, read_record, sidecar, state_of
 from atlasfusion.library.channels import read_target
 from atlasfusion.library.library import Library
 from atlasfusion.progress import Event, Listener, Progress
@@ -180,8 +181,9 @@ def segment_cohort(targets: Sequence[CohortTarget], plan: Plan, pool: Pool, prog
             seen[warning] += 1
             if seen[warning] <= _REPEATS_SHOWN and warning not in plan.warnings:
                 progress.warn(f"{outcome.name}: {warning}")
+    names = {target.name for target in targets}
     for at, (target, outcome) in enumerate(zip(targets, outcomes, strict=True)):
-        unused = _corrections_in_other_formats(target) if outcome.status in ("done", "skipped") else []
+        unused = _unused_corrections(target, names) if outcome.status in ("done", "skipped") else []
         for warning in unused:
             progress.warn(f"{target.name}: {warning}")
         if not outcome.exit_code:
@@ -192,18 +194,32 @@ def segment_cohort(targets: Sequence[CohortTarget], plan: Plan, pool: Pool, prog
     return outcomes
 
 
-def _corrections_in_other_formats(target: CohortTarget) -> list[str]:
-    """A run with another --format must not pass off a new automatic result for the one that a person corrected."""
-    others = [target.output.parent / f"{target.name}{end}" for end in dict.fromkeys((*FORMATS, *_ENDINGS.values()))]
-    # Any other file without a record may be a scan, but Slicer drops that of a segmentation.
-    ours = [path for path in others if path.exists() and (extension(path).endswith(".nrrd") or sidecar(path).exists())]
-    states = {path: state_of(path) for path in ours if path not in (target.output, target.reference, target.region)}
-    return [
-        f"{path.name} holds corrections, and {target.output.name} is automatic and lacks them. "
-        f"To carry them over, use atlasfusion convert with --target."
-        for path, state in states.items()
-        if state.status == "edited" and (state.record is not None or extension(path) == ".seg.nrrd")
-    ]
+def _unused_corrections(target: CohortTarget, names: Collection[str]) -> list[str]:
+    """A new automatic result must not pass for the one that a person corrected, in another format or by another name.
+
+    A target's name grows when a namesake joins the cohort (`names`), and loses its _0000 with a library of channels.
+    """
+    words = target.name.split("_")
+    shorter = ["_".join(part) for at in range(1, len(words)) for part in (words[:at], words[at:])]
+    earlier = [target.name, *(name for name in (*shorter, f"{target.name}_0000") if name and name not in names)]
+    endings = dict.fromkeys((*FORMATS, *_ENDINGS.values()))
+    warnings = []
+    for name, ending in product(dict.fromkeys(earlier), endings):
+        path = target.output.parent / f"{name}{ending}"
+        # Any other file without a record may be a scan, but Slicer drops that of a segmentation.
+        may_be_ours = ending.endswith(".nrrd") or sidecar(path).exists()
+        if not may_be_ours or path in (target.output, target.reference, target.region):
+            continue
+        state = state_of(path)
+        if state.status != "edited" or (state.record is None and ending != ".seg.nrrd"):
+            continue
+        scans = {(record or {}).get("scan_checksum") for record in (state.record, read_record(target.output))}
+        if len(scans - {None}) < 2:
+            warnings.append(
+                f"{path.name} holds corrections, and {target.output.name} is automatic and lacks them. "
+                "If they are of this scan, carry them over by atlasfusion convert with --target."
+            )
+    return warnings
 
 
 class _CohortProgress:

@@ -220,3 +220,11 @@ def test_a_stack_of_masks_that_lost_its_record_keeps_the_labels_of_the_library(c
     Path("out/p.nii.gz.json").unlink()
     assert "has lost its names" in command("segment new -o out --format masks-4d")["said"]
     assert {row["label"]: float(row["volume_mm3"]) for row in summary()} == {"2": 2 * BRAIN.sum(), "4": 2 * LEFT.sum()}
+
+
+def test_a_correction_is_named_when_a_namesake_changes_the_name_of_its_target(command):
+    save(scan(4), "first/scan.nii.gz"), save(scan(5), "second/scan.nii.gz")
+    command("segment first -o out --format .nii.gz")
+    save(STEM.astype(np.uint8), "out/scan.nii.gz")
+    command("segment first second -o out --format .nii.gz")
+    assert {row["target"] for row in summary() if "scan.nii.gz holds corrections" in row["warnings"]} == {"first_scan"}
