@@ -17,9 +17,9 @@ from atlasfusion.io.atomic import check_output
 from atlasfusion.io.backups import replacing_files
 from atlasfusion.io.dicom_labels import is_dicom_labels
 from atlasfusion.io.formats import FilePath
-from atlasfusion.io.images import Source, read_channels, read_grid, read_image, subject_of
+from atlasfusion.io.images import Source, opened_if, read_channels, read_grid, read_image, subject_of, write_image
 from atlasfusion.io.label_maps import SWAP_REMEDY, place_on
-from atlasfusion.io.labels import read_labels
+from atlasfusion.io.labels import read_labels, write_labels
 from atlasfusion.io.provenance import scan_checksum
 from atlasfusion.library.channels import read_target, target_channels
 from atlasfusion.library.library import Library, LibrarySource, open_library
@@ -305,7 +305,20 @@ def _write(
     if outputs.export:
         with replacing_files(outputs.export, progress.warn) as staging:
             export_warped(_without_overlaps(registered, library), scan, library.named_structures, staging, progress)
+            _export_in_units_of(result.target, staging, result.record["atlases"])
     outputs.write(result, progress)
+
+
+def _export_in_units_of(target: Path | None, folder: Path, atlases: list[str]) -> None:
+    """Slicer ignores a NRRD's units, so warped scans and labels overlay one in microns only if they are so too.
+
+    The transforms stay in millimetres, as their vectors are.
+    """
+    if (like := opened_if(target, "nrrd:open_nrrd")) and like.other_geometry:
+        for scan, labels, _ in exported_files(folder, atlases).values():
+            write_image(read_image(scan), scan, like=like)
+            read = read_labels(labels)
+            write_labels(read.image, labels, read.structures, None, like=like)
 
 
 def _without_overlaps(registered: RegisteredLibrary, library: Library) -> RegisteredLibrary:

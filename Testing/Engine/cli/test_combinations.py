@@ -12,6 +12,8 @@ import SimpleITK as sitk
 from PIL import Image
 
 from atlasfusion.cli.main import main
+from atlasfusion.grid import Grid
+from atlasfusion.io.images import read_grid
 from atlasfusion.io.rtstruct import trace_contours
 from Engine.io import dicom_samples as made
 from Engine.io.samples import write_scene
@@ -228,3 +230,14 @@ def test_a_correction_is_named_when_a_namesake_changes_the_name_of_its_target(co
     save(STEM.astype(np.uint8), "out/scan.nii.gz")
     command("segment first second -o out --format .nii.gz")
     assert {row["target"] for row in summary() if "scan.nii.gz holds corrections" in row["warnings"]} == {"first_scan"}
+
+
+def test_exported_atlases_overlay_a_target_in_microns_whether_units_are_heeded_or_not(command):
+    save(scan(4), "p.nrrd", Grid(GRID.shape, np.diag([1000, 1000, 1000, 1]) @ GRID.matrix))
+    header = b'\nspace units: "um" "um" "um"\nspace origin'
+    Path("p.nrrd").write_bytes(Path("p.nrrd").read_bytes().replace(b"\nspace origin", header, 1))
+    command("segment p.nrrd -o p.seg.nrrd --export warped")
+    for path in ("warped/images/a0.nrrd", "warped/labels/a0.nrrd"):
+        assert Grid.of(sitk.ReadImage(path)).matches(Grid.of(sitk.ReadImage("p.nrrd")))
+        assert read_grid(path).matches(GRID)
+    assert np.array_equal(made.voxels(sitk.ReadImage("warped/labels/a0.nrrd")), LABELS)
