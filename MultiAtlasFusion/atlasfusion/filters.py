@@ -88,3 +88,22 @@ def shrink(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
             total += values.take(tap, axis, mode="clip") * weight
         values = total
     return values
+
+
+def interpolate_separably(
+    values: np.ndarray, steps: np.ndarray, starts: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Trilinear values of an array or a stack, at the positions `starts + steps × index` for each index of `shape`."""
+    values = values.astype(np.float32, copy=False)
+    for axis in (-1, -2, -3):
+        places = np.clip(starts[axis] + steps[axis] * np.arange(shape[axis]), 0, values.shape[axis] - 1)
+        below = np.floor(places + 1e-6).astype(int)
+        fractions = (places - below).astype(np.float32).reshape(-1, *(1,) * (-1 - axis))
+        lower = values.take(below, axis)
+        if np.abs(fractions).max() > 1e-6:
+            upper = values.take(below + 1, axis, mode="clip")
+            upper -= lower
+            upper *= fractions
+            lower += upper
+        values = lower
+    return values

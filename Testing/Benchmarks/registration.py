@@ -37,7 +37,7 @@ class Run:
         )
 
 
-def measure(command, output, reference, **environment):
+def measure(command, output=None, reference=None, **environment):
     started = time.monotonic()
     with tempfile.TemporaryFile() as log:
         process = subprocess.Popen([*map(str, command)], stdout=log, stderr=log, env=os.environ | environment)
@@ -46,7 +46,7 @@ def measure(command, output, reference, **environment):
             log.seek(0)
             sys.exit(log.read().decode()[-2000:])
     wall = time.monotonic() - started
-    dice = atlasfusion.evaluate(output, reference).mean_dice
+    dice = atlasfusion.evaluate(output, reference).mean_dice if output else np.nan
     return Run(dice, usage.ru_utime + usage.ru_stime, wall, usage.ru_maxrss * 1024 / 1e9)
 
 

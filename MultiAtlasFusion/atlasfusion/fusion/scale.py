@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlasfusion.filters import shrink
+from atlasfusion.filters import interpolate_separably, shrink
 from atlasfusion.fusion.posteriors import StructurePosteriors
 from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary, as_volume
 from atlasfusion.grid import typical_thickness
@@ -86,17 +86,12 @@ def enlarge(posteriors: StructurePosteriors, shape: tuple[int, ...]) -> Structur
     """The posteriors on a finer 3-D grid with the same field of view, interpolated linearly."""
     if posteriors.shape == shape:
         return posteriors
-    parts = []
+    parts, steps = [], np.array(posteriors.shape) / shape
     for index in range(posteriors.table.shape[0]):
         box = posteriors.box(index, 1)
-        values, fine_box = posteriors.dense(index, box), []
-        for axis, (span, old, new) in enumerate(zip(box, posteriors.shape, shape, strict=True)):
-            fine = slice(span.start * new // old, -(-span.stop * new // old))
-            places = ((np.arange(fine.start, fine.stop) + 0.5) * old / new - 0.5).clip(span.start, span.stop - 1)
-            below = places.astype(int)
-            fractions = (places - below).astype(np.float32).reshape(-1, *(1,) * (2 - axis))
-            lower, upper = (values.take(below - span.start + step, axis, mode="clip") for step in (0, 1))
-            values = lower + (upper - lower) * fractions
-            fine_box.append(fine)
-        parts.append((tuple(fine_box), values))
+        starts, stops = np.array([(axis.start, axis.stop) for axis in box]).T
+        first, last = starts * shape // posteriors.shape, -(-stops * shape // posteriors.shape)
+        places = (first + 0.5) * steps - 0.5 - starts
+        values = interpolate_separably(posteriors.dense(index, box), steps, places, tuple(last - first))
+        parts.append((tuple(map(slice, first.tolist(), last.tolist())), values))
     return StructurePosteriors.of_boxes(shape, parts)

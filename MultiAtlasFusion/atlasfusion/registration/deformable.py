@@ -26,6 +26,7 @@ _MOST_VOXELS, _THICKNESSES_A_VOXEL = 600_000, 1.2
 _MOST_SHARPENING = 1.45  # Such coarser voxels get up to this much less smoothing.
 _LEAST_JACOBIAN = 0.1
 _UNFOLDING_ROUNDS = 20
+_TOLERATED_SQUEEZED = 5e-4  # Of a large level, where the last few voxels would take most of the rounds.
 _FITTED_VOXELS = 3_000
 _DEGREE = 2  # Too stiff to take anatomy for bias.
 _DARK = 0.02
@@ -123,9 +124,11 @@ def _advance(displacement: np.ndarray, step: np.ndarray) -> np.ndarray:
 def unfold(displacement: np.ndarray) -> np.ndarray:
     """Smooth the field just where the steps have squeezed a voxel to almost nothing."""
     window = gaussian_window([1.0] * 3)
+    size = displacement[0].size
+    tolerated = _TOLERATED_SQUEEZED * size if size > _LARGE_LEVEL_VOXELS else 0
     for _ in range(_UNFOLDING_ROUNDS):
         squeezed = jacobian_determinant(displacement) < _LEAST_JACOBIAN
-        if not squeezed.any():
+        if np.count_nonzero(squeezed) <= tolerated:
             break
         share = np.minimum(convolve(squeezed, window) * np.float32(12), 1)
         displacement += share * (convolve(displacement, window) - displacement)

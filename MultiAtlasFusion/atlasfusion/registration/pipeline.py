@@ -144,24 +144,24 @@ class _Run:
         names = _ranked(alignments)[:_TRIAL_ATLASES]
         axes = [axis for axis, size in enumerate(tasks[names[0]].atlas.grid.shape[::-1]) if size > 1]
         assumptions: list[dict[str, Any]] = [{"inverted": True}, *({"mirror": 2 - axis} for axis in axes)]
-
-        def placed(trials: list[RegistrationTask]) -> list[AffineAlignment | FailedRegistration]:
-            return list(self.pool.map(partial(place, roughly=True), trials))
-
-        found = _similarities(placed([replace(tasks[names[0]], start=None, **one) for one in assumptions]))
+        trials = [replace(tasks[names[0]], start=None, **one) for one in assumptions]
+        found = _similarities(list(self.pool.map(partial(place, roughly=True), trials)))
         if found.max() < alignments[names[0]].similarity + _WORTH_A_TRIAL:
             return {}
         assumption = assumptions[int(found.argmax())]
-        trials = [replace(tasks[name], start=None, **assumption) for name in names]
-        rivals = [
-            (task, one) for task, one in zip(trials, placed(trials), strict=True) if isinstance(one, AffineAlignment)
-        ]
-        plain = _similarities(list(self.pool.map(deform, [(tasks[name], alignments[name]) for name in names])))
-        gain = _similarities(list(self.pool.map(deform, rivals))).sum() / len(names) - plain.mean()
-        # Repainting evens out much of an inversion, so there the affine match decides.
-        if "inverted" in assumption:
-            gain = max(gain, found.max() - alignments[names[0]].similarity) if gain > 0 else gain
-        if gain < _CONVINCING_GAIN:
+        affine_gain, gains = found.max() - alignments[names[0]].similarity, []
+        for name in names:
+            trial = replace(tasks[name], start=None, **assumption)
+            if isinstance(alignment := place(trial, roughly=True), FailedRegistration):
+                return {}
+            rival, plain = _similarities(
+                list(self.pool.map(deform, [(trial, alignment), (tasks[name], alignments[name])]))
+            )
+            gains.append(rival - plain)
+            if np.mean(gains) < 0:
+                return {}
+        # Repainting evens out much of an inversion, so there the affine match counts too.
+        if max(np.mean(gains), affine_gain if "inverted" in assumption else 0) < _CONVINCING_GAIN:
             return {}
         if "mirror" in assumption:
             self.progress.warn(
@@ -189,7 +189,16 @@ class _Run:
         if not again:
             return first
         second_alignments = self.place("Placing doubtful atlases anew", again)
-        second_registrations = self.deform("Refining doubtful atlases anew", again, second_alignments)
+        # Where a search has run and nothing is at fault, only a clearly better start is worth another.
+        promising = {
+            name: one
+            for name, one in second_alignments.items()
+            if not (name in registrations and registrations[name].searched)
+            or first.poor
+            or first.atlases[name].fault
+            or one.similarity > alignments[name].similarity + _CONVINCING_GAIN
+        }
+        second_registrations = self.deform("Refining doubtful atlases anew", again, promising)
         second = assess_quality(registrations | second_registrations, self.target.grid, self.preset)
         for name in second_registrations:
             before, after = first.atlases.get(name), second.atlases[name]

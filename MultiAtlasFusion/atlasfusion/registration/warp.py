@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from atlasfusion.filters import interpolate_separably
 from atlasfusion.grid import Grid
 from atlasfusion.kernels import compiled
 
@@ -134,6 +135,9 @@ class Warp:
         if self.grid is None or self.displacement is None:
             return np.zeros((3, *grid.shape), np.float32)
         to_own = np.linalg.inv(self.grid.matrix) @ grid.matrix
+        if np.abs(to_own[:3, :3] - np.diag(to_own.diagonal()[:3])).max() * max(grid.shape) < 1e-4:
+            own = interpolate_separably(self.displacement, to_own.diagonal()[:3], to_own[:3, 3], grid.shape)
+            return own / to_own.diagonal()[:3, None, None, None].astype(np.float32)
         own = interpolate(self.displacement, positions_of(to_own, grid.shape))
         return np.einsum("ij,j...->i...", np.linalg.inv(to_own)[:3, :3].astype(np.float32), own)
 

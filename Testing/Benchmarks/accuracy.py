@@ -1,0 +1,91 @@
+"""Accuracy, shapes, time and memory of the untrained default on each set, beside an earlier release.
+
+    python Testing/Benchmarks/accuracy.py SET... [--every N] [--release REVISION] [--keep DIR]
+
+Each target is one whole `segment` command with one job and an empty cache; the two releases take turns. Figures are
+means over the structures that the reference has, then over the targets. "Pieces" are the connected regions beyond the
+reference's. Needs ATLASFUSION_DATA.
+"""
+
+import argparse
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from hard_cases import pairs
+from registration import measure
+
+import atlasfusion
+
+CHECKOUT = Path(__file__).parents[2]
+# Each set's atlases and targets, and the labels that are not scored.
+SETS = {
+    "abdomen-ct": ("abdomen-ct/atlases", "abdomen-ct/targets", ()),
+    "abdomen-mr": ("abdomen-ct/atlases", "abdomen-ct/mr-targets", ()),
+    "heart": ("heart/atlases", "heart/targets", ()),
+    "hippocampus": ("hippocampus/atlases", "hippocampus/targets", ()),
+    "mouse": ("mouse/atlases", "mouse/targets", ()),
+    "brain": ("brain/atlases", "brain/targets", (42, 43, 63, 64)),
+}
+
+
+def score(result, reference, unscored):
+    """Mean Dice, surplus pieces and HD95 in millimetres."""
+    structures = atlasfusion.evaluate(result, reference).structures
+    scored = [one for one in structures if one["reference_volume_mm3"] and one["label"] not in unscored]
+    surplus = [max(one["regions"] - one["reference_regions"], 0) for one in scored]
+    distances = [one["hd95_mm"] for one in scored if one["hd95_mm"] is not None]
+    return np.mean([one["dice"] for one in scored]), np.mean(surplus), np.mean(distances)
+
+
+def check_out(revision, folder):
+    archive = subprocess.run(["git", "archive", revision], cwd=CHECKOUT, capture_output=True, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+def run(checkout, library, target, output, unscored):
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", "atlasfusion", "segment", target[0], "--atlases", library, "-o", output]
+        used = measure([*command, "--jobs", 1, "--cache", cache], PYTHONPATH=str(checkout / "MultiAtlasFusion"))
+    return *score(output, target[1], unscored), used.cpu_seconds, used.gigabytes
+
+
+def show(title, figures):
+    dice, pieces, hd95, seconds, gigabytes = figures
+    shapes = f"Dice {dice:.4f}, {pieces:5.2f} pieces, HD95 {hd95:5.2f} mm"
+    print(f"{title:50} {shapes}, {seconds:5.1f} s CPU, {gigabytes:.2f} GB", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sets", nargs="+", choices=SETS)
+    parser.add_argument("--every", type=int, default=1, help="take every Nth target")
+    parser.add_argument("--release", help="a git revision to run beside this checkout")
+    parser.add_argument("--keep", type=Path, help="a folder for the results")
+    arguments, data = parser.parse_args(), Path(os.environ["ATLASFUSION_DATA"])
+    with tempfile.TemporaryDirectory() as temporary:
+        checkouts = {"ours": CHECKOUT}
+        if arguments.release:
+            checkouts["release"] = check_out(arguments.release, Path(temporary, "source"))
+        for name in arguments.sets:
+            library, targets, unscored = SETS[name]
+            runs = {who: [] for who in checkouts}
+            for target in pairs(data / targets)[:: arguments.every]:
+                for who, checkout in checkouts.items():
+                    output = Path(arguments.keep or temporary, who, name, target[0].name)
+                    runs[who].append(run(checkout, data / library, target, output, unscored))
+                    show(f"  {target[0].name} {who}", runs[who][-1])
+            for who, figures in runs.items():
+                show(f"{name}, {len(figures)} targets, {who}", [*np.mean(figures, axis=0)[:-1], np.max(figures, 0)[-1]])
+
+
+if __name__ == "__main__":
+    main()
