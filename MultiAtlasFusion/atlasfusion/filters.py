@@ -93,7 +93,7 @@ def shrink(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def interpolate_separably(
     values: np.ndarray, steps: np.ndarray, starts: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Trilinear values of an array or a stack, at the positions `starts + steps × index` for each index of `shape`."""
+    """Trilinear values of an array or a stack, at `starts + steps × index` for each index of `shape`."""
     values = values.astype(np.float32, copy=False)
     for axis in (-1, -2, -3):
         places = np.clip(starts[axis] + steps[axis] * np.arange(shape[axis]), 0, values.shape[axis] - 1)

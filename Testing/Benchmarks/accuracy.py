@@ -38,7 +38,8 @@ def score(result, reference, unscored):
     """Mean Dice, surplus pieces and HD95 in millimetres."""
     structures = atlasfusion.evaluate(result, reference).structures
     scored = [one for one in structures if one["reference_volume_mm3"] and one["label"] not in unscored]
-    surplus = [max(one["regions"] - one["reference_regions"], 0) for one in scored]
+    pieces = {one["label"]: one["regions"] for one in atlasfusion.evaluate(reference, reference).structures}
+    surplus = [max(one["regions"] - pieces[one["label"]], 0) for one in scored]
     distances = [one["hd95_mm"] for one in scored if one["hd95_mm"] is not None]
     return np.mean([one["dice"] for one in scored]), np.mean(surplus), np.mean(distances)
 

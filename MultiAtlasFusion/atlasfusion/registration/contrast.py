@@ -17,6 +17,7 @@ _SAMPLED_VOXELS = 100_000
 _LEAST_VOXELS = 5  # A label's grey level with fewer voxels leans towards that grey level of all labels.
 # Structures differ in brightness by up to 0.17 of the range within a modality, and by 0.23 or more across.
 _OTHER_MODALITY = 0.2
+_LEAST_CORRELATION_RATIO, _MOST_LINEAR = 0.3, 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,8 @@ def fit_contrast(target: Scan, atlas: PreparedAtlas, warp: Warp) -> tuple[Contra
     """The map E[target | atlas's label, grey level] under `warp`, and whether the two contrasts differ.
 
     They differ if the structures' median intensities do, on a scale from each scan's 5th to its 95th percentile.
+    They also do if the map explains much of the target's variance (the correlation ratio η²), and a rising straight
+    line through the grey levels (r²) explains little of that.
     """
     millimetres = spacing_for(target.grid, _SAMPLED_VOXELS)
     fixed, moving = target.coarser(millimetres), atlas.scan.coarser(millimetres * warp.scale(target.grid))
@@ -58,6 +61,10 @@ def fit_contrast(target: Scan, atlas: PreparedAtlas, warp: Warp) -> tuple[Contra
     counts, sums = histogram(None), histogram(ours)
     by_level = (sums.sum(axis=0) + 1e-3 * sums.sum() / max(counts.sum(), 1)) / (counts.sum(axis=0) + 1e-3)
     contrast = ContrastMap(labels, ((sums + _LEAST_VOXELS * by_level) / (counts + _LEAST_VOXELS)).astype(np.float32))
+    if ours.size and ours.std() > 0 and theirs.std() > 0:
+        ratio = 1 - np.var(ours - contrast.table.take(cells)) / np.var(ours)
+        if ratio > _LEAST_CORRELATION_RATIO and max(np.corrcoef(ours, theirs)[0, 1], 0) ** 2 < _MOST_LINEAR * ratio:
+            return contrast, True
     radii = np.rint(2 * fixed.grid.spacing.min() / fixed.grid.spacing).astype(int)
     near = convolve(warped != 0, box_window(radii))[counted] > 0
     return contrast, _brightness_difference(ours[near], theirs[near], warped[counted][near]) > _OTHER_MODALITY

@@ -2,6 +2,7 @@
 
 import pkgutil
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -179,8 +180,8 @@ class RegistrationTask:
         Start in other ways, near that point of the target if there is one.
     mirror
         The axis of the atlas along which the target is taken to be its mirror image.
-    inverted
-        What is bright in the atlas is taken to be mostly dark in the target.
+    likeness
+        What the two scans are taken to share: their intensities, those inverted, or only their edges.
     """
 
     target: Target
@@ -191,7 +192,12 @@ class RegistrationTask:
     second_attempt: bool = False
     hint: np.ndarray | None = None
     mirror: int | None = None
-    inverted: bool = False
+    likeness: Literal["intensities", "inverted", "edges"] = "intensities"
+
+    @property
+    def is_other_modality(self) -> bool:
+        """Whether that is known before the search."""
+        return self.likeness != "intensities" or self.preset.contrast == "different"
 
     def load(self) -> PreparedAtlas:
         """The atlas in memory; `InputError` if one of the two is a slice and the other a volume."""
@@ -216,7 +222,7 @@ class RegistrationTask:
 
     def key(self, stage: str, *settings: object) -> str:
         """Where the cache keeps the outcome of a stage."""
-        own = self.preset.contrast, self.second_attempt, self.mirror, self.inverted
+        own = self.preset.contrast, self.second_attempt, self.mirror, self.likeness
         return digest(stage, self.target.key, self.atlas.fingerprint, own, *settings)
 
 
@@ -279,8 +285,9 @@ def deform(item: tuple[RegistrationTask, AffineAlignment]) -> Registration | Fai
     problem = DeformationProblem(region, scans[1], atlas.labels, Warp(alignment.affine), thickness, task.cache.scratch)
 
     found: Registration | FailedRegistration | None = None
-    is_hard = task.inverted or preset.contrast == "different"
-    if not (preset.search and (is_hard or (is_large and alignment.similarity < _GOOD_AFFINE_SIMILARITY))):
+    if not (
+        preset.search and (task.is_other_modality or (is_large and alignment.similarity < _GOOD_AFFINE_SIMILARITY))
+    ):
         try:
             found = describe(task.target, atlas, _run(preset.deformation, problem), scans, preset.contrast == "unknown")
         except ElastixError as error:
@@ -312,7 +319,7 @@ def _deform_after_search(
     rough = _run(replace(search, levels=search.levels[:_CONTRAST_LEVELS], compare_intensities=False), problem)
     warp = _run(search, repainted(fit_contrast(problem.target, atlas, rough)[0]))
     contrast, differs = fit_contrast(problem.target, atlas, warp)
-    differs, painted = differs or task.inverted or preset.contrast == "different", repainted(contrast)
+    differs, painted = differs or task.is_other_modality, repainted(contrast)
     warp = _run(preset.deformation, replace(painted, start=warp))
     found = describe(task.target, atlas, warp, (target, painted.atlas if differs else problem.atlas))
     if isinstance(found, FailedRegistration):
@@ -411,8 +418,8 @@ def _searched_box(target: Target, atlas: PreparedAtlas) -> Box:
 
 def _aligner(task: RegistrationTask, atlas: PreparedAtlas) -> AffineAligner:
     target, own = task.scans(atlas)
-    target, own = target.crop(_searched_box(task.target, atlas)), own.inverted() if task.inverted else own
-    if task.preset.contrast == "unknown":
+    target, own = target.crop(_searched_box(task.target, atlas)), own.inverted() if task.likeness == "inverted" else own
+    if task.likeness == "edges" or task.preset.contrast == "unknown":
         target, own = target.edges(), own.edges()
     return AffineAligner(atlas, own, target, task.mirror, unit_ratio(atlas.grid, task.target.grid))
 

@@ -37,6 +37,11 @@ _FUSION_MARGIN_VOXELS = 6  # With the two around each atlas's labels: room for w
 _UNQUESTIONED_SIMILARITY, _TRIAL_ATLASES = 0.68, 3
 _WORTH_A_TRIAL, _CONVINCING_GAIN = -0.02, 0.04  # Gains in similarity: after the affine stage, and after deformation.
 _ODD_SCALE = 4.0
+_MIRRORED = (
+    "The target is the mirror image of the atlases: its header may have left and right swapped, or it shows the other "
+    "side. It was segmented with mirrored atlases, so the names of sides follow the anatomy and not the header. "
+    "Check left and right."
+)
 
 
 def check_preset(preset: Preset) -> None:
@@ -134,7 +139,7 @@ class _Run:
         return self._successes(self.each(stage, deform, items))
 
     def better_assumption(self, tasks: Tasks, alignments: Mapping[str, AffineAlignment]) -> dict[str, Any]:
-        """The change to all tasks, if the target is the atlases' mirror image or has their contrast inverted.
+        """The change to all tasks, if the target is the atlases' mirror image or has quite another contrast.
 
         The best atlas tries each assumption affinely. One that holds up has to win clearly on a few deformed atlases.
         """
@@ -142,34 +147,41 @@ class _Run:
             return {}
         self.progress.report("Checking sides and contrast")
         names = _ranked(alignments)[:_TRIAL_ATLASES]
-        axes = [axis for axis, size in enumerate(tasks[names[0]].atlas.grid.shape[::-1]) if size > 1]
-        assumptions: list[dict[str, Any]] = [{"inverted": True}, *({"mirror": 2 - axis} for axis in axes)]
-        trials = [replace(tasks[names[0]], start=None, **one) for one in assumptions]
-        found = _similarities(list(self.pool.map(partial(place, roughly=True), trials)))
-        if found.max() < alignments[names[0]].similarity + _WORTH_A_TRIAL:
-            return {}
-        assumption = assumptions[int(found.argmax())]
-        affine_gain, gains = found.max() - alignments[names[0]].similarity, []
-        for name in names:
-            trial = replace(tasks[name], start=None, **assumption)
-            if isinstance(alignment := place(trial, roughly=True), FailedRegistration):
-                return {}
-            rival, plain = _similarities(
-                list(self.pool.map(deform, [(trial, alignment), (tasks[name], alignments[name])]))
-            )
-            gains.append(rival - plain)
+        first, alignment = replace(tasks[names[0]], start=None), alignments[names[0]]
+        axes = [axis for axis, size in enumerate(first.atlas.grid.shape[::-1]) if size > 1]
+        assumptions: list[dict[str, Any]] = [{"mirror": 2 - axis} for axis in axes]
+        assumptions += [{"likeness": "inverted"}, {"likeness": "edges"}]
+        trials = [
+            *(replace(first, **one) for one in assumptions),
+            replace(first, likeness="edges", start=alignment.affine),
+        ]
+        *found, by_edges, present_by_edges = _similarities(list(self.pool.map(partial(place, roughly=True), trials)))
+        # Edges are compared with edges. A gain there counts only beyond what chance gives.
+        gains = np.append(np.array(found) - alignment.similarity, by_edges - present_by_edges - _CONVINCING_GAIN)
+        for index in np.argsort(-gains)[:2]:
+            # Repainting evens out much of another contrast, so there the affine gain counts too.
+            least = _CONVINCING_GAIN if "mirror" in assumptions[index] or gains[index] < _CONVINCING_GAIN else 0.0
+            trial = [(tasks[name], alignments[name]) for name in names]
+            if gains[index] > _WORTH_A_TRIAL and self._gain_when_deformed(assumptions[index], trial) > least:
+                if "mirror" in assumptions[index]:
+                    self.progress.warn(_MIRRORED)
+                return assumptions[index]
+        return {}
+
+    def _gain_when_deformed(
+        self, assumption: Mapping[str, Any], present: Sequence[tuple[RegistrationTask, AffineAlignment]]
+    ) -> float:
+        """The mean gain in similarity over these atlases. It gives up as soon as that is a loss."""
+        gains = []
+        for task, alignment in present:
+            trial = replace(task, start=None, **assumption)
+            if isinstance(placed := place(trial, roughly=True), FailedRegistration):
+                return -1.0
+            assumed, plain = _similarities(list(self.pool.map(deform, [(trial, placed), (task, alignment)])))
+            gains.append(assumed - plain)
             if np.mean(gains) < 0:
-                return {}
-        # Repainting evens out much of an inversion, so there the affine match counts too.
-        if max(np.mean(gains), affine_gain if "inverted" in assumption else 0) < _CONVINCING_GAIN:
-            return {}
-        if "mirror" in assumption:
-            self.progress.warn(
-                "The target is the mirror image of the atlases: its header may have left and right swapped, or it "
-                "shows the other side. It was segmented with mirrored atlases, so the names of sides follow the "
-                "anatomy and not the header. Check left and right."
-            )
-        return assumption
+                break
+        return float(np.mean(gains))
 
     def retry(
         self,
