@@ -5,7 +5,7 @@ from typing import Any
 
 from atlasfusion.errors import InputError, import_extra
 from atlasfusion.fusion.run import check_needs
-from atlasfusion.fusion.table import METHODS, UNDECIDED, Method, Parameter, resolve
+from atlasfusion.fusion.table import CLEAN, METHODS, UNDECIDED, Method, Parameter, resolve
 
 _FUSION_METHODS = [name for name, method in METHODS.items() if not method.needs_registration]
 DECLARATIONS = (
@@ -23,6 +23,7 @@ DECLARATIONS = (
                 "then", str, "none", "method that fuses the refined warps instead", choices=("none", *_FUSION_METHODS)
             ),
             UNDECIDED,
+            CLEAN,
         ),
         needs_images=True,
         needs_registration=True,

@@ -238,6 +238,8 @@ def forest_of(library: Library, cache: Cache, pool: Pool, progress: Progress) ->
         cached = cache.load(key) if library.partial else None
         if cached and (forest := _from_arrays(cached)):
             return forest
+        if outdated := _why_outdated(library, kind):
+            progress.warn(f"{outdated} A new one is trained now.")
         forest = train_forest(library.atlases, cache, pool, progress)
         if library.partial:
             cache.store(key, _to_arrays(forest))
@@ -247,6 +249,13 @@ def forest_of(library: Library, cache: Cache, pool: Pool, progress: Progress) ->
         except (InputError, OSError) as error:
             progress.warn(f"The forest could not be kept, so the next run trains it again: {error}")
         return forest
+
+
+def _why_outdated(library: Library, kind: str) -> str:
+    """Why a forest that the first release stored for these atlases is not used; empty if there is none."""
+    for path in filter(os.path.isfile, model_paths(library, _KIND) if kind != _KIND else ()):
+        return f"The forest {path} is not used, because it took what was not traced in an atlas for background."
+    return library.outdated.get(_KIND, "")
 
 
 def _kind(atlases: Sequence[Atlas]) -> str:

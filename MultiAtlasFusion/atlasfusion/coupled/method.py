@@ -17,7 +17,7 @@ from atlasfusion.coupled.forest import AppearancePrior, forest_of
 from atlasfusion.coupled.optimization import ROUNDS, SHRINK_FACTORS, CoupledRegistration, Coupling, ranking_score
 from atlasfusion.errors import RunError
 from atlasfusion.fusion.posteriors import decide
-from atlasfusion.fusion.run import Fused, assemble, check_against_labels, fuse_warped
+from atlasfusion.fusion.run import Fused, assemble, check_against_labels, cleaned, fuse_warped
 from atlasfusion.fusion.votes import VoteTable, as_volume
 from atlasfusion.grid import Box
 from atlasfusion.library.library import Library
@@ -71,11 +71,16 @@ def fuse_coupled(
         fused = fuse_warped(
             warped, settings["then"], {"undecided": undecided}, posteriors=posteriors, jobs=pool.jobs, progress=progress
         )
-        return registered, replace(fused, details=fused.details | details)
-    vote_table = VoteTable(warped)
-    table = label_posteriors(registered, vote_table, prior, settings)
-    shape = warped.atlases[0].labels.shape
-    return registered, assemble(vote_table, shape, table, *decide(table, vote_table), undecided, posteriors, details)
+        fused = replace(fused, details=fused.details | details)
+    else:
+        vote_table = VoteTable(warped)
+        table = label_posteriors(registered, vote_table, prior, settings)
+        shape = warped.atlases[0].labels.shape
+        fused = assemble(vote_table, shape, table, *decide(table, vote_table), undecided, posteriors, details)
+    if settings["clean"]:
+        progress.report("Cleaning shapes")
+        fused = cleaned(fused, warped, undecided)
+    return registered, fused
 
 
 def select_atlases(

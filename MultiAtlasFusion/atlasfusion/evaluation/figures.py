@@ -19,7 +19,7 @@ from atlasfusion.structures import Structure, describe
 _VIEWS = (((1, 0, 0), (0, 1, 0)), ((1, 0, 0), (0, 0, -1)), ((0, 1, 0), (0, 0, -1)))
 _FILL, _GAP_PIXELS, _ZOOM_OUT = 0.25, 4, 1.5
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
-_COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#8c6d31")
+_COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#8c6d31", "#6a3d9a")
 _NAMES_WIDTH, _PANEL_WIDTH, _PANEL_GAP, _LINE_HEIGHT, _LONGEST_NAME = 190, 225, 45, 10, 28
 _BIAS_PIXELS, _BIAS_SLICES = 220, (0.3, 0.5, 0.7)
 FULL_BIAS = 0.5

@@ -238,12 +238,18 @@ class Findings:
         of = f" of the library's {len(self.subjects)}" if self.untested else ""
         opening = f"The best method is {self.best}, with" if len(self.methods) > 1 else f"The method {self.best} has"
         sentences = [f"{opening} a mean Dice of {dice:.3f}{distance} on {len(self.scores)} left-out atlases{of}."]
-        if rivals := [row for row in self.comparisons if row["label"] is None]:
+        overall = (row for row in self.comparisons if row["label"] is None)
+        # Where training kept the defaults, the two names stand for one result.
+        if rivals := [row for row in overall if row["dice_gain"] or row["against"] not in ("auto", "untrained")]:
             rival = min(rivals, key=lambda row: row["dice_gain"])
             verdict = "is significant" if rival["wilcoxon_p_corrected"] < SIGNIFICANCE else "may be chance"
             sentences.append(f"Its lead of {rival['dice_gain']:.3f} over {rival['against']} {verdict}.")
         if not self.trained:
             sentences.append("The library is not trained; atlasfusion train may improve on this.")
+        elif {"auto", "untrained"} <= set(self.methods):
+            trained, untrained = (self.mean("dice", method) or 0 for method in ("auto", "untrained"))
+            advice = " Run atlasfusion train again." if trained < untrained - _WORTHWHILE_GAIN else ""
+            sentences.append(f"Training changes the mean Dice of auto by {trained - untrained:+.3f}.{advice}")
         return sentences
 
     def _on_subjects(self) -> list[str]:

@@ -98,6 +98,8 @@ class Atlas:
         Of the channels, in the merged scan; empty for an ordinary scan.
     places
         For each structure its centroid in LPS millimetres, followed by its mean diameter.
+    flattened
+        Overlaps are not kept: the smaller structure has a shared voxel.
     """
 
     name: str
@@ -120,6 +122,7 @@ class Atlas:
     weights: tuple[float, ...] = ()
     places: dict[int, tuple[float, ...]] = field(default_factory=dict)
     source: AtlasSource | None = None
+    flattened: bool = False
 
     def load(self) -> tuple[sitk.Image, sitk.Image]:
         """The scan as floats, with its channels merged; and the labels, as `load_labels` gives them."""
@@ -171,7 +174,8 @@ class Atlas:
             raise InputError(
                 labels_subject(self.labels, self.name), "has changed since the run began", "Start it again"
             )
-        layers = [sitk.GetArrayFromImage(layer).reshape(own.shape) for layer in read.layers or [read.image]]
+        images = read.layers if read.layers and not self.flattened else [read.image]
+        layers = [sitk.GetArrayFromImage(image).reshape(own.shape) for image in images]
         if not self.ignored:
             return layers, own, None
         ignored = np.zeros(own.shape, bool)
@@ -226,6 +230,10 @@ class Library:
         What each of several channels usually looks like, to notice a target whose channels are in another order.
     label_table
         The table that named the values, with the structures that no atlas has.
+    current
+        If this one is read as the first release did, for the sake of a model: the library as it is read today.
+    outdated
+        By kind ("model" or "forest"), a warning that says why a file of the first release is not used.
     """
 
     atlases: list[Atlas]
@@ -238,6 +246,8 @@ class Library:
     weights: tuple[float, ...] = ()
     label_table: dict[int, Structure] = field(default_factory=dict)
     histogram_shapes: np.ndarray | None = None
+    current: "Library | None" = None
+    outdated: dict[str, str] = field(default_factory=dict)
 
     @property
     def named_structures(self) -> dict[int, Structure]:

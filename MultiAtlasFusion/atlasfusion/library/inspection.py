@@ -12,7 +12,7 @@ from atlasfusion.grid import Grid, bounding_box, transform_points
 from atlasfusion.io.dicom import is_dicom_file, patient_of
 from atlasfusion.io.image_file import ImageFile
 from atlasfusion.io.images import open_image, read_channels
-from atlasfusion.io.label_maps import LabelMap, is_displaced, with_ndim
+from atlasfusion.io.label_maps import LabelMap, is_displaced, label_counts, with_ndim
 from atlasfusion.io.label_tables import read_label_table
 from atlasfusion.io.labels import read_labels
 from atlasfusion.io.seg_nrrd import has_segments
@@ -46,6 +46,8 @@ class Inspected:
         For each structure its centroid in LPS millimetres, followed by its volume in cubic millimetres.
     combinations
         The sets of structures that share voxels.
+    named_in_file, covered
+        The part of `named` that needs no table; and the structures that smaller ones cover wholly.
     """
 
     source: AtlasSource
@@ -58,6 +60,8 @@ class Inspected:
     places: dict[int, list[float]]
     combinations: set[tuple[int, ...]]
     skipped: list[SkippedSlices]
+    named_in_file: dict[int, Structure]
+    covered: frozenset[int]
 
 
 def inspect_atlas(source: AtlasSource, trust_image_geometry: bool, problems: list[Problem]) -> Inspected | None:
@@ -119,6 +123,8 @@ def _inspect(source: AtlasSource, trust_image_geometry: bool, problems: list[Pro
         places,
         combinations_in(arrays),
         [] if source.ignore_value in values else find_skipped(flat, layers, own.spacing, intensities),
+        labels.structures,
+        frozenset(values - label_counts(flat).keys() if labels.layers else ()),
     )
 
 

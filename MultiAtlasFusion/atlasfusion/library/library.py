@@ -18,6 +18,7 @@ from atlasfusion.library import answers
 from atlasfusion.library.assembly import assemble
 from atlasfusion.library.atlas import Atlas, AtlasSource, Library
 from atlasfusion.library.file_names import MASK_FOLDERS, QUALIFIERS, structure_names
+from atlasfusion.library.first_release import read_as_first_release
 from atlasfusion.library.inspection import Inspected, inspect_atlas
 from atlasfusion.library.label_tables import find_label_table, with_own_tables
 from atlasfusion.library.layouts import find_pairs, scene_bundles
@@ -65,7 +66,11 @@ def survey(
     known: dict[int, Structure] = {}
     partial = bool(exclude)
     if isinstance(source, Library):
-        root, known, partial = source.root, source.named_structures | source.label_table, partial or source.partial
+        root, known, partial = (
+            source.root,
+            (source.current or source).named_structures | source.label_table,
+            partial or source.partial,
+        )
         trust_image_geometry |= any(atlas.takes_image_geometry for atlas in source.atlases)
     try:
         sources, problems = _sources(source, path)
@@ -75,6 +80,7 @@ def survey(
         given = answers.read_answers(root, problems) if root else []
         usable = [found for one in sources if (found := inspect_atlas(one, trust_image_geometry, problems))]
         known = _label_table(names, root if path else None, tables, usable, problems) or known
+        before_assembly = list(problems)
         library = assemble(usable if known else _named_by_their_files(usable), known, given, subject, problems)
     except InputError as error:
         return Library([], {}, root, []), [fatal_problem(error)]
@@ -82,8 +88,39 @@ def survey(
         problems.append(_no_atlas(subject, problems))
     if root and library.atlases and not partial:
         problems += _idle_answers(given, usable, library, answers.answers_path(root))
-    warnings = [str(problem) for problem in problems if not problem.fatal and not isinstance(problem, Note)]
-    return replace(library, root=root, warnings=warnings, partial=partial), problems
+    library = replace(library, root=root, warnings=_warnings(problems), partial=partial)
+    if given or any(problem.fatal for problem in problems):
+        return library, problems
+    library, difference = _as_trained(library, usable, subject)
+    if difference:
+        problems = [*before_assembly, difference]
+    return replace(library, warnings=_warnings(problems)), problems
+
+
+def _warnings(problems: Sequence[Problem]) -> list[str]:
+    return [str(problem) for problem in problems if not problem.fatal and not isinstance(problem, Note)]
+
+
+def _as_trained(library: Library, usable: Sequence[Inspected], subject: str) -> tuple[Library, Problem | None]:
+    """The library as the first release read it, and how that differs, if its only model needs that and it is sound.
+
+    A forest never decides the reading, since a new one is trained without being asked for.
+    """
+
+    def stored(one: Library, kind: str) -> Path | None:
+        return next(filter(os.path.isfile, model_paths(one, kind)), None)
+
+    if not any(map(os.path.isdir, model_folders(library))) or not (earlier := read_as_first_release(library, usable)):
+        return library, None
+    model, forest = stored(earlier.library, "model"), stored(earlier.library, "forest")
+    if model and not earlier.faults and not stored(library, "model"):
+        cause = f"is read as by the release that trained it, so that its model works: {'; '.join(earlier.limits)}"
+        remedy = "Run atlasfusion train again to lift this"
+        return replace(earlier.library, current=library), Problem(subject, cause, remedy)
+    why = "is not used, because the release that trained it read the library otherwise: "
+    why += "; ".join(earlier.faults or earlier.limits)
+    outdated = {kind: f"The {kind} {path} {why}." for kind, path in (("model", model), ("forest", forest)) if path}
+    return replace(library, outdated=outdated), None
 
 
 def _subject(source: LibrarySource) -> str:

@@ -65,16 +65,17 @@ class _Group:
 
 
 def match_structures(
-    legends: Sequence[Legend], preferred: Legend | None = None, answers: Sequence[Answer] = ()
+    legends: Sequence[Legend], preferred: Legend | None = None, answers: Sequence[Answer] = (), literal: bool = False
 ) -> tuple[list[dict[int, int]], dict[int, Structure]]:
     """For each legend the shared value of each of its values, and the structures by shared value.
 
     A structure keeps the value, name and colour that `preferred` gives it, else those that most legends give it.
     If that value is taken, it gets one that nothing uses. The order of the legends makes no difference.
     Left is never matched with right, nor are two names that one of `answers` separates.
+    With `literal`, as in the first release, names say nothing of sides, and other spellings do not match.
     """
     everything = [preferred or {}, *legends]
-    groups = _group(everything, [answer for answer in answers if answer.other])
+    groups = _group(everything, [answer for answer in answers if answer.other], literal)
     used = {value for legend in everything for value in legend}
     free = (value for value in itertools.count(1) if value not in used)
     mappings: list[dict[int, int]] = [{} for _ in everything]
@@ -95,7 +96,7 @@ def match_structures(
     return mappings[1:], dict(sorted(structures.items()))
 
 
-def _group(legends: Sequence[Legend], answers: Sequence[Answer]) -> list[_Group]:
+def _group(legends: Sequence[Legend], answers: Sequence[Answer], literal: bool) -> list[_Group]:
     """Gather the named structures. Those left out are matched by value."""
     # A code that two structures of one file share cannot tell them apart anywhere.
     vague: set[tuple[str, ...]] = {()}
@@ -114,11 +115,12 @@ def _group(legends: Sequence[Legend], answers: Sequence[Answer]) -> list[_Group]
     for number in order:
         waiting = [one for _, one in sorted(legends[number].items()) if is_named(one)]
         joined: list[tuple[Structure, _Group]] = []
-        for kind, same_value in ((0, False), (1, True), (1, False), (2, False)):
+        for kind, same_value in ((0, False), (1, True), (1, False), *([] if literal else [(2, False)])):
             unmatched = []
             for one in waiting:
                 candidates = by_key.get(_keys(one)[kind], [])
-                group = next((group for group in candidates if _admits(group, number, one, same_value, answers)), None)
+                fitting = (group for group in candidates if _admits(group, number, one, same_value))
+                group = next((group for group in fitting if literal or not _is_apart(group, one, answers)), None)
                 if group is None:
                     unmatched.append(one)
                 else:
@@ -138,18 +140,23 @@ def _keys(structure: Structure) -> tuple[object, ...]:
     return _codes(structure.terminology), plain_name(structure.name), name_key(structure.name)
 
 
-def _admits(group: _Group, number: int, structure: Structure, same_value: bool, answers: Sequence[Answer]) -> bool:
+def _admits(group: _Group, number: int, structure: Structure, same_value: bool) -> bool:
     founder = next(iter(group.members.values()))
     if number in group.members or _contradict(founder, structure):
         return False
+    return not same_value or founder.label == structure.label
+
+
+def _is_apart(group: _Group, structure: Structure, answers: Sequence[Answer]) -> bool:
+    """Whether a member of the group is of the other side, or an answer separates it from the structure."""
     sides = _sides(structure.name, structure.terminology)
     for other in group.variants.values():
         is_opposite = {*map(frozenset, (["left"], ["right"]))} == {sides, _sides(other.name, other.terminology)}
         if is_opposite or are_opposite(structure.name, other.name):
-            return False
+            return True
         if any(answer.separates(structure.name, other.name) for answer in answers):
-            return False
-    return not same_value or founder.label == structure.label
+            return True
+    return False
 
 
 def _sort_key(legend: Legend) -> list[tuple[int, str, str]]:

@@ -18,9 +18,9 @@ from atlasfusion.fusion.posteriors import StructurePosteriors
 from atlasfusion.fusion.votes import WarpedLibrary, as_volume, cube_offsets, read_box, strides_of
 from atlasfusion.grid import Box
 from atlasfusion.training.cross_validation import Arrays
-from atlasfusion.training.selection import MAJORITY, UNTRAINED, FusionCache, FusionConfig
+from atlasfusion.training.selection import JOINT, MAJORITY, FusionCache, FusionConfig
 
-_FUSIONS = (UNTRAINED, MAJORITY, FusionConfig("patch"))
+_FUSIONS = (JOINT, MAJORITY, FusionConfig("patch"))  # Stored perceptrons expect just these.
 
 # Sampling patterns: (z, y, x) offsets in steps along the library's axes, one a row.
 _CUBE, _WIDE = cube_offsets([1] * 3), cube_offsets([2] * 3)

@@ -2,24 +2,28 @@
 
 Every score here is of an atlas whose subject had no part in what is scored. A fold's networks never see its atlases,
 neither as targets nor as voters, and a fold's settings are chosen on the scores of the other folds.
+Every candidate is scored after cleaning, with which "auto" ends whether it is trained or not.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from atlasfusion.errors import RunError
+from atlasfusion.fusion.cleaning import clean_labels
+from atlasfusion.fusion.posteriors import Posteriors
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.training.common_space import MOST_ATLASES
 from atlasfusion.training.correction import Corrector, TrainingSample, fit_corrector
-from atlasfusion.training.cross_validation import FOLDS, NO_FOLD, Arrays, CrossValidation
-from atlasfusion.training.dice_estimate import DiceEstimator, measure_predictors
+from atlasfusion.training.cross_validation import FOLDS, NO_FOLD, Arrays, CrossValidation, LeftOutCase
+from atlasfusion.training.dice_estimate import UNCERTAINTY, DiceEstimator, measure_predictors
 from atlasfusion.training.features import FeatureMaps
-from atlasfusion.training.model import AUTO, ESTIMATED_METHODS, TrainedFusion, TrainedModel
+from atlasfusion.training.model import AUTO, BASELINE, ESTIMATED_METHODS, TrainedFusion, TrainedModel
 from atlasfusion.training.selection import (
     CORRECTED,
     MAJORITY,
@@ -31,7 +35,6 @@ from atlasfusion.training.selection import (
 from atlasfusion.training.tuning import TuningResult, fused_labels, tune
 
 FEWEST_SUBJECTS = 5
-BASELINE = "untrained"
 _UNTUNED = {BASELINE: UNTRAINED, "majority": MAJORITY}
 _MOST_COMPARED = 20  # Subjects on which all candidates are compared; further ones only teach the correction.
 
@@ -46,6 +49,13 @@ class TrainingResult:
     model: TrainedModel
     dice: dict[str, np.ndarray]
     estimate_errors: tuple[float, float]
+
+
+class _Measured(NamedTuple):
+    """One result of one atlas: the `predictors` of Dice, shape (labels, PREDICTORS), and the true `dice`."""
+
+    predictors: np.ndarray
+    dice: np.ndarray
 
 
 def fit_model(validation: CrossValidation, pool: Pool, progress: Progress) -> TrainingResult:
@@ -64,7 +74,8 @@ def fit_model(validation: CrossValidation, pool: Pool, progress: Progress) -> Tr
         atlas: (tuned[validation.fold(atlas)].candidates, correctors[validation.fold(atlas)])
         for atlas in independent[:_MOST_COMPARED]
     }
-    compared = validation.map("Comparing methods", _compare, candidates, pool, progress)
+    outcomes = validation.map("Comparing methods", _compare, candidates, pool, progress)
+    compared = {atlas: dice for atlas, (dice, _) in outcomes.items()}
     ensemble = [corrector for corrector in correctors if corrector]
     correctors[NO_FOLD] = Corrector.ensemble(ensemble) if ensemble else None
     trained = []
@@ -73,28 +84,30 @@ def fit_model(validation: CrossValidation, pool: Pool, progress: Progress) -> Tr
         selection = _select(validation, outside, tuned[fold])
         trained.append(TrainedFusion(selection, correctors[fold] if CORRECTED in selection.configs else None))
 
-    def test(stage: str) -> tuple[dict[Atlas, Arrays], Arrays]:
-        tested = validation.map(stage, _test, {a: (trained[validation.fold(a)],) for a in independent}, pool, progress)
-        return tested, _stacked([dice | {AUTO: tested[atlas]["dice"][0]} for atlas, dice in compared.items()])
-
-    tested, scores = test("Testing the choice")
-    if np.nanmean(scores[AUTO]) < np.nanmean(scores[BASELINE]):
-        trained = [TrainedFusion(MethodSelection(min(len(validation.library.atlases), MOST_ATLASES)), None)] * len(
-            folds
-        )
-        tested, scores = test("Testing the defaults")
-    predictors, dice = (np.stack([one[key] for one in tested.values()], axis=1) for key in ("predictors", "dice"))
+    tests = {atlas: (trained[validation.fold(atlas)],) for atlas in independent}
+    tested = {AUTO: validation.map("Testing the choice", _test, tests, pool, progress)}
+    for method in ESTIMATED_METHODS[1:]:
+        tested[method] = {atlas: measured[method] for atlas, (_, measured) in outcomes.items()}
+    scores = _stacked([dice | {AUTO: tested[AUTO][atlas].dice} for atlas, dice in compared.items()])
+    if mean_dice(scores[AUTO]) < mean_dice(scores[BASELINE]):
+        defaults = TrainedFusion(MethodSelection(min(len(validation.library.atlases), MOST_ATLASES)), None)
+        trained, tested[AUTO], scores[AUTO] = [defaults] * len(folds), tested[BASELINE], scores[BASELINE]
+    predictors = {method: np.stack([one.predictors for one in each.values()]) for method, each in tested.items()}
+    true = {method: np.stack([one.dice for one in each.values()]) for method, each in tested.items()}
+    predictors[BASELINE][..., UNCERTAINTY] = 0  # Only the trained "auto" is sure to keep its posteriors.
     model = TrainedModel(
         {atlas.fingerprint: atlas.name for atlas in validation.library.atlases},
         validation.label_set,
         validation.space,
         trained[NO_FOLD],
         trained[:FOLDS],
-        {method: DiceEstimator.fit(predictors[row], dice[row]) for row, method in enumerate(ESTIMATED_METHODS)},
+        {method: DiceEstimator.fit(predictors[method], true[method]) for method in ESTIMATED_METHODS},
         [(key, subject) for key, subject in validation.subjects.items() if key != subject],
         mean_dice(scores[AUTO]),
     )
-    errors = _estimate_errors(predictors[0], dice[0], np.array([validation.fold(atlas) for atlas in tested]))
+    errors = _estimate_errors(
+        predictors[AUTO], true[AUTO], np.array([validation.fold(atlas) for atlas in tested[AUTO]])
+    )
     return TrainingResult(model, scores, errors)
 
 
@@ -158,31 +171,45 @@ def _fit_without(item: tuple[CrossValidation, Sequence[Atlas], int]) -> Correcto
 
 def _compare(
     validation: CrossValidation, atlas: Atlas, candidates: Mapping[str, FusionConfig], corrector: Corrector | None
-) -> Arrays:
-    """The atlas's Dice by candidate, each of shape (labels,)."""
+) -> tuple[Arrays, dict[str, _Measured]]:
+    """The atlas's Dice by candidate, each of shape (labels,); and its results under the untrained estimated methods."""
     case, configs = validation.case(atlas), _UNTUNED | dict(candidates)
     fusions, reference = case.fusions, case.reference
-    dice = validation.cached(
-        atlas,
-        ("compared", configs),
-        lambda: {name: reference.dice(fused_labels(fusions, config)) for name, config in configs.items()},
-    )
+
+    def cleaned_dice(labels: np.ndarray) -> np.ndarray:
+        return reference.dice(clean_labels(labels, fusions.warped))
+
+    def compare() -> Arrays:
+        by_config = {config: cleaned_dice(fused_labels(fusions, config)) for config in dict.fromkeys(configs.values())}
+        return {name: by_config[config] for name, config in configs.items()}
+
+    def measure(method: str) -> Arrays:
+        if method == BASELINE:
+            fused = fusions.cleaned(fusions.fuse(UNTRAINED))
+            return _measure(validation, case, fused.labels, fused.posteriors)._asdict()
+        return _measure(validation, case, fusions.fuse(FusionConfig(method)).labels, None)._asdict()
+
+    dice = validation.cached(atlas, ("compared after cleaning", configs), compare)
     if corrector and (sample := _sample(validation, atlas, NO_FOLD)):
-        dice[CORRECTED.method] = reference.dice(corrector.correct(sample.maps, validation.labels, reference.labels)[0])
-    return dice
-
-
-def _test(validation: CrossValidation, atlas: Atlas, trained: TrainedFusion) -> Arrays:
-    """The predictors of Dice, and the true Dice, under each of `ESTIMATED_METHODS`."""
-    case = validation.case(atlas, trained.selection.atlases)
-    registered, fusions = case.registered, case.fusions
-    auto = trained.fuse(fusions, registered, validation.space, validation.labels)
-    results = [(auto.labels, auto.posteriors)]
-    results += [(fusions.fuse(FusionConfig(method)).labels, None) for method in ESTIMATED_METHODS[1:]]
-    return {
-        "predictors": np.stack([measure_predictors(registered, validation.label_set, *result) for result in results]),
-        "dice": np.stack([case.reference.dice(labels) for labels, _ in results]),
+        dice[CORRECTED.method] = cleaned_dice(corrector.correct(sample.maps, validation.labels, reference.labels)[0])
+    return dice, {
+        method: _Measured(**validation.cached(atlas, ("measured", method), partial(measure, method)))
+        for method in ESTIMATED_METHODS[1:]
     }
+
+
+def _test(validation: CrossValidation, atlas: Atlas, trained: TrainedFusion) -> _Measured:
+    """The atlas under "auto", just as a new scan is segmented."""
+    case = validation.case(atlas, trained.selection.atlases)
+    auto = trained.fuse(case.fusions, case.registered, validation.space, validation.labels)
+    return _measure(validation, case, auto.labels, auto.posteriors)
+
+
+def _measure(
+    validation: CrossValidation, case: LeftOutCase, labels: np.ndarray, posteriors: Posteriors | None
+) -> _Measured:
+    predictors = measure_predictors(case.registered, validation.label_set, labels, posteriors)
+    return _Measured(predictors, case.reference.dice(labels))
 
 
 def _estimate_errors(predictors: np.ndarray, dice: np.ndarray, folds: np.ndarray) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """What training keeps of a library, how that segments a new scan, and its file.
 
 The file is a zip archive of `.npy` arrays and a JSON header, which `numpy.load` opens too. It holds no pickle.
+Format 2 adds fusion with `adapt` and an estimator for it, and its scores are those of cleaned results.
 """
 
 import hashlib
@@ -30,15 +31,28 @@ from atlasfusion.training.cross_validation import FOLDS, group_subjects
 from atlasfusion.training.dice_estimate import PREDICTORS, DiceEstimator, measure_predictors
 from atlasfusion.training.features import FeatureMaps, feature_counts
 from atlasfusion.training.scoring import LabelSet
-from atlasfusion.training.selection import CORRECTED, MAJORITY, UNTRAINED, FusionCache, FusionConfig, MethodSelection
+from atlasfusion.training.selection import (
+    CORRECTED,
+    JOINT,
+    MAJORITY,
+    UNTRAINED,
+    FusionCache,
+    FusionConfig,
+    MethodSelection,
+)
 
 AUTO = "auto"
-ESTIMATED_METHODS = (AUTO, UNTRAINED.method, MAJORITY.method)  # Each has an estimator of its own.
-FORMAT_VERSION = 1
+BASELINE = "untrained"  # What "auto" is without training.
+ESTIMATED_METHODS = (AUTO, BASELINE, JOINT.method, MAJORITY.method)  # Each has an estimator of its own.
+FORMAT_VERSION = 2
 _HEADER = "model.json"
 _LARGEST_BYTES = 500e6
 _DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _TRAIN_AGAIN = "Run atlasfusion train again"
+OF_FIRST_RELEASE = (
+    "The library's model is from an earlier release. It is used, but it may do worse than today's untrained default, "
+    "and its estimated Dice may be too low. Running atlasfusion train brings it up to date."
+)
 TRAINED_ON_RESCANS = (
     "The library was trained as if several atlases of one person were different people, so its estimated Dice is too "
     f"high. {_TRAIN_AGAIN}."
@@ -55,18 +69,18 @@ class TrainedFusion:
     def fuse(
         self, fusions: FusionCache, registered: RegisteredLibrary, space: CommonSpace, labels: Sequence[int]
     ) -> Fused:
-        """The labels and posteriors in the box of `registered`, whose atlases `fusions` holds."""
+        """The cleaned labels, and the posteriors, in the box of `registered`, whose atlases `fusions` holds."""
 
         def fuse(config: FusionConfig) -> Fused:
             if config == CORRECTED and config not in fusions.results:
                 assert self.corrector is not None
                 maps = FeatureMaps.of(fusions, labels, space.steps_in(registered), space.spacing)
-                plain = fusions.fuse(UNTRAINED)
+                plain = fusions.fuse(JOINT)
                 corrected = self.corrector.correct(maps, labels, plain.labels, fusions.jobs)
                 fusions.results[config] = Fused(*corrected, plain.details)
             return fusions.fuse(config)
 
-        return self.selection.apply(fuse, labels)
+        return fusions.cleaned(self.selection.apply(fuse, labels))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +96,12 @@ class TrainedModel:
     folds
         Each was fitted without one fold's subjects, so that it can be tested on them.
     estimators
-        One for each of `ESTIMATED_METHODS`.
+        One for each of `ESTIMATED_METHODS`; in format 1 none for `BASELINE`.
     same_subject
         Pairs of fingerprints that training took for one subject. They decide which atlas lies in which fold.
     dice
         The mean Dice of "auto" on left-out atlases; None in a model of the first release.
-    fingerprint
+    fingerprint, format_version
         Of the file that it was read from.
     """
 
@@ -100,6 +114,7 @@ class TrainedModel:
     same_subject: Sequence[tuple[str, str]] = ()
     dice: float | None = None
     fingerprint: str = ""
+    format_version: int = FORMAT_VERSION
 
     @property
     def labels(self) -> Sequence[int]:
@@ -118,8 +133,11 @@ class TrainedModel:
 
         A method without an estimator of its own takes that of the most similar one.
         """
-        if method not in self.estimators:
-            method = UNTRAINED.method if METHODS[method].needs_images else MAJORITY.method
+        is_adapted = "fused_spacing" in fused.details
+        if method == UNTRAINED.method and is_adapted and BASELINE in self.estimators:
+            method = BASELINE
+        elif method not in self.estimators:
+            method = JOINT.method if METHODS[method].needs_images else MAJORITY.method
         posteriors = fused.posteriors if method == AUTO else None
         table = measure_predictors(registered, self.label_set, fused.labels, posteriors)
         estimator = self.estimators[method]
@@ -140,16 +158,34 @@ def find_model(library: Library) -> tuple[TrainedModel | None, list[str]]:
     for path in filter(Path.is_file, model_paths(library, "model")):
         try:
             model = load(path)
-            if library.overlaps and model.labels == sorted(library.named_structures):
-                raise InputError(path, "this model was trained without the overlaps of its structures", _TRAIN_AGAIN)
             if model.labels != sorted(library.structures):
                 raise InputError(path, "this model is damaged", _TRAIN_AGAIN)
         except InputError as error:
             warnings.append(f"{error} Until then the untrained defaults are used.")
         else:
             is_sound = model.has_folds_for(group_subjects(library.atlases))
-            return replace(model, label_set=LabelSet.of(library)), [] if is_sound else [TRAINED_ON_RESCANS]
+            model = replace(_with_current_default(model), label_set=LabelSet.of(library))
+            if not is_sound:
+                return model, [TRAINED_ON_RESCANS]
+            return model, [OF_FIRST_RELEASE] if model.format_version == 1 else []
+    if not warnings and (outdated := library.outdated.get("model")):
+        warnings = [f"{outdated} {_TRAIN_AGAIN}. Until then the untrained defaults are used."]
     return None, warnings or _changes(library)
+
+
+def _with_current_default(model: TrainedModel) -> TrainedModel:
+    """In format 1, plain joint fusion stands for the default: it was kept wherever nothing else was clearly better."""
+
+    def current(one: TrainedFusion) -> TrainedFusion:
+        is_default = one.selection.general == JOINT
+        return replace(one, selection=replace(one.selection, general=UNTRAINED)) if is_default else one
+
+    if model.format_version > 1:
+        return model
+    estimators = dict(model.estimators)
+    if model.final.selection.general == JOINT:  # That of "auto" reads the posteriors, which adapting changes.
+        estimators[AUTO] = estimators[JOINT.method]
+    return replace(model, final=current(model.final), folds=list(map(current, model.folds)), estimators=estimators)
 
 
 def _stored(library: Library) -> Iterator[Path]:
@@ -226,7 +262,7 @@ def _describe(model: TrainedModel) -> dict[str, Any]:
 
     space = model.space
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": model.format_version,
         "written_by": f"atlasfusion {__version__}",
         "atlases": dict(sorted(model.atlases.items())),
         "labels": list(model.labels),
@@ -240,7 +276,6 @@ def _describe(model: TrainedModel) -> dict[str, Any]:
         "final": fusion(model.final),
         "folds": [fusion(fold) for fold in model.folds],
         "estimators": {method: estimator(one) for method, one in model.estimators.items()},
-        # Optional: segmenting needs neither, so a release that does not know them gives the same result.
         **({} if model.dice is None else {"dice": model.dice}),
         **({"same_subject": model.same_subject} if model.same_subject else {}),
     }
@@ -252,7 +287,7 @@ def load(path: Path) -> TrainedModel:
         content = path.read_bytes()
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             header = _header(archive)
-            if (version := header["format_version"]) == FORMAT_VERSION:
+            if (version := header["format_version"]) in range(1, FORMAT_VERSION + 1):
                 return _Reader(archive).model(header, hashlib.sha256(content).hexdigest()[:16])
             is_newer = version > FORMAT_VERSION
     except (*_DAMAGE, AttributeError, OverflowError):
@@ -286,16 +321,19 @@ class _Reader:
         _require(all(key in atlases for pair in same_subject for key in pair))
         dice = float(header["dice"]) if "dice" in header else None
         _require(dice is None or 0 <= dice <= 1)
+        version = int(header["format_version"])
+        estimated = [method for method in ESTIMATED_METHODS if version > 1 or method != BASELINE]
         return TrainedModel(
             atlases,
             LabelSet(labels),
             self.space(header["space"]),
             self.fusion(header["final"], labels),
             [self.fusion(fold, labels) for fold in header["folds"]],
-            {method: self.estimator(header["estimators"][method], len(labels)) for method in ESTIMATED_METHODS},
+            {method: self.estimator(header["estimators"][method], len(labels)) for method in estimated},
             same_subject,
             dice,
             fingerprint,
+            version,
         )
 
     def array(self, name: str, *shape: int | None, gaps: bool = False) -> np.ndarray:

@@ -12,8 +12,8 @@ import numpy as np
 
 from atlasfusion.evaluation.statistics import one_sided_t_test
 from atlasfusion.fusion.posteriors import StructurePosteriors
-from atlasfusion.fusion.run import Fused, fuse_warped
-from atlasfusion.fusion.table import DEFAULT_METHOD, resolve
+from atlasfusion.fusion.run import Fused, cleaned, fuse_warped
+from atlasfusion.fusion.table import choose, resolve
 from atlasfusion.fusion.task import SearchCache
 from atlasfusion.fusion.votes import WarpedLibrary
 from atlasfusion.progress import Progress
@@ -37,11 +37,19 @@ class FusionConfig:
         return FusionConfig(self.method, tuple(changed))
 
     def __str__(self) -> str:
-        changes = ", ".join(f"{name}={value:g}" for name, value in self.changes)
+        changes = ", ".join(
+            f"{name}={value:{'' if isinstance(value, bool) else 'g'}}".lower() for name, value in self.changes
+        )
         return f"{self.method} ({changes})" if changes else self.method
 
 
-UNTRAINED = FusionConfig(DEFAULT_METHOD)
+def _untrained() -> FusionConfig:
+    method, settings = choose("auto", {"clean": False})
+    return FusionConfig(method).with_settings(**settings)
+
+
+UNTRAINED = _untrained()  # What "auto" fuses by without training. Cleaning follows it, as it does any choice.
+JOINT = FusionConfig("joint")
 MAJORITY = FusionConfig("majority")
 CORRECTED = FusionConfig("learned correction")
 
@@ -67,6 +75,12 @@ class FusionCache:
             settings = dict(config.changes)
             self.results[config] = fuse_warped(self.warped, config.method, settings, posteriors=True, **options)
         return self.results[config]
+
+    def cleaned(self, fused: Fused) -> Fused:
+        """A fusion of these atlases after the last step of "auto", trained or not."""
+        if self.progress:
+            self.progress.report("Cleaning shapes")
+        return cleaned(fused, self.warped)
 
     def subset(self, indices: Sequence[int]) -> "FusionCache":
         """For some of the atlases. Fuse all of them first, or their patches are searched again."""

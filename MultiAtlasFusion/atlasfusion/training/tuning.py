@@ -24,7 +24,7 @@ from atlasfusion.runtime.threads import Pool, stop_if_abandoned
 from atlasfusion.training.common_space import MOST_ATLASES
 from atlasfusion.training.cross_validation import FOLDS, Arrays, CrossValidation, abstains
 from atlasfusion.training.scoring import Reference
-from atlasfusion.training.selection import MAJORITY, UNTRAINED, FusionCache, FusionConfig
+from atlasfusion.training.selection import JOINT, MAJORITY, FusionCache, FusionConfig
 
 _MOST_CASES = 8
 _CROP_VOXELS = 100_000
@@ -52,7 +52,7 @@ _ROUNDS = {
     "local-ncc": (_each("gain", _GAINS), _RADII),
     "local-mi": (_each("gain", (2.0,)), _RADII[:1]),
 }
-_DECONVOLVED = (UNTRAINED, MAJORITY)
+_DECONVOLVED = (JOINT, MAJORITY)
 _BLURS = list(product((0.02, 0.1, 0.3, 1.0), (0.3, 0.5, 1.0)))
 
 
@@ -150,7 +150,7 @@ def _first_round(validation: CrossValidation, atlas: Atlas, configs: Sequence[Fu
         fusions, reference, ranking = _crop(validation, atlas)
         scores = [_score(fused_labels(fusions, config), reference) for config in configs]
         subsets = (fusions.subset(ranking[:count]) for count in (*_COUNTS, MOST_ATLASES))
-        counts = [_score(subset.fuse(UNTRAINED).labels, reference) for subset in subsets]
+        counts = [_score(subset.fuse(JOINT).labels, reference) for subset in subsets]
         errors = _registration_errors(validation, atlas, fusions.warped, reference)
         return {"configs": np.array(scores), "counts": np.array(counts), "errors": errors}
 

@@ -17,9 +17,9 @@ from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.training.common_space import MOST_ATLASES, build_space
 from atlasfusion.training.correction import reproducible_learning
 from atlasfusion.training.cross_validation import CrossValidation, group_subjects
-from atlasfusion.training.fitting import BASELINE, FEWEST_SUBJECTS, TrainingResult, fit_model, mean_dice
-from atlasfusion.training.model import AUTO, save
-from atlasfusion.training.selection import CORRECTED, UNTRAINED, MethodSelection
+from atlasfusion.training.fitting import FEWEST_SUBJECTS, TrainingResult, fit_model, mean_dice
+from atlasfusion.training.model import AUTO, BASELINE, save
+from atlasfusion.training.selection import CORRECTED, JOINT, UNTRAINED, MethodSelection
 from atlasfusion.training.subjects import find_subjects
 from atlasfusion.workflows.memory import fit_to_memory
 
@@ -28,7 +28,7 @@ from atlasfusion.workflows.memory import fit_to_memory
 class Trained:
     """`model` is the file written, or None if the library has too few subjects. `summary` is a few sentences.
 
-    `steps` is the mean Dice on left-out atlases of each candidate that was tried.
+    `steps` is the mean Dice on left-out atlases of each candidate that was tried, after cleaning.
     """
 
     model: Path | None
@@ -58,17 +58,18 @@ def train(
     """
     reporter = Progress(progress)
     reporter.report("Checking the library")
-    opened = open_library(library, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude)
+    as_trained = open_library(library, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude)
+    opened = as_trained.current or as_trained
     for warning in opened.warnings:
         reporter.warn(warning)
-    if refusal := _too_few_subjects(opened, group_subjects(opened.atlases), reporter):
+    if refusal := _too_few_subjects(as_trained, group_subjects(opened.atlases), reporter):
         return refusal
     path, store = writable_path(opened, "model"), Cache.open(cache)
     with reproducible_learning(), open_pool(jobs, scheduler, reporter) as pool:
         pool = fit_to_memory(pool, opened, reporter, best=MOST_ATLASES, whole_targets=True)
         space = build_space(opened.atlases, store, pool, reporter)
         validation = find_subjects(CrossValidation(opened, space, store), pool, reporter)
-        if refusal := _too_few_subjects(opened, validation.subjects, reporter):
+        if refusal := _too_few_subjects(as_trained, validation.subjects, reporter):
             return refusal
         training = fit_model(validation, pool, reporter)
     steps = {name: mean_dice(dice) for name, dice in training.dice.items()}
@@ -102,9 +103,9 @@ def _too_few_subjects(library: Library, subjects: Mapping[str, str], progress: P
 
 
 def _on_selection(selection: MethodSelection, library: Library) -> list[str]:
-    general = f"{UNTRAINED} with the learned correction" if selection.general == CORRECTED else str(selection.general)
+    general = f"{JOINT} with the learned correction" if selection.general == CORRECTED else str(selection.general)
     atlases = "all" if selection.atlases >= len(library.atlases) else "the best"
-    sentences = [f"From now on auto fuses {atlases} {selection.atlases} atlases by {general}."]
+    sentences = [f"From now on auto fuses {atlases} {selection.atlases} atlases by {general}, and cleans the shapes."]
     if selection.configs == [UNTRAINED]:
         sentences.append("That is the untrained default: nothing else that was tried was clearly better.")
     for config in selection.configs[1:]:

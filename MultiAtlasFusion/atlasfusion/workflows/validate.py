@@ -20,8 +20,8 @@ from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.runtime.threads import LocalPool, Pool, stop_if_abandoned
 from atlasfusion.training.common_space import MOST_ATLASES, build_space
 from atlasfusion.training.cross_validation import CrossValidation, group_subjects
-from atlasfusion.training.model import AUTO, TRAINED_ON_RESCANS, TrainedFusion, TrainedModel, find_model
-from atlasfusion.training.selection import FusionCache, FusionConfig
+from atlasfusion.training.model import AUTO, BASELINE, TRAINED_ON_RESCANS, TrainedFusion, TrainedModel, find_model
+from atlasfusion.training.selection import UNTRAINED, FusionCache, FusionConfig
 from atlasfusion.training.subjects import find_subjects
 from atlasfusion.training.validation import CroppedLabels, bias_map, case_overlay, score_case
 from atlasfusion.workflows.memory import fit_to_memory
@@ -57,7 +57,8 @@ def validate(
     """Cross-validate a library, and write `report.html` and its figures as CSV into the folder `output`.
 
     Atlases of one person, whether the library says so or their scans do, are left out together. `methods` defaults to
-    one of each family, and "auto" if the library is trained. `groups` is a CSV of each atlas's group, for Cohen's d.
+    "auto" and one of each family; in a trained library also "untrained", which is "auto" without the training.
+    `groups` is a CSV of each atlas's group, for Cohen's d.
     The other keywords are as in `segment`. A file in `output` that is not an unchanged earlier report's is kept aside.
 
         print(*validate("atlases", "report", methods=["joint", "majority"]).summary)
@@ -79,7 +80,7 @@ def validate(
     with open_pool(jobs, scheduler, reporter) as pool:
         pool = fit_to_memory(pool, opened, reporter, best=MOST_ATLASES, whole_targets=True)
         validation, model = _cross_validation(opened, model, store, pool, reporter)
-        chosen = chosen or [*([AUTO] if model else []), *_USUAL_METHODS]
+        chosen = chosen or [AUTO, *([BASELINE] if model else []), *_USUAL_METHODS]
         arguments = {atlas: (chosen, model and model.folds[validation.fold(atlas)]) for atlas in validation.held_out()}
         cases = validation.map("Segmenting each atlas from the others", segment_left_out, arguments, pool, reporter)
         if not cases:
@@ -134,7 +135,7 @@ def _check_subjects(library: Library, subjects: Mapping[str, str]) -> None:
 def _checked_methods(methods: Sequence[str] | None) -> list[str]:
     chosen = list(dict.fromkeys([methods] if isinstance(methods, str) else methods)) if methods else []
     for method in chosen:
-        if method != AUTO:
+        if method not in (AUTO, BASELINE):
             check_method(method, resolve(method, {}), posteriors=False)
     return chosen
 
@@ -171,6 +172,8 @@ def segment_left_out(
                 registered = validation.case(atlas, trained.selection.atlases).registered
                 selected = FusionCache(registered.for_fusion())
             fused = trained.fuse(selected, registered, validation.space, validation.labels)
+        elif method in (AUTO, BASELINE):
+            fused = case.fusions.cleaned(case.fusions.fuse(UNTRAINED))
         elif method in CURVE_METHODS:
             fused = case.fusions.fuse(FusionConfig(method))
         else:

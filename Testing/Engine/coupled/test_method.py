@@ -157,6 +157,24 @@ def test_a_forest_of_format_1_still_opens_and_means_the_same(trained):
     assert not was_trained and dice(result) > 0.9
 
 
+@extras
+@pytest.mark.parametrize("then", ["none", "majority"])
+def test_clean_removes_a_speck(trained, monkeypatch, then):
+    from atlasfusion.coupled import method
+
+    name = "assemble" if then == "none" else "fuse_warped"
+    fuse = getattr(method, name)
+
+    def with_a_speck(*arguments, **options):
+        fused = fuse(*arguments, **options)
+        fused.labels[0, 0] = 2
+        return fused
+
+    monkeypatch.setattr(method, name, with_a_speck)
+    results = (segment(trained, coupling=0, then=then, clean=clean)[0] for clean in (False, True))
+    assert [voxels(sitk.ConnectedComponent(result.labels == 2, True)).max() for result in results] == [2, 1]
+
+
 def rewritten(path, **changes):
     with np.load(path) as archive:
         arrays = dict(archive)

@@ -3,6 +3,7 @@
 import json
 import pickle
 import re
+import shutil
 import zipfile
 from dataclasses import replace
 
@@ -25,6 +26,7 @@ from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training import common_space as space
 from atlasfusion.training import model as storage
 from atlasfusion.training.dice_estimate import PREDICTORS, SMALLNESS, TRUNCATION, DiceEstimator
+from atlasfusion.training.selection import MethodSelection
 from atlasfusion.workflows.segment import Plan
 from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, subject
 
@@ -61,6 +63,8 @@ def test_jobs_and_axis_order_do_not_matter(usual):
 def test_one_atlas_is_searched_for_and_the_rest_follow(tmp_path, monkeypatch):
     searched, first_guess = [], placement.AffineAligner.first_guess
     monkeypatch.setattr(placement.AffineAligner, "first_guess", lambda self: searched.append(1) or first_guess(self))
+    # The trials of a mirrored or inverted target search too, always with one atlas.
+    monkeypatch.setattr("atlasfusion.registration.pipeline._UNQUESTIONED_SIMILARITY", -1)
     scan, truth = subject(21)
     for image in (scan, truth):
         image.SetOrigin((300.0, -80.0))
@@ -158,8 +162,59 @@ def test_the_model_of_the_first_release_still_segments_as_it_did():
     target = TRAINED.with_name("trained-library-1-target")
     result = atlasfusion.segment(target / "scan.nrrd", TRAINED, jobs=1)
     assert result.record["training"]["method"] == "learned correction"
-    assert mean_dice(result, target / "result.nrrd") > 0.99
+    assert mean_dice(result, target / "result.nrrd") > 0.99 and result.warnings == [storage.OF_FIRST_RELEASE]
     assert list(result.estimates) == [1, 2, 5]
+
+
+def test_a_model_of_format_2_still_segments_as_it_did(tmp_path):
+    library, stored = copy_of_trained(tmp_path), TRAINED.with_name("model-2")
+    shutil.copyfile(stored / "model.npz", model_of(library))
+    result = atlasfusion.segment(subject(20)[0], library, jobs=1)
+    assert result.record["training"]["method_by_structure"] == {"2": "joint (adapt=true)"}
+    assert mean_dice(result, stored / "result.nrrd") > 0.99 and result.warnings == []
+    assert list(result.estimates) == [1, 2, 5]
+
+
+def test_a_result_is_estimated_by_the_estimator_of_its_own_method(tmp_path):
+    library, marks = copy_of_trained(tmp_path), {"auto": 0.9, "untrained": 0.7, "joint": 0.5, "majority": 0.3}
+    model = storage.load(TRAINED.with_name("model-2") / "model.npz")
+    estimators = {
+        method: replace(one, usual_dice=np.full(3, marks[method]), weights=np.zeros(PREDICTORS))
+        for method, one in model.estimators.items()
+    }
+    storage.save(replace(model, estimators=estimators), model_of(library))
+    for options, method in (
+        ({}, "auto"),
+        ({"beta": 1}, "untrained"),
+        ({"method": "joint", "adapt": True}, "untrained"),
+        ({"method": "joint"}, "joint"),
+        ({"method": "staple"}, "majority"),
+    ):
+        estimates = atlasfusion.segment(subject(20)[0], library, jobs=1, **options).estimates
+        assert estimates[1] == pytest.approx(marks[method], abs=0.09)
+
+
+def test_a_trained_auto_ends_with_cleaning(monkeypatch):
+    apply, scan = MethodSelection.apply, subject(20)[0]
+
+    def with_a_speck(*arguments):
+        fused = apply(*arguments)
+        fused.labels[0, 0] = 2
+        return fused
+
+    plain = segment(scan)
+    monkeypatch.setattr(MethodSelection, "apply", with_a_speck)
+    result = segment(scan)
+    assert result.details["cleaned_voxels"] == plain.details["cleaned_voxels"] + 1
+    assert mean_dice(result, plain.labels) == 1
+
+
+def test_a_first_release_model_that_kept_the_default_follows_todays_default(tmp_path):
+    library, plain = copy_of_trained(tmp_path), {"method": "joint", "changes": []}
+    rewrite(model_of(library), lambda header: header["final"].update(general=plain, special={}, stages=None, atlases=6))
+    trained, untrained = (atlasfusion.segment(subject(20)[0], library, jobs=1, **more) for more in ({}, {"beta": 2}))
+    assert trained.record["method"] == "auto" and untrained.record["settings"]["adapt"]
+    assert mean_dice(trained, untrained.labels) == 1 and trained.estimates == untrained.estimates
 
 
 def test_a_model_is_plain_data_and_survives_saving(tmp_path):
@@ -173,8 +228,8 @@ def test_a_model_is_plain_data_and_survives_saving(tmp_path):
 
 def test_a_newer_format_asks_for_an_update(tmp_path):
     library = copy_of_trained(tmp_path)
-    rewrite(model_of(library), lambda header: header.update(format_version=2, space="laid out anew"))
-    assert "has format 2, and this release reads up to 1. Update" in refusal(library)
+    rewrite(model_of(library), lambda header: header.update(format_version=3, space="laid out anew"))
+    assert "has format 3, and this release reads up to 2. Update" in refusal(library)
 
 
 @pytest.mark.parametrize(
@@ -263,5 +318,5 @@ def test_saving_keeps_the_keys_of_the_first_release(tmp_path):
 def test_a_model_that_took_one_subject_for_two_says_that_its_estimates_flatter():
     library = open_library(TRAINED)
     atlases = [replace(atlas, subject="p" if n < 2 else "") for n, atlas in enumerate(library.atlases)]
-    assert storage.find_model(library)[1] == []
+    assert storage.find_model(library)[1] == [storage.OF_FIRST_RELEASE]
     assert storage.find_model(replace(library, atlases=atlases))[1] == [storage.TRAINED_ON_RESCANS]

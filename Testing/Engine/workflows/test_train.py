@@ -1,5 +1,6 @@
 """Training from end to end: it leaks nothing, it repeats itself, and it says when it cannot run."""
 
+import csv
 import json
 import shutil
 import sys
@@ -15,6 +16,7 @@ from atlasfusion.registration.cache import Cache
 from atlasfusion.training import fitting
 from atlasfusion.training import model as storage
 from atlasfusion.training.cross_validation import CrossValidation
+from atlasfusion.training.selection import MAJORITY, MethodSelection
 from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, rescan, subject, write_masks
 
 
@@ -36,6 +38,26 @@ def test_training_finds_a_gain_that_holds_on_a_new_scan(trained):
     assert storage.load(trained.model).dice == trained.steps["auto"]
     scan, truth = subject(20)
     assert mean_dice(atlasfusion.segment(scan, trained.model.parents[1], jobs=1), truth) > 0.95
+
+
+@pytest.mark.extras
+def test_the_summary_compares_with_what_auto_is_without_training(trained, tmp_path):
+    atlasfusion.validate(trained.model.parents[1], tmp_path, methods=["auto", "untrained"], jobs=1)
+    with (tmp_path / "means.csv").open(encoding="utf-8-sig") as file:
+        means = {row["method"]: float(row["dice"]) for row in csv.DictReader(file) if not row["label"]}
+    assert means == pytest.approx({method: trained.steps[method] for method in ("auto", "untrained")}, abs=2e-4)
+
+
+@pytest.mark.extras
+def test_a_choice_that_loses_on_left_out_atlases_gives_way_to_the_defaults(tmp_path, monkeypatch):
+    monkeypatch.setattr(fitting, "fit_corrector", lambda *arguments, seed: None)
+    monkeypatch.setattr(fitting, "_select", lambda *arguments: MethodSelection(1, MAJORITY))
+    trained = atlasfusion.train(untrained_copy(tmp_path), jobs=1)
+    assert trained.steps["auto"] == trained.steps["untrained"] and "untrained default" in trained.summary[1]
+    auto, untrained = (
+        atlasfusion.segment(subject(20)[0], trained.model.parents[1], jobs=1, **more) for more in ({}, {"beta": 2})
+    )
+    assert mean_dice(auto, untrained.labels) == 1 and auto.estimates == pytest.approx(untrained.estimates, abs=0.02)
 
 
 @pytest.mark.extras

@@ -12,13 +12,17 @@ import atlasfusion
 from atlasfusion.library.answers import ABSENT, store_answer
 from atlasfusion.library.atlas import Atlas
 from atlasfusion.library.library import open_library
+from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.presets import PRESETS
+from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training.cross_validation import CrossValidation
-from atlasfusion.training.model import TRAINED_ON_RESCANS, find_model
-from atlasfusion.training.selection import MAJORITY, FusionCache
+from atlasfusion.training.model import OF_FIRST_RELEASE, TRAINED_ON_RESCANS, TrainedFusion, find_model, load, save
+from atlasfusion.training.selection import MAJORITY, FusionCache, MethodSelection
 from atlasfusion.training.validation import CroppedLabels, bias_map, score_case
 from atlasfusion.workflows import validate as workflow
-from Engine.training.libraries import TRAINED, copy_of_trained, rescan, subject, write_masks
+from atlasfusion.workflows.segment import Plan
+from Engine.training.libraries import TRAINED, copy_of_trained, model_of, rescan, subject, write_masks
 
 
 def table(folder, name):
@@ -39,7 +43,8 @@ def test_the_command_reports_what_segment_gives_without_the_atlas(run, tmp_path)
     result = json.loads(run("validate", TRAINED, "-o", tmp_path, *methods, "--groups", groups, "--json").stdout)
     assert result["report"] == str(tmp_path / "report.html")
     assert "on 6 left-out atlases" in result["summary"][0]
-    assert "UTF-8" in result["warnings"][0] and "has no atlas named subject_7" in result["warnings"][1]
+    old_model, encoding, stranger = result["warnings"]
+    assert old_model == OF_FIRST_RELEASE and "UTF-8" in encoding and "has no atlas named subject_7" in stranger
     assert [len(table(tmp_path, name)) for name in ("cases", "comparisons", "effects")] == [6 * 3 * 3, 4 * 2, 3 * 4]
     curve = [float(row["dice"]) for row in table(tmp_path, "curve") if row["method"] == "joint"]
     assert curve[0] < curve[-1] < 1
@@ -142,6 +147,23 @@ def test_results_that_are_too_small_give_a_positive_bias_at_the_rim_only(validat
     assert (bias.count, bias.values.min()) == (6, 0)
     assert bias.values[0][labels == 5].max() > 0.8
     assert not bias.values[0][labels == 2].any()
+
+
+def test_the_untrained_auto_is_the_one_that_segment_uses(validation):
+    atlas = validation.library.atlases[0]
+    plan = Plan(validation.others(atlas), "auto", {}, PRESETS["default"], None, False, validation.cache)
+    _, fused = workflow.fuse_registered(validation.case(atlas).registered, plan, LocalPool(), Progress())
+    results = workflow.segment_left_out(validation, atlas, ["auto", "untrained", "joint"], None)[1]
+    assert [np.array_equal(one.labels, fused.labels) for one in results.values()] == [True, True, False]
+
+
+def test_the_report_says_when_training_does_harm(tmp_path):
+    library = copy_of_trained(tmp_path)
+    model, poor = load(model_of(library)), TrainedFusion(MethodSelection(1, MAJORITY), None)
+    save(replace(model, folds=[poor] * len(model.folds)), model_of(library))
+    summary = atlasfusion.validate(library, tmp_path / "report", jobs=1).summary
+    (verdict,) = (sentence for sentence in summary if sentence.startswith("Training changes"))
+    assert "auto by -0.0" in verdict and verdict.endswith("Run atlasfusion train again.")
 
 
 def test_a_method_that_learns_is_given_only_the_other_atlases(validation, monkeypatch):
