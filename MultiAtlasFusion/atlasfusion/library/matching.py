@@ -10,11 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
-import SimpleITK as sitk
-
 from atlasfusion.errors import InputError
-from atlasfusion.grid import Grid
-from atlasfusion.io.label_maps import LabelMap, label_type, relabel
 from atlasfusion.library.answers import FILE_NAME, LEAVE_OUT, MERGE_INTO, SAME_AS, UNLABELLED, Answer
 from atlasfusion.library.names import are_one_name, are_opposite, name_key, plain_name, side_of
 from atlasfusion.structures import Structure
@@ -253,13 +249,3 @@ def _outcome(rules: Sequence[Answer], names: tuple[str, ...], atlas: str) -> tup
         outcome, current = (rule.kind, rule.other), (rule.other,) if rule.other else ()
         followed.append(rule)
     return outcome
-
-
-def unify(maps: Sequence[LabelMap]) -> tuple[list[sitk.Image], dict[int, Structure]]:
-    """The label maps, each on its own grid, with one value for one structure and one integer type."""
-    mappings, structures = match_structures([one.legend() for one in maps])
-    dtype = label_type(max(structures, default=0))
-    return [
-        Grid.of(one.image).image(relabel(sitk.GetArrayViewFromImage(one.image), mapping, dtype))
-        for one, mapping in zip(maps, mappings, strict=True)
-    ], structures

@@ -4,7 +4,8 @@ from scipy import ndimage
 
 from atlasfusion.grid import Grid
 from atlasfusion.registration.correlation import LocalCorrelation
-from atlasfusion.registration.scans import Scan
+from atlasfusion.registration.presets import Decoupled
+from atlasfusion.registration.scans import DeformationProblem, Scan
 from atlasfusion.registration.warp import Warp, jacobian_determinant
 
 pytestmark = pytest.mark.extras
@@ -72,7 +73,8 @@ def test_a_known_warp_is_recovered_without_folding(shape, spacing):
     atlas, millimetres = texture(shape, spacing), np.reshape(spacing, (3, 1, 1, 1))
     z, y, x = np.indices(shape) * millimetres
     true = 2 * np.stack([np.sin(x / 9) * (shape[0] > 1), np.cos((x + z) / 11), np.sin(y / 8)]) / millimetres
-    found = register_decoupled(seen_through(atlas, true), atlas, Warp(np.eye(4))).displacement
+    problem = DeformationProblem(seen_through(atlas, true), atlas, np.ones(shape, np.uint8), Warp(np.eye(4)))
+    found = register_decoupled(Decoupled(), problem).displacement
     inner = tuple(slice(size // 6, size - size // 6) for size in shape)
     assert np.linalg.norm(true * millimetres, axis=0)[inner].mean() > 1.8
     assert np.linalg.norm((found - true) * millimetres, axis=0)[inner].mean() < 0.4
