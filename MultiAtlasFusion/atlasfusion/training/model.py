@@ -50,8 +50,8 @@ _LARGEST_BYTES = 500e6
 _DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _TRAIN_AGAIN = "Run atlasfusion train again"
 OF_FIRST_RELEASE = (
-    "The library's model is from an earlier release. It is used, but it may do worse than today's untrained default, "
-    "and its estimated Dice may be too low. Running atlasfusion train brings it up to date."
+    "The library's model is from an earlier release. It is used, but it may do worse than today's untrained default. "
+    "Running atlasfusion train brings it up to date."
 )
 TRAINED_ON_RESCANS = (
     "The library was trained as if several atlases of one person were different people, so its estimated Dice is too "
