@@ -200,16 +200,24 @@ def _changes(library: Library) -> list[str]:
     """How the library differs from the nearest one that was trained."""
     now = {atlas.fingerprint: atlas.name for atlas in library.atlases}
     nearest: dict[str, str] = {}
-    most = 0
+    most, took_masks_for_atlases = 0, False
+    masks = sum(len(atlas.labels) if isinstance(atlas.labels, dict) else 1 for atlas in library.atlases)
     for path in _stored(library):
         try:
             with zipfile.ZipFile(path) as archive:
-                then = {str(key): str(name) for key, name in dict(_header(archive)["atlases"]).items()}
+                header = _header(archive)
+                then = {str(key): str(name) for key, name in dict(header["atlases"]).items()}
         except _DAMAGE:
             continue
-        same_names = set(then.values()) & set(now.values()) if path.parent != user_models_folder() else ()
+        is_beside = path.parent != user_models_folder()
+        if is_beside and header.get("format_version") == 1 and len(then) == masks > len(library.atlases):
+            took_masks_for_atlases = True
+        same_names = set(then.values()) & set(now.values()) if is_beside else ()
         if (shared := len(then.keys() & now.keys()) + len(same_names)) > most:
             nearest, most = then, shared
+    if took_masks_for_atlases and not nearest.keys() & now.keys():
+        cause = "the release that trained it took each mask for an atlas of its own, and not for one structure"
+        return [f"The model is not used, because {cause}. {_TRAIN_AGAIN}. Until then the untrained defaults are used."]
     if not nearest:
         return []
     new, gone = ({name for key, name in a.items() if key not in b} for a, b in ((now, nearest), (nearest, now)))

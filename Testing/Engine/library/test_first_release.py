@@ -58,6 +58,11 @@ def test_a_model_of_a_wrong_reading_is_set_aside_with_the_reason(name, words):
     assert words in warning and model_of(STORED / name).name in warning and "train again" in warning
 
 
+def test_a_model_that_took_each_listed_mask_for_an_atlas_is_set_aside_with_the_reason():
+    model, (warning,) = find_model(open_library(STORED.with_name("listed-masks-1") / "pairs.csv"))
+    assert model is None and "each mask for an atlas of its own" in warning
+
+
 def test_check_reports_the_reading_that_segment_uses(capsys):
     assert main(["check", str(STORED / "overlaps"), "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
