@@ -86,7 +86,12 @@ def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_p
         )
 
     first = outcome(before)
-    assert np.array_equal(first[0], model.folds[fold].corrector.first[0].layers[0])
+    # A fold keeps its network only if it chose the correction. The final ensemble holds each fold's, in their order.
+    assert np.array_equal(first[0], model.final.corrector.first[fold].layers[0])
+    for number, kept in enumerate(model.folds):
+        assert not kept.corrector or np.array_equal(
+            kept.corrector.first[0].layers[0], model.final.corrector.first[number].layers[0]
+        )
     monkeypatch.setattr(type(atlas), "load", redrawn)
     second = outcome(CrossValidation(library, model.space, Cache.open(tmp_path)))
     assert [np.array_equal(*pair) for pair in zip(first, second, strict=True)] == [True, True, False, False]
