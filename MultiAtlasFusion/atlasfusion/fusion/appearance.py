@@ -16,9 +16,10 @@ from atlasfusion.grid import Box
 from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
 
 # Chosen on atlases. Lengths are in units of the structures' scale.
-_LIKELIHOOD_POWER = 0.4
+_LIKELIHOOD_POWER, _SURENESS = 0.4, 4
 _BINS, _BIN_SIGMA, _DENSITY_FLOOR = 48, 1.5, 0.02
 _SMOOTHING_SIGMA = 0.45  # Of the scan and of the posteriors. A sheet of one voxel keeps 0.85 of its posterior.
+_SIGMA_A_THICKNESS, _LARGEST_SIGMA = 0.5, 1.0  # Thicker structures are smoothed more, as their outlines are smoother.
 _SURROUNDINGS_SIGMA = 1.0
 _DICE_SHARE = 0.5  # How far the threshold moves from 1/2 to D / 2. The posteriors are no true probabilities.
 _LEAST_POSTERIOR = 0.02
@@ -41,7 +42,9 @@ def adapt_posteriors(
         own = posteriors.dense(index, box)
         near = convolve(own, surroundings) > _LEAST_POSTERIOR
         ratios = likelihood_ratios(bins[box][near], own[near]) ** _LIKELIHOOD_POWER
-        own = convolve(_with_odds(own, ratios.astype(np.float32)[bins[box]]), smoothing)
+        own = _with_odds(own, ratios.astype(np.float32)[bins[box]])
+        sigma = np.clip(_SIGMA_A_THICKNESS * _thickness(own, voxels_a_unit), _SMOOTHING_SIGMA, _LARGEST_SIGMA)
+        own = convolve(own, gaussian_window(sigma * voxels_a_unit))
         threshold = 0.5 - _DICE_SHARE * (1 - expected_dice(own[own > _LEAST_POSTERIOR])) / 2
         return box, _with_odds(own, np.float32((1 - threshold) / threshold))
 
@@ -50,8 +53,8 @@ def adapt_posteriors(
 
 
 def likelihood_ratios(bins: np.ndarray, posteriors: np.ndarray) -> np.ndarray:
-    """p(bin | structure) / p(bin | not the structure) for each bin. Voxels count by their posterior squared."""
-    counts = [np.bincount(bins, np.square(weights), _BINS) for weights in (posteriors, 1 - posteriors)]
+    """p(bin | structure) / p(bin | not the structure) for each bin. Voxels count by a power of their posterior."""
+    counts = [np.bincount(bins, weights**_SURENESS, _BINS) for weights in (posteriors, 1 - posteriors)]
     densities = convolve(np.reshape(counts, (1, 2, _BINS)), gaussian_window([0, 0, _BIN_SIGMA]))[0]
     inside, outside = densities / np.maximum(densities.sum(axis=1, keepdims=True), 1e-9) + _DENSITY_FLOOR / _BINS
     return inside / outside
@@ -61,6 +64,12 @@ def expected_dice(posteriors: np.ndarray) -> float:
     """The highest of 2 Σ_taken p / (number taken + Σ p), taking voxels from the highest posterior down; 1 for none."""
     sums = np.cumsum(np.sort(posteriors)[::-1], dtype=float)
     return float((2 * sums / (np.arange(1, sums.size + 1) + sums[-1])).max()) if sums.size else 1.0
+
+
+def _thickness(posteriors: np.ndarray, voxels_a_unit: np.ndarray) -> float:
+    """Volume over surface, in units."""
+    surface = sum(np.abs(np.diff(posteriors, axis=axis)).sum() * count for axis, count in enumerate(voxels_a_unit))
+    return float(posteriors.sum() / max(surface, 1e-6))
 
 
 def _with_odds(posteriors: np.ndarray, factors: np.ndarray | np.float32) -> np.ndarray:

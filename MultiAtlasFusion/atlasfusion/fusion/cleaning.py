@@ -4,47 +4,58 @@ All rules are read from the warped atlases. A structure that has many pieces or 
 is smoothed, so sheets and rings stay whole. Arrays are 3-D; pieces are connected by faces, edges or corners.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Container, Sequence
 
 import numpy as np
 import SimpleITK as sitk
 
-from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary, as_volume
+from atlasfusion.fusion.votes import WarpedLibrary, as_volume
 from atlasfusion.grid import Box, bounding_box
 from atlasfusion.io.label_maps import label_boxes
 from atlasfusion.runtime.threads import stop_if_abandoned
 
 _CONSULTED_ATLASES = 7
 _COVERED_SHARE = 0.97  # An atlas's pieces are those that make up this much of it: warping sheds crumbs.
+_THICK_SLICE, _SLICE_PERCENTILE = 3.0, 80  # In widths of a voxel; and how many slices of the atlases set the norm.
 _MANY_PIECES = 6  # A structure with that many consists of crumbs, and all of them count.
 _LARGE_PIECE = 0.3  # Of the largest. Such a piece is a part that came off, not a speck.
-_RARE_CONTACT, _ENCLOSED_SHARE = 0.01, 0.8  # Of a structure's surface: what touches the background, and its wall.
+_RARE_CONTACT, _ENCLOSED_SHARE = 0.05, 0.8  # Of a structure's surface: what touches the background, and its wall.
 
 
 def clean_labels(labels: np.ndarray, library: WarpedLibrary, keep: int | None = None) -> np.ndarray:
-    """`labels` without surplus pieces and cavities, and with torn walls closed. The label `keep` is left as it is."""
-    cleaned = as_volume(labels).copy()
+    """`labels` without surplus pieces and cavities, and with torn walls closed. The label `keep` is left as it is.
+
+    Thick slices are cleaned one by one too: there a speck that touches the structure in the next slice is still one.
+    """
+    original = as_volume(labels)
+    cleaned = original.copy()
     # The largest are the least cut off, and this choice does not depend on the atlases' order.
     atlases = sorted(library.atlases, key=lambda one: (-np.count_nonzero(one.labels), one.name))[:_CONSULTED_ATLASES]
     maps = [as_volume(one.labels) for one in atlases]
-    usual = _UsualShapes(maps)
     spacing = np.pad(np.array(library.spacing, float), (3 - labels.ndim, 0), constant_values=np.inf)
-    for label, box in label_boxes(cleaned).items():
-        if label != keep:
-            _drop_surplus_pieces(cleaned[_widened(box, cleaned.shape)], label, usual)
-    _close_walls(cleaned, library.atlases, maps, spacing)
-    # Those changes can cut a neighbour's piece off, or enclose some background.
-    changed = cleaned != as_volume(labels)
-    touched = {*np.unique(cleaned[changed]).tolist(), *np.unique(as_volume(labels)[changed]).tolist()}
-    for label, box in label_boxes(cleaned).items():
-        stop_if_abandoned()
-        if label != keep:
-            part = cleaned[_widened(box, cleaned.shape)]
-            if label in touched:
-                _drop_surplus_pieces(part, label, usual)
-            _fill_cavities(part, label, usual)
+    extended = np.array(cleaned.shape) > 1
+    fine = np.flatnonzero(extended & (spacing < _THICK_SLICE * spacing[extended].min(initial=np.inf))).tolist()
+    views = [([cleaned], _UsualShapes(maps, 50))]
+    if len(fine) == 2 and extended.all():
+        axis = 3 - sum(fine)
+        slices = [part for one in maps for part in np.split(one, one.shape[axis], axis)]
+        views.insert(0, (np.split(cleaned, cleaned.shape[axis], axis), _UsualShapes(slices, _SLICE_PERCENTILE)))
+
+    def clean(step: Callable[[np.ndarray, int, _UsualShapes], None], only: Container[int] | None = None) -> None:
+        for parts, usual in views:
+            for part in parts:
+                stop_if_abandoned()
+                for label, box in label_boxes(part).items():
+                    if label != keep and (only is None or label in only):
+                        step(part[_widened(box, part.shape)], label, usual)
+
+    clean(_drop_surplus_pieces)
+    _close_walls(cleaned, maps, fine)
+    clean(_fill_cavities)
+    changed = cleaned != original  # Those changes can have cut a piece off a neighbour.
+    clean(_drop_surplus_pieces, {*np.unique(cleaned[changed]).tolist(), *np.unique(original[changed]).tolist()})
     if keep is not None:
-        cleaned[as_volume(labels) == keep] = keep
+        cleaned[original == keep] = keep
     return cleaned.reshape(labels.shape)
 
 
@@ -66,10 +77,10 @@ def cavities_of(mask: np.ndarray) -> np.ndarray:
 
 
 class _UsualShapes:
-    """What the atlases say of each structure, measured when it is first asked for."""
+    """What the atlases say of each structure, measured when it is first asked for, as a `percentile` of `maps`."""
 
-    def __init__(self, maps: Sequence[np.ndarray]) -> None:
-        self._maps = maps
+    def __init__(self, maps: Sequence[np.ndarray], percentile: float) -> None:
+        self._maps, self._percentile = maps, percentile
         self._boxes: list[dict[int, Box]] = []
         self._pieces: dict[int, int] = {}
         self._cavities: dict[int, float] = {}
@@ -82,21 +93,20 @@ class _UsualShapes:
         return [labels[_widened(box, labels.shape)] == label for labels, box in present]
 
     def pieces(self, label: int) -> int:
-        """The median number of pieces."""
+        """The usual number of pieces."""
         if label not in self._pieces:
             covered = [np.cumsum(np.sort(pieces_of(mask)[1])[::-1]) for mask in self._masks(label)]
             counts = [np.searchsorted(sums, _COVERED_SHARE * sums[-1]) + 1 for sums in covered]
             if np.median(counts or [1]) >= _MANY_PIECES:
                 counts = [len(sums) - 1 for sums in covered]
-            self._pieces[label] = int(np.median(counts or [1]) + 0.5)
+            self._pieces[label] = int(np.percentile(counts or [1], self._percentile) + 0.5)
         return self._pieces[label]
 
     def cavities(self, label: int) -> float:
-        """The median volume of the cavities, as a share of the structure's."""
+        """The usual volume of the cavities, as a share of the structure's."""
         if label not in self._cavities:
-            self._cavities[label] = float(
-                np.median([cavities_of(m).sum() / m.sum() for m in self._masks(label)] or [0])
-            )
+            shares = [cavities_of(mask).sum() / mask.sum() for mask in self._masks(label)]
+            self._cavities[label] = float(np.percentile(shares or [0], self._percentile))
         return self._cavities[label]
 
 
@@ -148,35 +158,26 @@ def _contacts(labels: np.ndarray, axes: Sequence[int]) -> dict[tuple[int, int], 
     return {(pair >> 32, pair & 0xFFFFFFFF): share for pair, share in zip(pairs.tolist(), shares.tolist(), strict=True)}
 
 
-def _close_walls(
-    labels: np.ndarray, atlases: Sequence[WarpedAtlas], maps: Sequence[np.ndarray], spacing: np.ndarray
-) -> None:
-    """Where a structure touches the background although the atlases always have a wall between, put the wall back.
+def _close_walls(labels: np.ndarray, maps: Sequence[np.ndarray], axes: Sequence[int]) -> None:
+    """Where a structure touches the background although the atlases enclose it in a wall, put the wall back.
 
-    Only contacts within the slices count, if those are thick: across them a wall is thinner than a voxel.
+    Only contacts along `axes` count: across thick slices a wall is thinner than a voxel.
     """
-    extended = np.array(labels.shape) > 1
-    axes = np.flatnonzero(extended & (spacing < 2 * spacing[extended].min(initial=np.inf))).tolist()
-    box = bounding_box(labels, 2)
-    if box is None or not axes:
+    if (box := bounding_box(labels, 2)) is None:
         return
     labels, usual = labels[box], [_contacts(one[box], axes) for one in maps[:3]]
     for label in sorted({own for own, other in _contacts(labels, axes) if own and not other}):
         known = [{other: share for (own, other), share in one.items() if own == label} for one in usual]
-        known = [shares for shares in known if shares]
-        if not known or min(shares.get(0, 0) for shares in known) > _RARE_CONTACT:
-            continue
-        wall = max(known[0], key=known[0].__getitem__)
-        if known[0][wall] < _ENCLOSED_SHARE:
+        best = min((shares for shares in known if shares), key=lambda shares: shares.get(0, 0), default={0: 1.0})
+        wall = max(best, key=best.__getitem__)
+        if best.get(0, 0) > _RARE_CONTACT or best[wall] < _ENCLOSED_SHARE:
             continue
         inner, beside = labels == label, np.zeros(labels.shape, bool)
         for axis in axes:
             marked, source = np.moveaxis(beside, axis, 0), np.moveaxis(inner, axis, 0)
             marked[1:] |= source[:-1]
             marked[:-1] |= source[1:]
-        gaps = np.nonzero(beside & (labels == 0))
-        votes = np.mean([as_volume(one.labels)[box][gaps] == wall for one in atlases], axis=0)
-        labels[gaps] = np.where(votes > 0, wall, 0)
+        labels[beside & (labels == 0)] = wall
 
 
 def _widened(box: Box, shape: Sequence[int]) -> Box:

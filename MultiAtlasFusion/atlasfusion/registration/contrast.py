@@ -15,8 +15,8 @@ from atlasfusion.registration.warp import Warp, inside, interpolate, nearest
 _LEVELS = 32
 _SAMPLED_VOXELS = 100_000
 _LEAST_VOXELS = 5  # A label's grey level with fewer voxels leans towards that grey level of all labels.
-# Structures differ in brightness by up to 0.17 of the range within a modality, and by 0.23 or more across.
-_OTHER_MODALITY = 0.2
+# `_brightness_difference` is about 0.035 among abdominal CT scans, and 0.09 from those to T2-weighted MR.
+_OTHER_MODALITY = 0.06
 _LEAST_CORRELATION_RATIO, _MOST_LINEAR = 0.3, 0.45
 
 
@@ -42,7 +42,7 @@ class ContrastMap:
 def fit_contrast(target: Scan, atlas: PreparedAtlas, warp: Warp) -> tuple[ContrastMap, bool]:
     """The map E[target | atlas's label, grey level] under `warp`, and whether the two contrasts differ.
 
-    They differ if the structures' median intensities do, on a scale from each scan's 5th to its 95th percentile.
+    They differ if the structures' intensities do, on a scale from each scan's 5th to its 95th percentile.
     They also do if the map explains much of the target's variance (the correlation ratio η²), and a rising straight
     line through the grey levels (r²) explains little of that.
     """
@@ -70,13 +70,18 @@ def fit_contrast(target: Scan, atlas: PreparedAtlas, warp: Warp) -> tuple[Contra
     return contrast, _brightness_difference(ours[near], theirs[near], warped[counted][near]) > _OTHER_MODALITY
 
 
-def _brightness_difference(first: np.ndarray, second: np.ndarray, labels: np.ndarray) -> float:
-    """The mean over the labels, the background too, of |difference of medians|, weighted by the root of their size."""
+def _brightness_difference(target: np.ndarray, atlas: np.ndarray, labels: np.ndarray) -> float:
+    """How far the atlas's median of a label lies outside the middle 70 % of the target's values under that label.
+
+    A structure that is only partly in the right place thus counts as alike. Returns the mean over the labels, the
+    background too, weighted by the root of their size.
+    """
     if not labels.size:
         return 0.0
     values, sizes = np.unique(labels, return_counts=True)
-    medians = []
-    for scan in (first, second):
-        low, high = np.percentile(scan, (5, 95))
-        medians.append((np.array([np.median(scan[labels == value]) for value in values]) - low) / (high - low or 1))
-    return float(np.average(np.abs(medians[0] - medians[1]), weights=np.sqrt(sizes)))
+    target, atlas = (
+        (one - np.percentile(one, 5)) / (np.ptp(np.percentile(one, (5, 95))) or 1) for one in (target, atlas)
+    )
+    low, high = np.array([np.percentile(target[labels == value], (15, 85)) for value in values]).T
+    medians = np.array([np.median(atlas[labels == value]) for value in values])
+    return float(np.average(np.abs(medians - medians.clip(low, high)), weights=np.sqrt(sizes)))

@@ -306,25 +306,25 @@ def deform(item: tuple[RegistrationTask, AffineAlignment]) -> Registration | Fai
 def _deform_after_search(
     task: RegistrationTask, atlas: PreparedAtlas, problem: DeformationProblem, target: Scan
 ) -> Registration | FailedRegistration:
-    """Search blind to the contrast, repaint the atlas in the target's, search again from the start, and deform.
+    """Search, then deform. An atlas of another modality is repainted in the target's contrast, and searched again.
 
-    Repainting helps within one modality too. But only in another is the repainted atlas judged, and kept for fusion.
+    No other atlas is: repainting would give a misplaced organ the look of whatever it landed on, and so hold it there.
     """
-    preset, search = task.preset, task.preset.search
+    search, contrast = task.preset.search, None
     assert search is not None
-
-    def repainted(contrast: ContrastMap) -> DeformationProblem:
-        return replace(problem, atlas=replace(contrast.apply(atlas), mask=problem.atlas.mask))
-
-    rough = _run(replace(search, levels=search.levels[:_CONTRAST_LEVELS], compare_intensities=False), problem)
-    warp = _run(search, repainted(fit_contrast(problem.target, atlas, rough)[0]))
-    contrast, differs = fit_contrast(problem.target, atlas, warp)
-    differs, painted = differs or task.is_other_modality, repainted(contrast)
-    warp = _run(preset.deformation, replace(painted, start=warp))
-    found = describe(task.target, atlas, warp, (target, painted.atlas if differs else problem.atlas))
+    blind = replace(search, levels=search.levels[:_CONTRAST_LEVELS], compare_intensities=False)
+    warp = _run(blind if task.is_other_modality else search, problem)
+    fitted, differs = fit_contrast(problem.target, atlas, warp)
+    if differs or task.is_other_modality:
+        mask = problem.atlas.mask
+        warp = _run(search, replace(problem, atlas=replace(fitted.apply(atlas), mask=mask)))
+        contrast = fit_contrast(problem.target, atlas, warp)[0]
+        problem = replace(problem, atlas=replace(contrast.apply(atlas), mask=mask))
+    warp = _run(task.preset.deformation, replace(problem, start=warp))
+    found = describe(task.target, atlas, warp, (target, problem.atlas))
     if isinstance(found, FailedRegistration):
         return found
-    return replace(found, searched=True, contrast=contrast if differs else None)
+    return replace(found, searched=True, contrast=contrast)
 
 
 def _run(stage: Stage | None, problem: DeformationProblem) -> Warp:

@@ -191,12 +191,13 @@ class _Run:
         first: LibraryQuality,
     ) -> LibraryQuality:
         """Give doubtful and failed atlases a second attempt, which replaces the first where it does better."""
-        sound = [name for name, one in first.atlases.items() if not one.doubtful]
+        sound = [name for name, one in first.atlases.items() if not (one.fault if first.poor else one.doubtful)]
         hint = np.median([alignments[name].centre for name in sound], axis=0) if sound and first.has_consensus else None
+        # Where all match poorly they may agree on the wrong place, so those that agree look elsewhere.
         again = {
-            name: replace(task, start=None, second_attempt=True, hint=hint)
+            name: replace(task, start=None, second_attempt=True, hint=None if name in sound else hint)
             for name, task in tasks.items()
-            if name in alignments and name not in sound
+            if name in alignments and (first.poor or name not in sound)
         }
         if not again:
             return first
@@ -206,7 +207,6 @@ class _Run:
             name: one
             for name, one in second_alignments.items()
             if not (name in registrations and registrations[name].searched)
-            or first.poor
             or first.atlases[name].fault
             or one.similarity > alignments[name].similarity + _CONVINCING_GAIN
         }

@@ -20,7 +20,7 @@ _AGREEMENT_SHARES = (0.75, 0.55)
 # reach less. Noisy scans correlate less and thin structures agree less, so only the sum of both is damning.
 _LEAST_SIMILARITY_PLUS_AGREEMENT = 1.3
 _OTHER_PRESETS_SHARE = 0.6
-_CONSENSUS_AGREEMENT = 0.6
+_USUAL_AGREEMENT, _LEAST_CONSENSUS = 0.6, 0.5
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class LibraryQuality:
     @property
     def has_consensus(self) -> bool:
         """Whether the better atlases agree on where the anatomy is."""
-        return self.agreement is not None and self.agreement >= _CONSENSUS_AGREEMENT
+        return self.agreement is not None and self.agreement >= _LEAST_CONSENSUS
 
 
 def assess_quality(registrations: Mapping[str, Registration], target: Grid, preset: Preset) -> LibraryQuality:
@@ -59,7 +59,7 @@ def assess_quality(registrations: Mapping[str, Registration], target: Grid, pres
     usual_similarity = float(np.percentile([one.similarity for one in registrations.values()] or [0], 75))
     usual_agreement = float(np.percentile(known, 75)) if known else None
     level = usual_similarity / (1 if isinstance(preset.deformation, Refinement) else _OTHER_PRESETS_SHARE)
-    agreed = _CONSENSUS_AGREEMENT if usual_agreement is None else usual_agreement
+    agreed = _USUAL_AGREEMENT if usual_agreement is None else usual_agreement
     poor = min(level, 1) + agreed < _LEAST_SIMILARITY_PLUS_AGREEMENT
 
     atlases = {}

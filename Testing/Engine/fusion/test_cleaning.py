@@ -71,3 +71,11 @@ def test_a_named_method_is_cleaned_only_on_request(method):
         labels[0, 0, 0] = 1
     assert fuse_warped(library_of(*maps), method, {}).labels[0, 0, 0] == 1
     np.testing.assert_array_equal(fuse_warped(library_of(*maps), method, {"clean": True}).labels, RADIUS < 7)
+
+
+def test_a_speck_within_a_thick_slice_goes_though_it_touches_the_next_slice():
+    truth = np.array([RADIUS[12] < 10, RADIUS[12] < 5, RADIUS[12] < 4], np.uint8)
+    found = truth.copy()
+    found[1, 11, 3] = 1
+    np.testing.assert_array_equal(clean_labels(found, library_of(truth, spacing=(8.0, 1.0, 1.0))), truth)
+    np.testing.assert_array_equal(clean_labels(found, library_of(truth)), found)
