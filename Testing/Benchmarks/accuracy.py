@@ -1,18 +1,15 @@
 """Accuracy, shapes, time and memory of the untrained default on each set, beside an earlier release.
 
-    python Testing/Benchmarks/accuracy.py SET... [--every N] [--release REVISION] [--keep DIR]
+    python Testing/Benchmarks/accuracy.py SET... [--every N] [--release CHECKOUT] [--keep DIR]
 
 Each target is one whole `segment` command with one job and an empty cache; the two releases take turns. Figures are
 means over the structures that the reference has, then over the targets. "Pieces" are the connected regions beyond the
-reference's. Needs ATLASFUSION_DATA.
+reference's. Needs ATLASFUSION_DATA. The very first run in a checkout also compiles the kernels, so repeat it.
 """
 
 import argparse
-import io
 import os
-import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -44,13 +41,6 @@ def score(result, reference, unscored):
     return np.mean([one["dice"] for one in scored]), np.mean(surplus), np.mean(distances)
 
 
-def check_out(revision, folder):
-    archive = subprocess.run(["git", "archive", revision], cwd=CHECKOUT, capture_output=True, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    return folder
-
-
 def run(checkout, library, target, output, unscored):
     output.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as cache:
@@ -69,13 +59,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sets", nargs="+", choices=SETS)
     parser.add_argument("--every", type=int, default=1, help="take every Nth target")
-    parser.add_argument("--release", help="a git revision to run beside this checkout")
+    parser.add_argument("--release", type=Path, help="another checkout, to run beside this one")
     parser.add_argument("--keep", type=Path, help="a folder for the results")
     arguments, data = parser.parse_args(), Path(os.environ["ATLASFUSION_DATA"])
     with tempfile.TemporaryDirectory() as temporary:
         checkouts = {"ours": CHECKOUT}
         if arguments.release:
-            checkouts["release"] = check_out(arguments.release, Path(temporary, "source"))
+            checkouts["release"] = arguments.release
         for name in arguments.sets:
             library, targets, unscored = SETS[name]
             runs = {who: [] for who in checkouts}
