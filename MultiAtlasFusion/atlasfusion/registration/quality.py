@@ -19,7 +19,7 @@ _AGREEMENT_SHARES = (0.75, 0.55)
 # A dense warp reaches a correlation of about 0.85 on the right anatomy and 0.55 on a wrong one; other presets
 # reach less. Noisy scans correlate less and thin structures agree less, so only the sum of both is damning.
 _LEAST_SIMILARITY_PLUS_AGREEMENT = 1.3
-_OTHER_PRESETS_SHARE = 0.6
+_OTHER_PRESETS_SHARE, _OTHER_MODALITY_SHARE = 0.6, 0.8
 _USUAL_AGREEMENT, _LEAST_CONSENSUS = 0.6, 0.5
 
 
@@ -59,6 +59,8 @@ def assess_quality(registrations: Mapping[str, Registration], target: Grid, pres
     usual_similarity = float(np.percentile([one.similarity for one in registrations.values()] or [0], 75))
     usual_agreement = float(np.percentile(known, 75)) if known else None
     level = usual_similarity / (1 if isinstance(preset.deformation, Refinement) else _OTHER_PRESETS_SHARE)
+    if 2 * sum(one.contrast is not None for one in registrations.values()) > len(registrations):
+        level /= _OTHER_MODALITY_SHARE
     agreed = _USUAL_AGREEMENT if usual_agreement is None else usual_agreement
     poor = min(level, 1) + agreed < _LEAST_SIMILARITY_PLUS_AGREEMENT
 
