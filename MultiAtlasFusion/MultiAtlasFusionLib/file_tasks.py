@@ -21,7 +21,7 @@ from atlasfusion.library.answers import read_answers
 from atlasfusion.library.matching import match_structures
 from atlasfusion.runtime.failures import explain
 from atlasfusion.structures import Structure
-from atlasfusion.workflows.references import Reference, measure, where_labelled, with_answers
+from atlasfusion.workflows.references import GivenReference, measure, where_labelled, with_answers
 
 _TOLERANCE = 0.01
 _COMPARED_VOXELS = 10**6
@@ -71,7 +71,7 @@ def asVolume(image: sitk.Image) -> tuple[np.ndarray, np.ndarray]:
     return sitk.GetArrayFromImage(image), np.diag([-1.0, -1.0, 1.0, 1.0]) @ Grid.of(image).matrix[:, [2, 1, 0, 3]]
 
 
-def _compared(result: str, reference: str, answers: str) -> tuple[LabelMap, Reference]:
+def _compared(result: str, reference: str, answers: str) -> tuple[LabelMap, GivenReference]:
     """A result, and its reference after the table of answers in the folder `answers`."""
     return read_labels(Path(result)), with_answers(read_labels(Path(reference)), read_answers(answers), {})
 

@@ -9,6 +9,7 @@ import SimpleITK as sitk
 
 Box = tuple[slice, ...]
 
+_LARGE_VOXELS = 1_000_000  # Beyond it surfaces are counted in every third plane.
 _THICKNESS_STRIDE = 7  # Volumes are counted on every seventh voxel.
 
 
@@ -108,9 +109,11 @@ def typical_thickness(labels: np.ndarray, spacing: Sequence[float] | np.ndarray)
     surfaces = np.zeros(len(values))
     for axis, step in enumerate(spacing):
         along = np.moveaxis(labels, axis, 0)
+        along = along[:, ::3] if labels.size > _LARGE_VOXELS and along.shape[1] > 50 else along
+        weight = labels.size / along.size / step
         faces = along[1:] != along[:-1]
         for side in (along[1:][faces], along[:-1][faces]):
             codes = np.searchsorted(values, side).clip(max=len(values) - 1)
-            surfaces += np.bincount(codes[values[codes] == side], minlength=len(values)) / step
+            surfaces += np.bincount(codes[values[codes] == side], minlength=len(values)) * weight
     ratios = (_THICKNESS_STRIDE * volumes[1:] / np.maximum(surfaces[1:], 1e-30))[surfaces[1:] > 0]
     return float(np.percentile(ratios, 25)) if ratios.size else 0.0

@@ -15,7 +15,7 @@ from atlasfusion.runtime.cluster import open_pool
 
 if TYPE_CHECKING:
     from atlasfusion.result import Result
-    from atlasfusion.workflows.references import Reference
+    from atlasfusion.workflows.references import GivenReference
     from atlasfusion.workflows.segment import Plan
     from atlasfusion.workflows.targets import Targets
 
@@ -121,7 +121,7 @@ def _run_one(
 
 
 def _show_result(
-    result: "Result", reference: "Reference | None", output: Path, console: Console, more: str = ""
+    result: "Result", reference: "GivenReference | None", output: Path, console: Console, more: str = ""
 ) -> None:
     from atlasfusion.result import label_map_of
     from atlasfusion.workflows.references import measure
@@ -193,7 +193,7 @@ def run_demo(arguments: argparse.Namespace, console: Console) -> int:
     from atlasfusion.io.labels import read_labels
     from atlasfusion.synthetic import write_library
     from atlasfusion.workflows.outputs import Outputs
-    from atlasfusion.workflows.references import Reference
+    from atlasfusion.workflows.references import GivenReference
     from atlasfusion.workflows.segment import segment
 
     folder, progress = Path(arguments.output), Progress(console.listen)
@@ -217,5 +217,5 @@ def run_demo(arguments: argparse.Namespace, console: Console) -> int:
     result.warnings += progress.warnings
     caution = "The scans are synthetic: these figures say nothing about real anatomy."
     more = f"\nPicture: {folder / 'overlay.png'}\n{caution}"
-    _show_result(result, Reference(read_labels(reference)), folder / "result.seg.nrrd", console, more)
+    _show_result(result, GivenReference(read_labels(reference)), folder / "result.seg.nrrd", console, more)
     return 0

@@ -11,8 +11,7 @@ taken from a posterior of D / 2 upwards (Dai and Li, JMLR 24, 2023), so the odds
 import numpy as np
 
 from atlasfusion.filters import convolve, gaussian_window
-from atlasfusion.fusion.posteriors import StructurePosteriors
-from atlasfusion.grid import Box
+from atlasfusion.fusion.posteriors import StructurePosteriors, sparse_row
 from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
 
 # Chosen on atlases. Lengths are in units of the structures' scale.
@@ -36,7 +35,7 @@ def adapt_posteriors(
     bins = np.rint(scaled.clip(0, 1) * (_BINS - 1)).astype(np.uint8)
     surroundings = gaussian_window(_SURROUNDINGS_SIGMA * voxels_a_unit)
 
-    def adapt(index: int) -> tuple[Box, np.ndarray]:
+    def adapt(index: int) -> tuple[np.ndarray, np.ndarray]:
         stop_if_abandoned()
         box = posteriors.box(index, [len(weights) for weights in surroundings])
         own = posteriors.dense(index, box)
@@ -46,10 +45,10 @@ def adapt_posteriors(
         sigma = np.clip(_SIGMA_A_THICKNESS * _thickness(own, voxels_a_unit), _SMOOTHING_SIGMA, _LARGEST_SIGMA)
         own = convolve(own, gaussian_window(sigma * voxels_a_unit))
         threshold = 0.5 - _DICE_SHARE * (1 - expected_dice(own[own > _LEAST_POSTERIOR])) / 2
-        return box, _with_odds(own, np.float32((1 - threshold) / threshold))
+        return sparse_row(posteriors.shape, box, _with_odds(own, np.float32((1 - threshold) / threshold)))
 
     parts = list(LocalPool(jobs).map(adapt, range(posteriors.table.shape[0])))
-    return StructurePosteriors.of_boxes(posteriors.shape, parts)
+    return StructurePosteriors.of_rows(posteriors.shape, parts)
 
 
 def likelihood_ratios(bins: np.ndarray, posteriors: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from atlasfusion.grid import Box, bounding_box
 from atlasfusion.io.label_maps import label_boxes
 from atlasfusion.runtime.threads import stop_if_abandoned
 
-_CONSULTED_ATLASES = 7
+_CONSULTED_ATLASES = 5
 _COVERED_SHARE = 0.97  # An atlas's pieces are those that make up this much of it: warping sheds crumbs.
 _THICK_SLICE, _SLICE_PERCENTILE = 3.0, 80  # In widths of a voxel; and how many slices of the atlases set the norm.
 _MANY_PIECES = 6  # A structure with that many consists of crumbs, and all of them count.
@@ -51,7 +51,9 @@ def clean_labels(labels: np.ndarray, library: WarpedLibrary, keep: int | None = 
 
     clean(_drop_surplus_pieces)
     _close_walls(cleaned, maps, fine)
-    clean(_fill_cavities)
+    # Only a label that borders enclosed background can have a cavity.
+    borders = [part[np.roll(cavities_of(part != 0), 1, fine[-1] if fine else 0)] for part in views[0][0]]
+    clean(_fill_cavities, set(np.unique(np.concatenate(borders)).tolist()))
     changed = cleaned != original  # Those changes can have cut a piece off a neighbour.
     clean(_drop_surplus_pieces, {*np.unique(cleaned[changed]).tolist(), *np.unique(original[changed]).tolist()})
     if keep is not None:

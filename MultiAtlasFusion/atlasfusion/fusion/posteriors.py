@@ -117,33 +117,28 @@ class StructurePosteriors:
         assert posteriors is not None  # Only methods that have them take part in training.
         consensus = posteriors.consensus.flatten()
         consensus[posteriors.voxels] = 0
-        certain, entries = np.flatnonzero(consensus), posteriors.table.tocoo()
-        values = np.array(posteriors.labels)[entries.col]
-        kept = (values != 0) & (entries.data > _NEGLIGIBLE)
-        rows = np.searchsorted(labels, np.append(consensus[certain], values[kept]))
-        voxels = np.append(certain, posteriors.voxels[entries.row[kept]])
-        probabilities = np.append(np.ones(len(certain), np.float32), entries.data[kept].astype(np.float32))
-        table = sparse.csr_array((probabilities, (rows, voxels)), (len(labels), consensus.size))
-        return cls(as_volume(posteriors.consensus).shape, table)
+        certain, by_label = np.flatnonzero(consensus).astype(np.int32), posteriors.table.tocsc()
+        certain_labels, disputed, rows = consensus[certain], posteriors.voxels.astype(np.int32), []
+        for label in labels:
+            column = posteriors.labels.index(label) if label in posteriors.labels else None
+            entries = slice(0) if column is None else slice(*by_label.indptr[column : column + 2])
+            kept, own = by_label.data[entries] > _NEGLIGIBLE, certain[certain_labels == label]
+            voxels = np.append(own, disputed[by_label.indices[entries][kept]])
+            order = np.argsort(voxels, kind="stable")
+            rows.append((voxels[order], np.append(np.ones(len(own), np.float32), by_label.data[entries][kept])[order]))
+        return cls.of_rows(as_volume(posteriors.consensus).shape, rows)
 
     @classmethod
     def of_rows(cls, shape: tuple[int, ...], rows: Sequence[tuple[np.ndarray, np.ndarray]]) -> "StructurePosteriors":
         """From each structure's voxels (flat indices) and its posteriors there."""
         voxels, probabilities = (np.concatenate(column) for column in zip(*rows, strict=True))
-        starts = np.cumsum([0, *(len(row[0]) for row in rows)])
+        starts = np.cumsum([0, *(len(row[0]) for row in rows)]).astype(np.int32)
         return cls(
-            shape, sparse.csr_array((probabilities.astype(np.float32), voxels, starts), (len(rows), np.prod(shape)))
+            shape,
+            sparse.csr_array(
+                (probabilities.astype(np.float32, copy=False), voxels, starts), (len(rows), np.prod(shape))
+            ),
         )
-
-    @classmethod
-    def of_boxes(cls, shape: tuple[int, ...], parts: Sequence[tuple[Box, np.ndarray]]) -> "StructurePosteriors":
-        """From each structure's posteriors in a box of the grid. Tiny ones are dropped."""
-        rows = []
-        for box, values in parts:
-            points = np.nonzero(values > _NEGLIGIBLE)
-            shifted = tuple(along + axis.start for along, axis in zip(points, box, strict=True))
-            rows.append((np.ravel_multi_index(shifted, shape).astype(np.int32), values[points]))
-        return cls.of_rows(shape, rows)
 
     def box(self, index: int, margin: int | Sequence[int] = 0) -> Box:
         """The box around one structure's posteriors, widened by `margin` voxels within the grid."""
@@ -189,3 +184,10 @@ class StructurePosteriors:
             is_best = table.data == np.repeat(np.maximum.reduceat(table.data, starts), counts)
             winners.ravel()[voxels] = values[np.minimum.reduceat(np.where(is_best, table.indices, len(values)), starts)]
         return winners, Posteriors(values.tolist(), winners, voxels[counts > 1], table[np.flatnonzero(counts > 1)])
+
+
+def sparse_row(shape: tuple[int, ...], box: Box, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A structure's posteriors in a box of the grid `shape`, as `StructurePosteriors.of_rows` takes them."""
+    points = np.nonzero(values > _NEGLIGIBLE)
+    shifted = tuple(along + axis.start for along, axis in zip(points, box, strict=True))
+    return np.ravel_multi_index(shifted, shape).astype(np.int32), values[points]

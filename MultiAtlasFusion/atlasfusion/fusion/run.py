@@ -106,9 +106,10 @@ def _fuse_adapted(
     progress.report("Adapting to the scan")
     target = as_volume(library.target)
     voxels_a_unit = np.pad(scale.unit / np.array(library.spacing), (3 - like.ndim, 0)) * (np.array(target.shape) > 1)
-    voted = enlarge(StructurePosteriors.of(fused.posteriors, labels), target.shape)
-    adapted = adapt_posteriors(voted, target, voxels_a_unit, jobs)
     details = fused.details | scale.radii(coarse) | {"fused_spacing": list(coarse.spacing[::-1])}
+    adapted = enlarge(StructurePosteriors.of(fused.posteriors, labels), target.shape)
+    del fused, coarse  # Each form of a whole brain's posteriors takes a hundred megabytes.
+    adapted = adapt_posteriors(adapted, target, voxels_a_unit, jobs)
     return Fused(*adapted.decide(labels, like, adapted.background), details)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from atlasfusion.filters import interpolate_separably, shrink
-from atlasfusion.fusion.posteriors import StructurePosteriors
+from atlasfusion.fusion.posteriors import StructurePosteriors, sparse_row
 from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary, as_volume
 from atlasfusion.grid import typical_thickness
 
@@ -93,5 +93,5 @@ def enlarge(posteriors: StructurePosteriors, shape: tuple[int, ...]) -> Structur
         first, last = starts * shape // posteriors.shape, -(-stops * shape // posteriors.shape)
         places = (first + 0.5) * steps - 0.5 - starts
         values = interpolate_separably(posteriors.dense(index, box), steps, places, tuple(last - first))
-        parts.append((tuple(map(slice, first.tolist(), last.tolist())), values))
-    return StructurePosteriors.of_boxes(shape, parts)
+        parts.append(sparse_row(shape, tuple(map(slice, first.tolist(), last.tolist())), values))
+    return StructurePosteriors.of_rows(shape, parts)

@@ -1,14 +1,8 @@
-"""Twins of `registration.sampling`.
+"""Twins of the hot loops of `filters` and of `registration`'s `warp`, `correlation` and `deformable`, on flat arrays.
 
-All twins of the registration round exactly as the NumPy code does (float32, the same order, no fused operations),
-because an iterative registration would grow any difference into other voxels. Their indices are unsigned, which
-spares numba the test for negative ones and lets the loops vectorise.
-
-Twins of `filters`, which round as `kernels.sampling` describes.
-
-Twins of the steps of `registration.correlation`, on flat arrays. They round as `kernels.sampling` describes.
-
-Twins of the steps of `registration.dense`, on flat arrays. They round as `kernels.sampling` describes.
+They round exactly as the NumPy code does (float32, the same order, no fused operations), because an iterative
+registration would grow any difference into other voxels. Their indices are unsigned, which spares numba the test for
+negative ones and lets the loops vectorise.
 """
 
 import numpy as np
@@ -203,6 +197,7 @@ def plane_gradient(values: np.ndarray, shape: tuple[int, int, int], z: int, out:
 
 @kernel()
 def products(fixed: np.ndarray, moving: np.ndarray, out: np.ndarray) -> None:
+    """The three images whose window means `LocalCorrelation` needs: moving, moving² and moving × fixed."""
     plain, squares, mixed = out[0], out[1], out[2]
     for i in range(len(moving)):
         value = moving[i]
@@ -211,6 +206,7 @@ def products(fixed: np.ndarray, moving: np.ndarray, out: np.ndarray) -> None:
 
 @kernel()
 def centre(sums: np.ndarray, fixed_mean: np.ndarray, flat_variance: float) -> None:
+    """In place, those means become the mean, the variance and the covariance, clipped at 0."""
     mean, variance, covariance = sums[0], sums[1], sums[2]
     for i in range(len(mean)):
         variance[i] = abs(variance[i] - mean[i] * mean[i]) + flat_variance
@@ -223,6 +219,7 @@ def centre(sums: np.ndarray, fixed_mean: np.ndarray, flat_variance: float) -> No
 def terms(
     moments: np.ndarray, fixed_mean: np.ndarray, fixed_variance: np.ndarray, counted: np.ndarray, out: np.ndarray
 ) -> None:
+    """Each window's three coefficients in the derivative of its squared correlation."""
     mean, variance, covariance = moments[0], moments[1], moments[2]
     of_fixed, of_moving, constant = out[0], out[1], out[2]
     for i in range(len(mean)):
@@ -235,6 +232,7 @@ def terms(
 
 @kernel()
 def gather(sums: np.ndarray, fixed: np.ndarray, moving: np.ndarray, counted: np.ndarray) -> None:
+    """In place, the summed coefficients become the curvature (row 1) and the slope (row 2)."""
     of_fixed, of_moving, slope = sums[0], sums[1], sums[2]
     for i in range(len(slope)):
         slope[i] = (slope[i] + (of_fixed[i] * fixed[i] - of_moving[i] * moving[i])) * float32(counted[i])
@@ -251,6 +249,7 @@ def forces(
     metric: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Twin of `deformable._forces`."""
     area = shape[1] * shape[2]
     slopes = np.empty((3, area), np.float32)
     along_z, along_y, along_x, stiffness = slopes[0], slopes[1], slopes[2], out[3]
@@ -259,23 +258,24 @@ def forces(
         plane_gradient(moved, shape, z, slopes)
         start = uint64(z * area)
         for axis in range(3):
-            pull, along, weight = out[axis], slopes[axis], metric[axis]
+            force, along, weight = out[axis], slopes[axis], metric[axis]
             for i in range(uint64(area)):
-                pull[start + i] = along[i] * weight * slope[start + i]
+                force[start + i] = along[i] * weight * slope[start + i]
         for i in range(uint64(area)):
             length = along_z[i] * (along_z[i] * in_z) + along_y[i] * (along_y[i] * in_y)
             stiffness[start + i] = (length + along_x[i] * (along_x[i] * in_x)) * curvature[start + i]
 
 
 @kernel()
-def accelerate(pulls: np.ndarray, step: np.ndarray, rate: float, momentum: float, damping: float) -> None:
-    stiffness, along_z, along_y, along_x = pulls[3], step[0], step[1], step[2]
+def accelerate(smoothed: np.ndarray, step: np.ndarray, rate: float, momentum: float, damping: float) -> None:
+    """Twin of `deformable._accelerate`."""
+    stiffness, along_z, along_y, along_x = smoothed[3], step[0], step[1], step[2]
     for i in range(len(stiffness)):
         stiffness[i] = rate / (stiffness[i] + damping)
     for axis in range(3):
-        pull, along = pulls[axis], step[axis]
+        force, along = smoothed[axis], step[axis]
         for i in range(len(along)):
-            along[i] = along[i] * momentum + pull[i] * stiffness[i]
+            along[i] = along[i] * momentum + force[i] * stiffness[i]
     for i in range(len(stiffness)):
         length = np.sqrt(along_z[i] * along_z[i] + along_y[i] * along_y[i] + along_x[i] * along_x[i])
         share = float32(1) / (length if length > 1 else float32(1))
@@ -284,6 +284,7 @@ def accelerate(pulls: np.ndarray, step: np.ndarray, rate: float, momentum: float
 
 @kernel()
 def advance(displacement: np.ndarray, shape: tuple[int, int, int], step: np.ndarray, out: np.ndarray) -> None:
+    """Twin of `deformable._advance`."""
     area = shape[1] * shape[2]
     slopes = np.empty((3, area), np.float32)
     by_z, by_y, by_x, step_z, step_y, step_x = slopes[0], slopes[1], slopes[2], step[0], step[1], step[2]

@@ -19,6 +19,7 @@ from atlasfusion.runtime.threads import stop_if_abandoned
 # Chosen on atlases, as the presets are. Twice the rate makes the steps oscillate.
 _RATE, _MOMENTUM, _DAMPING = np.float32(1.5), np.float32(0.5), np.float32(0.03)
 _LARGE_LEVEL_VOXELS = 200_000  # Such a level follows two coarser ones, and needs only half the steps.
+_HUGE_LEVEL_VOXELS = 2_000_000  # And such a one only a third.
 _NEAR_VOXELS, _FAR_WEIGHT = 2.5, np.float32(0.2)
 _FEWEST_VOXELS_ACROSS = 14
 # A region of more voxels than this is refined no finer than its structures need: at this many times their thickness.
@@ -51,7 +52,7 @@ def refine(settings: Refinement, problem: DeformationProblem) -> Warp:
         if level == len(settings.steps) or across >= _FEWEST_VOXELS_ACROSS:
             sharp = fixed is target and millimetres * scale < 1.6 * mean_spacing(atlas.grid)
             moving = atlas if sharp else atlas.coarser(millimetres * scale)
-            taken = steps // 2 if fixed.values.size > _LARGE_LEVEL_VOXELS else steps
+            taken = steps // (1 + sum(fixed.values.size > size for size in (_LARGE_LEVEL_VOXELS, _HUGE_LEVEL_VOXELS)))
             if taken:
                 warp = _refine_level(fixed, moving, organ, warp, taken, settings)
     return warp

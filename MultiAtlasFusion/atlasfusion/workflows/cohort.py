@@ -40,7 +40,7 @@ from atlasfusion.runtime.temporary import sweep_beside
 from atlasfusion.runtime.threads import LocalPool, Pool
 from atlasfusion.workflows.convert import doubts_about_scan
 from atlasfusion.workflows.outputs import Outputs, check_format_for, check_labels_output
-from atlasfusion.workflows.references import Reference, match_by_name, match_references, measure, read_reference
+from atlasfusion.workflows.references import GivenReference, match_by_name, match_references, measure, read_reference
 from atlasfusion.workflows.segment import Plan, read_region, segment_target
 from atlasfusion.workflows.targets import Targets
 
@@ -360,7 +360,7 @@ def _corrected(outcome: TargetOutcome, state: ResultState, key: str, labels: Lab
 
 
 def _measured(
-    outcome: TargetOutcome, labels: LabelMap, record: Mapping[str, Any], reference: Reference | None
+    outcome: TargetOutcome, labels: LabelMap, record: Mapping[str, Any], reference: GivenReference | None
 ) -> TargetOutcome:
     rows, warnings = measure(labels, record, reference)
     whole = record.get("whole_volumes_mm3", {})

@@ -36,14 +36,14 @@ _ROLE_SUFFIX = re.compile(r"[_. -](0000|img|image|seg|segmentations?|labels?|mas
 _OF_WHOLE_REFERENCES = ("masd_mm", "hd95_mm", "reference_volume_mm3", "volume_error_percent", "regions")
 
 
-class Reference(NamedTuple):
+class GivenReference(NamedTuple):
     """True `labels`. `unlabelled` is 1 where nobody labelled, on their grid; None if that is nowhere."""
 
     labels: LabelMap
     unlabelled: sitk.Image | None = None
 
 
-def read_reference(path: Path, scan: Path, library: Library) -> Reference:
+def read_reference(path: Path, scan: Path, library: Library) -> GivenReference:
     """The true labels of `scan`, with the structures joined and left out as they are in the library."""
     answers = read_answers(library.root) if library.root else []
     ignored = {atlas.source.ignore_value for atlas in library.atlases if atlas.source}
@@ -59,7 +59,7 @@ def read_reference(path: Path, scan: Path, library: Library) -> Reference:
 
 def with_answers(
     labels: LabelMap, answers: Sequence[Answer], table: Mapping[int, Structure], ignored: Collection[int] = ()
-) -> Reference:
+) -> GivenReference:
     """`labels` after those of `answers` that hold for every atlas.
 
     Of the values that the file does not name, `table` gives the names, and `ignored` are those that mean unlabelled.
@@ -71,7 +71,7 @@ def with_answers(
     marks |= relabelling.ignored
     values = {old: new for old, new in relabelling.values.items() if old not in marks}
     if all(value in values and structures[values[value]] == one for value, one in legend.items()):
-        return Reference(labels)
+        return GivenReference(labels)
     grid, layers = Grid.of(labels.image), [sitk.GetArrayViewFromImage(one) for one in labels.layers or [labels.image]]
 
     def union(parts: Collection[int]) -> np.ndarray:
@@ -85,13 +85,13 @@ def with_answers(
     joined = LabelMap.of_masks(masks(), grid, "The reference")
     problems = [problem for problem in labels.problems if problem is not labels.overlap]
     unlabelled = union(marks) & (sitk.GetArrayViewFromImage(joined.image) == 0)
-    return Reference(
+    return GivenReference(
         replace(joined, problems=problems, overlap=None, files=labels.files),
         grid.image(unlabelled.astype(np.uint8)) if unlabelled.any() else None,
     )
 
 
-def where_labelled(labels: LabelMap, reference: Reference) -> LabelMap:
+def where_labelled(labels: LabelMap, reference: GivenReference) -> LabelMap:
     """A result without its voxels where the reference is unlabelled."""
     if reference.unlabelled is None:
         return labels
@@ -102,7 +102,7 @@ def where_labelled(labels: LabelMap, reference: Reference) -> LabelMap:
 
 
 def measure(
-    labels: LabelMap, record: Mapping[str, Any], reference: Reference | None
+    labels: LabelMap, record: Mapping[str, Any], reference: GivenReference | None
 ) -> tuple[list[dict[str, Any]], list[str]]:
     """As `structure_rows`. Against a partly labelled reference, Dice is of the labelled part, and volumes are whole."""
     if reference is None:

@@ -11,7 +11,7 @@ from scipy import ndimage
 from atlasfusion.errors import InputError
 from atlasfusion.fusion import scale
 from atlasfusion.fusion.appearance import adapt_posteriors, expected_dice
-from atlasfusion.fusion.posteriors import StructurePosteriors
+from atlasfusion.fusion.posteriors import StructurePosteriors, sparse_row
 from atlasfusion.fusion.run import fuse_warped
 from atlasfusion.fusion.table import choose
 from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary
@@ -20,7 +20,7 @@ from atlasfusion.grid import typical_thickness
 
 def whole(values):
     box = tuple(slice(0, size) for size in values.shape)
-    return StructurePosteriors.of_boxes(values.shape, [(box, values.astype(np.float32))]), box
+    return StructurePosteriors.of_rows(values.shape, [sparse_row(values.shape, box, values)]), box
 
 
 def ball(shape, radius, shift=0):
