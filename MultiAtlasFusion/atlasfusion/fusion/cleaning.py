@@ -29,9 +29,7 @@ def clean_labels(labels: np.ndarray, library: WarpedLibrary, keep: int | None = 
     """
     original = as_volume(labels)
     cleaned = original.copy()
-    # The largest are the least cut off, and this choice does not depend on the atlases' order.
-    atlases = sorted(library.atlases, key=lambda one: (-np.count_nonzero(one.labels), one.name))[:_CONSULTED_ATLASES]
-    maps = [as_volume(one.labels) for one in atlases]
+    maps = [as_volume(one.labels) for one in library.most_labelled(_CONSULTED_ATLASES)]
     spacing = np.pad(np.array(library.spacing, float), (3 - labels.ndim, 0), constant_values=np.inf)
     extended = np.array(cleaned.shape) > 1
     fine = np.flatnonzero(extended & (spacing < _THICK_SLICE * spacing[extended].min(initial=np.inf))).tolist()
@@ -62,7 +60,7 @@ def clean_labels(labels: np.ndarray, library: WarpedLibrary, keep: int | None = 
 
 
 def pieces_of(mask: np.ndarray, by_faces: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The connected pieces numbered from 1, and the voxels of each number, that of the background first."""
+    """The connected pieces numbered from 1, and the voxel count at each number; the count at 0 is 0."""
     numbered = sitk.GetArrayFromImage(
         sitk.ConnectedComponent(sitk.GetImageFromArray(mask.view(np.uint8)), not by_faces)
     )

@@ -32,8 +32,7 @@ class FusionScale:
         """From the thickness of the warped atlases' thinner structures."""
         shape, spacing = np.array(library.atlases[0].labels.shape), np.array(library.spacing)
         finest = float(spacing[shape > 1].min() if (shape > 1).any() else spacing.min())
-        # The largest are the least cut off, and this choice does not depend on the atlases' order.
-        largest = sorted(library.atlases, key=lambda one: -np.count_nonzero(one.labels))[:_MEASURED_ATLASES]
+        largest = library.most_labelled(_MEASURED_ATLASES)
         thickness = float(np.median([typical_thickness(one.labels, spacing) for one in largest]))
         if thickness < _LEAST_COARSENING * finest:
             return cls(finest, tuple(shape.tolist()))

@@ -50,6 +50,10 @@ class WarpedLibrary:
     target: np.ndarray | None
     spacing: tuple[float, ...]
 
+    def most_labelled(self, count: int) -> list[WarpedAtlas]:
+        """The atlases with the most labelled voxels, which are the least cut off. Ties go by name."""
+        return sorted(self.atlases, key=lambda one: (-np.count_nonzero(one.labels), one.name))[:count]
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
