@@ -20,7 +20,9 @@ from atlasfusion.io.text_tables import write_csv
 from atlasfusion.structures import Structure
 
 THUMBNAIL_FOLDER, THUMBNAIL_PIXELS = "thumbnails", 180
+REVIEW_FOLDER = "atlasfusion-review"
 _AGAINST_REFERENCE = ("dice", "masd_mm", "hd95_mm")
+ESTIMATE_RANGE = ("estimated_dice_low", "estimated_dice_high")
 _STYLE = """
 body { font: 15px/1.4 system-ui, sans-serif; margin: 24px; color: #1c2128; background: #f4f5f7; }
 h1 { font-size: 22px; margin: 0; }
@@ -62,10 +64,13 @@ def _with_estimates(rows: Sequence[Mapping[str, Any]], record: Mapping[str, Any]
     if "training" not in record:
         return [dict(row) for row in rows]
     estimates, doubts = record["training"]["estimated_dice"], record["training"]["doubtful"]
-    return [
-        {**row, "estimated_dice": estimates.get(str(row["label"])), "doubtful": str(row["label"]) in doubts}
-        for row in rows
-    ]
+    ranges = record["training"].get("estimated_dice_range")
+
+    def estimated(label: str) -> dict[str, Any]:
+        bounds = dict(zip(ESTIMATE_RANGE, ranges.get(label, (None, None)), strict=True)) if ranges else {}
+        return {"estimated_dice": estimates.get(label), **bounds, "doubtful": label in doubts}
+
+    return [{**row, **estimated(str(row["label"]))} for row in rows]
 
 
 class StructureMeasures(NamedTuple):
@@ -79,6 +84,8 @@ class StructureMeasures(NamedTuple):
     dice: float | None
     masd_mm: float | None
     hd95_mm: float | None
+    estimated_dice_low: float | None = None
+    estimated_dice_high: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +94,8 @@ class TargetOutcome:
 
     "skipped" was done already, and "corrected" is a result that a person changed, which was left as it is.
     `similarity` is the atlases' mean local correlation with the target after registration, if the record tells it.
+    `review` is "accepted", "corrected", "rejected", "unfinished" or empty; `earlier_review` is a verdict on a result
+    that has since been replaced. `checksum` and `stamp` tell whether the result still is the one that was measured.
     """
 
     name: str
@@ -99,6 +108,11 @@ class TargetOutcome:
     similarity: float | None = None
     poor_match: bool = False
     warnings: tuple[str, ...] = ()
+    channels: tuple[Path, ...] = ()
+    checksum: str = ""
+    stamp: str = ""
+    review: str = ""
+    earlier_review: str = ""
 
     @property
     def weakest(self) -> StructureMeasures | None:
@@ -131,9 +145,17 @@ def most_doubtful_first(outcomes: Sequence[TargetOutcome]) -> list[TargetOutcome
 
 
 def write_table(path: Path, outcomes: Sequence[TargetOutcome]) -> None:
-    """One row for each structure of each target, and one for a target that failed."""
-    compared = any(one.dice is not None for outcome in outcomes for one in outcome.structures)
-    fields = [field for field in StructureMeasures._fields if compared or field not in _AGAINST_REFERENCE]
+    """One row for each structure of each target, and one for a target that failed.
+
+    A rejected result has no volumes, so that they cannot slip into a mean.
+    """
+    unused = [
+        field
+        for group in (_AGAINST_REFERENCE, ESTIMATE_RANGE)
+        if all(getattr(one, group[0]) is None for outcome in outcomes for one in outcome.structures)
+        for field in group
+    ]
+    fields = [field for field in StructureMeasures._fields if field not in unused]
 
     def rows() -> Iterator[list[object]]:
         for outcome in outcomes:
@@ -143,12 +165,13 @@ def write_table(path: Path, outcomes: Sequence[TargetOutcome]) -> None:
             )
             files = [outcome.target, None if failed else outcome.output.name]
             notes = [" ".join(outcome.warnings), outcome.message if failed else ""]
+            withheld = ["volume_mm3"] if outcome.review == "rejected" else []
             for one in outcome.structures or [None]:
-                measures = [_cell(getattr(one, field, None)) for field in fields]
-                yield [outcome.name, outcome.status, *measures, *match, *notes, *files]
+                measures = [None if field in withheld else _cell(getattr(one, field, None)) for field in fields]
+                yield [outcome.name, outcome.status, *measures, *match, *notes, *files, outcome.review]
 
     named = ["structure" if field == "name" else field for field in fields]
-    header = ["target", "status", *named, "similarity", "poor_match", "warnings", "error", "scan", "output"]
+    header = ["target", "status", *named, "similarity", "poor_match", "warnings", "error", "scan", "output", "review"]
     write_csv(path, header, rows())
 
 
@@ -196,11 +219,13 @@ def count_outcomes(outcomes: Sequence[TargetOutcome]) -> str:
     """How many targets went which way, in a sentence or two."""
     counts = Counter(one.status for one in outcomes)
     doubtful = sum(one.doubtful for one in outcomes)
+    reviews = Counter(one.review for one in outcomes if one.review)
+    reviewed = ", ".join(f"{count} {review}" for review, count in sorted(reviews.items()))
     corrected = f"{counts['corrected']} corrected and kept, " if counts["corrected"] else ""
     return (
         f"{len(outcomes)} {'target' if len(outcomes) == 1 else 'targets'}: {counts['done']} segmented, "
         f"{counts['skipped']} already done, {corrected}{counts['failed']} failed. "
-        f"{doubtful or 'None'} marked as doubtful."
+        f"{doubtful or 'None'} marked as doubtful.{f' Review: {reviewed}.' if reviewed else ''}"
     )
 
 
@@ -232,6 +257,8 @@ def _card(outcome: TargetOutcome, shared_warnings: set[str]) -> str:
     kind, mark = ("doubtful", ' <span class="warning">(doubtful)</span>') if outcome.doubtful else ("sound", "")
     if outcome.status == "corrected":
         kind, mark = "corrected", " (corrected)"
+    if outcome.review not in ("", "corrected"):
+        mark += f" ({escape(outcome.review)})"
     return f'<article class="{kind}">{picture}<h2>{name}{mark}</h2>{"".join(lines)}</article>'
 
 

@@ -1,6 +1,7 @@
 """Segmenting many targets: each on its own, so that one that fails or is already done costs the others nothing.
 
-A result that a person has corrected stays as it is, whatever else has changed, and is measured as it is now.
+A result that a person has corrected stays as it is, whatever else has changed, and is measured as it is now. One that
+was accepted in a review stays too, as long as its scan does.
 """
 
 from collections import Counter
@@ -16,12 +17,13 @@ from typing import Any
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError, Problem, listing
-from atlasfusion.evaluation import cohort_report
-from atlasfusion.evaluation.cohort_report import StructureMeasures, TargetOutcome, thumbnail_of
+from atlasfusion.evaluation import cohort_report, review_files
+from atlasfusion.evaluation.cohort_report import REVIEW_FOLDER, StructureMeasures, TargetOutcome, thumbnail_of
 from atlasfusion.evaluation.figures import overlay_picture
+from atlasfusion.evaluation.review_files import ACCEPTED, PAGE, TABLE, Summary, Verdict
 from atlasfusion.grid import Grid
 from atlasfusion.io.atomic import check_output
-from atlasfusion.io.backups import BACKUP_FOLDER, move_aside, replacing_files, save_picture
+from atlasfusion.io.backups import BACKUP_FOLDER, move_aside, save_picture
 from atlasfusion.io.dicom import header_of
 from atlasfusion.io.formats import FORMATS, extension
 from atlasfusion.io.images import open_image
@@ -38,13 +40,13 @@ from atlasfusion.runtime.cluster import ClusterPool
 from atlasfusion.runtime.failures import explain
 from atlasfusion.runtime.temporary import sweep_beside
 from atlasfusion.runtime.threads import LocalPool, Pool
+from atlasfusion.structures import Structure
 from atlasfusion.workflows.convert import doubts_about_scan
 from atlasfusion.workflows.outputs import Outputs, check_format_for, check_labels_output
 from atlasfusion.workflows.references import GivenReference, match_by_name, match_references, measure, read_reference
 from atlasfusion.workflows.segment import Plan, read_region, segment_target
 from atlasfusion.workflows.targets import Targets
 
-TABLE, PAGE = "summary.csv", "summary.html"
 _ENDINGS = {"masks": "", "masks-4d": ".nii.gz", "rtstruct": ".dcm", "dicom-seg": ".seg.dcm"}
 _STAGE = "Segmenting targets"
 _REPEATS_SHOWN = 3  # Of a warning that many targets share. The summary has them all.
@@ -142,7 +144,7 @@ def _check_files(targets: Sequence[CohortTarget], summaries: Sequence[Path], sha
     for target in targets:
         if target.output.resolve() in (path.resolve() for path in target.outputs.extras):
             raise InputError(target.output, "would hold both masks and other outputs", "Give those another folder")
-        if target.output.name.casefold() in (cohort_report.THUMBNAIL_FOLDER, BACKUP_FOLDER, TABLE, PAGE):
+        if target.output.name.casefold() in (cohort_report.THUMBNAIL_FOLDER, BACKUP_FOLDER, REVIEW_FOLDER, TABLE, PAGE):
             raise InputError(target.channels[0], "has a name that the cohort's folder needs for itself", "Rename it")
 
 
@@ -188,9 +190,8 @@ def segment_cohort(targets: Sequence[CohortTarget], plan: Plan, pool: Pool, prog
             progress.warn(f"{target.name}: {warning}")
         if not outcome.exit_code:
             outcomes[at] = replace(outcome, warnings=(*outcome.warnings, *target.warnings, *unused))
-    with replacing_files(targets[0].output.parent, progress.warn) as staging:
-        cohort_report.write_table(staging / TABLE, outcomes)
-        cohort_report.write_page(staging / PAGE, outcomes, plan.structures, staging / TABLE)
+    order = [one.name for one in cohort_report.most_doubtful_first(outcomes)]
+    Summary(outcomes, order, plan.structures, targets[0].outputs.kind).write(targets[0].output.parent, progress)
     return outcomes
 
 
@@ -268,21 +269,31 @@ def _run_target(plan: Plan, plan_key: str, target: CohortTarget, pool: Pool, pro
     key = digest(plan_key, _content_key(scan), _content_key(region), _format_key(target), extras)
 
     state = state_of(target.output)
-    outcome = TargetOutcome(target.name, target.channels[0], target.output, "done")
+    verdict = review_files.read_verdict(target.output.parent, target.name)
+    outcome = TargetOutcome(target.name, target.channels[0], target.output, "done", channels=target.channels)
     if state.status == "edited" and not target.overwrite:
         labels, record = _read_corrected(target, plan), {}
+        if verdict and verdict.checksum == review_files.result_checksum(target.output):
+            state = state._replace(reason="holds corrections and was reviewed")
         outcome = _corrected(outcome, state, key, labels)
     elif earlier := _read_if_done(target, state, key):
         labels, record = earlier, state.record or {}
         message = "Already done with the same scan, atlases and settings."
         outcome = replace(outcome, status="skipped", message=message, warnings=tuple(record["warnings"]))
+    elif earlier := _read_if_accepted(target, state, verdict):
+        labels, record = earlier, state.record or {}
+        message = "It was accepted in review, so it stays, though this run's atlases or settings differ."
+        message += " --overwrite replaces it."
+        outcome = replace(outcome, status="skipped", message=message, warnings=(*record.get("warnings", ()), message))
     else:
         labels, record = _segment(target, key, plan, pool, progress)
         outcome = replace(outcome, warnings=tuple(progress.warnings))
     truth = reference.labels.image if reference else None
     picture = overlay_picture(scan, labels.image, labels.structures, truth, cohort_report.THUMBNAIL_PIXELS)
     notes = save_picture(picture, target.thumbnail, target.output.parent)
-    return _measured(replace(outcome, warnings=(*outcome.warnings, *notes)), labels, record, reference)
+    stamp, checksum = review_files.file_stamp(target.output), review_files.result_checksum(target.output)
+    outcome = replace(outcome, warnings=(*outcome.warnings, *notes), stamp=stamp, checksum=checksum)
+    return measured(review_files.with_review(outcome, verdict), labels, record, reference)
 
 
 def _segment(
@@ -328,21 +339,37 @@ def _read_if_done(target: CohortTarget, state: ResultState, key: str) -> LabelMa
     return None if target.reference and "whole_volumes_mm3" in record and not labels.layers else labels
 
 
+def _read_if_accepted(target: CohortTarget, state: ResultState, verdict: Verdict | None) -> LabelMap | None:
+    """The result on disk, if a person has accepted just that, and on this scan."""
+    if target.overwrite or state.status != "unchanged":
+        return None
+    if not verdict or verdict != (ACCEPTED, review_files.result_checksum(target.output)):
+        return None
+    labels = read_labels(target.output, scan=target.channels[0])
+    return None if doubts_about_scan(target.output, labels, state.record, open_image(target.channels[0])) else labels
+
+
+def read_result(path: Path, scan: Path, kind: str | None, structures: Mapping[int, Structure]) -> LabelMap:
+    """A cohort's result. A program that saves no names leaves the values, or the order of masks, as they were."""
+    labels = read_labels(path, scan=scan)
+    if labels.structures:
+        return labels
+    if kind == "masks-4d" and (file := open_image(path)).layers > 1:
+        labels = read_stack(file, dict(structures))
+    else:
+        labels = replace(labels, structures=dict(structures))
+    cause = "has lost its names, so its structures are named as the library numbers them now"
+    problem = Problem(str(path), cause, "If the library's structures have changed, check them")
+    return replace(labels, problems=[*labels.problems, problem])
+
+
 def _read_corrected(target: CohortTarget, plan: Plan) -> LabelMap:
-    """A program that saves no names leaves the values, or the order of a stack of masks, as they were."""
     try:
-        labels = read_labels(target.output, scan=target.channels[0])
+        labels = read_result(target.output, target.channels[0], target.outputs.kind, plan.structures)
     except InputError as error:
         cause = f"was changed after it was made and is left as it is, but it cannot be measured: it {error.cause}"
         raise InputError(error.subject, cause, f"{error.remedy}. Or give --overwrite") from error
     path, problems = str(target.output), []
-    if not labels.structures:
-        if target.outputs.kind == "masks-4d" and (file := open_image(target.output)).layers > 1:
-            labels = read_stack(file, plan.structures)
-        else:
-            labels = replace(labels, structures=plan.structures)
-        cause = "has lost its names, so its structures are named as the library numbers them now"
-        problems.append(Problem(path, cause, "If the library's structures have changed, check them"))
     if plan.library.overlaps and target.outputs.kind in FORMATS[1:]:
         cause = "holds one label a voxel, so its volumes and Dice lack the parts where structures overlap"
         problems.append(Problem(path, cause, "To keep each structure whole, correct .seg.nrrd or masks"))
@@ -359,9 +386,10 @@ def _corrected(outcome: TargetOutcome, state: ResultState, key: str, labels: Lab
     return replace(outcome, status="corrected", message=message, warnings=(message, *doubts))
 
 
-def _measured(
+def measured(
     outcome: TargetOutcome, labels: LabelMap, record: Mapping[str, Any], reference: GivenReference | None
 ) -> TargetOutcome:
+    """The outcome with the figures of its labels."""
     rows, warnings = measure(labels, record, reference)
     whole = record.get("whole_volumes_mm3", {})
     rows = [row | {"volume_mm3": whole.get(str(row["label"]), row["volume_mm3"])} for row in rows]

@@ -39,7 +39,7 @@ def convert(source: Path, output: Path, kind: str | None, target: Path | None, p
         progress.warn(str(Problem(str(source), cause, "To keep each whole, segment into .seg.nrrd, masks or DICOM")))
     if target:
         scan = open_image(target)
-        placed = _on_scan(labels, scan, source, progress)
+        placed = on_scan(labels, scan, source, progress)
         for doubt in doubts_about_scan(source, labels, state.record, scan):
             progress.warn(doubt)
         labels = placed
@@ -63,8 +63,8 @@ def doubts_about_scan(path: Path, labels: LabelMap, record: Mapping[str, Any] | 
     return [str(Problem(str(path), cause, "Check that both are of the same patient and examination"))]
 
 
-def _on_scan(labels: LabelMap, scan: ImageFile, source: Path, progress: Progress) -> LabelMap:
-    """Slicer crops a segmentation to its content, and may keep it on a finer grid."""
+def on_scan(labels: LabelMap, scan: ImageFile, source: Path, progress: Progress) -> LabelMap:
+    """The labels on the scan's grid. Slicer crops a segmentation to its content, and may keep it on a finer grid."""
     placed = replace(
         labels, image=place_on(labels.image, scan.grid), layers=[place_on(one, scan.grid) for one in labels.layers]
     )

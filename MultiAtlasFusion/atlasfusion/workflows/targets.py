@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from atlasfusion.errors import InputError, listing
-from atlasfusion.evaluation.cohort_report import THUMBNAIL_FOLDER
+from atlasfusion.evaluation.cohort_report import REVIEW_FOLDER, THUMBNAIL_FOLDER
 from atlasfusion.io import dicom
 from atlasfusion.io.backups import BACKUP_FOLDER
 from atlasfusion.io.dicom_files import Kind, files_below
@@ -110,7 +110,7 @@ def _are_pictures(folder: Path) -> bool:
 def _unused_files(folder: Path, scans: Mapping[Path, str]) -> list[Path]:
     """What looks like data and belongs to no scan, but for DICOM and for the results of an earlier run."""
     results = {folder / f"{name}.seg.nrrd" for name in scans.values()}
-    ours = {folder / THUMBNAIL_FOLDER, folder / BACKUP_FOLDER}
+    ours = {folder / THUMBNAIL_FOLDER, folder / BACKUP_FOLDER, folder / REVIEW_FOLDER}
     files = [path for path in files_below(folder) if path not in scans and path not in results]
     files = [path for path in files if ours.isdisjoint(path.parents) and looks_like_data(path)]
     accounted = {header.path for header in dicom.read_headers(files)}
