@@ -18,12 +18,18 @@ def blur_kernel(radii: np.ndarray, spacing: np.ndarray, alpha: float, beta: floa
     return (kernel / kernel.sum()).reshape(2 * radii + 1)
 
 
+def wiener_response(kernel: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    """The Wiener filter conj(H) / (|H|² + 0.2), H being `kernel` transformed: in space, `halves` to each side."""
+    radii = np.array(kernel.shape) // 2
+    spectrum = fft.rfftn(fft.ifftshift(np.pad(kernel, np.column_stack([halves - radii] * 2)))).real
+    return fft.fftshift(fft.irfftn(spectrum / (spectrum**2 + _WIENER_NOISE), 2 * halves + 1))
+
+
 def wiener_filter(kernel: np.ndarray) -> np.ndarray:
-    """The Wiener filter conj(H) / (|H|² + 0.2), H being `kernel` transformed: in space, centred, with odd sides."""
+    """The `wiener_response`, as far out as it matters."""
     radii = np.array(kernel.shape) // 2
     halves = 7 * radii + 6 * (radii > 0)
-    spectrum = fft.rfftn(fft.ifftshift(np.pad(kernel, np.column_stack([halves - radii] * 2)))).real
-    response = fft.fftshift(fft.irfftn(spectrum / (spectrum**2 + _WIENER_NOISE), 2 * halves + 1))
+    response = wiener_response(kernel, halves)
     box = []
     for axis, half in enumerate(halves):
         mass = np.abs(response).sum(axis=tuple(other for other in range(3) if other != axis))

@@ -44,21 +44,30 @@ def patch(task: FusionTask) -> FusionOutput:
 
     SSD is the summed squared difference of the target's patch and the matched one, each with mean 0 and norm 1.
     """
-    matches, kernel = find_matches(task), compiled("fusion")
+    matches = find_matches(task)
+    return FusionOutput(task.posteriors_from(lambda block: add_votes(*_patch_votes(task, matches, block))))
 
-    def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
-        box = block.box(matches.patch_radii + matches.search_radii)
-        local, centres = _BlockImages.read(task, box, matches), block.positions(box)
-        found = centres + local.shifts[matches.found[:, block.span]]
-        measure = kernel.patch_distances if kernel else patch_distances
-        distances = measure(
-            local.target, local.images, centres, np.ascontiguousarray(found.T), local.steps, FLAT_VARIANCE
-        ).T
-        distances[task.vote_table.votes[:, block.span] == task.vote_table.abstention] = np.inf
-        weights = np.exp((distances.min(axis=0) - distances) / task.settings["sigma"])
-        return add_votes(np.take_along_axis(local.codes, found, axis=1), weights)
 
-    return FusionOutput(task.posteriors_from(score))
+def patch_votes(task: FusionTask) -> tuple[np.ndarray, np.ndarray]:
+    """The codes that `patch` votes for, and their weights, both with shape (atlases, disputed voxels)."""
+    matches, vote_table = find_matches(task), task.vote_table
+    codes, weights = np.empty_like(vote_table.votes), np.empty(vote_table.votes.shape, np.float32)
+    for span in vote_table.block_spans():
+        codes[:, span], weights[:, span] = _patch_votes(task, matches, vote_table.block(span))
+    return codes, weights
+
+
+def _patch_votes(task: FusionTask, matches: PatchMatches, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    box, kernel = block.box(matches.patch_radii + matches.search_radii), compiled("fusion")
+    local, centres = _BlockImages.read(task, box, matches), block.positions(box)
+    found = centres + local.shifts[matches.found[:, block.span]]
+    measure = kernel.patch_distances if kernel else patch_distances
+    distances = measure(
+        local.target, local.images, centres, np.ascontiguousarray(found.T), local.steps, FLAT_VARIANCE
+    ).T
+    distances[task.vote_table.votes[:, block.span] == task.vote_table.abstention] = np.inf
+    weights = np.exp((distances.min(axis=0) - distances) / task.settings["sigma"])
+    return np.take_along_axis(local.codes, found, axis=1), weights
 
 
 def joint(task: FusionTask) -> FusionOutput:

@@ -22,7 +22,7 @@ from atlasfusion.training.cross_validation import CrossValidation
 from atlasfusion.training.features import FeatureMaps
 from atlasfusion.training.scoring import LabelSet, Reference
 from atlasfusion.training.selection import FusionCache, FusionConfig, MethodSelection, select_methods
-from atlasfusion.training.tuning import error_counts, fit_blur, fused_labels
+from atlasfusion.training.tuning import fused_labels
 from Engine.training.libraries import TRAINED, model_of, subject
 
 LABELS = [3, 2035]
@@ -130,36 +130,26 @@ def test_tuning_deconvolves_just_as_fusion_does():
     assert not np.array_equal(fusions.fuse(fusion).labels, fusions.fuse(FusionConfig("majority")).labels)
 
 
-def test_registration_error_is_the_larger_of_the_two_distances():
-    truth, vote = np.zeros((2, 3, 12), np.uint8)
-    truth[:, 4:], vote[:, 7:] = 1, 1
-    # The three wrong columns lie 1, 2 and 3 from the truth's background, and 3, 2 and 1 from the vote's structure.
-    assert error_counts(truth, [vote, truth], (1.0, 1.0)).tolist() == [9, 0, 3, 6, 0]
-
-
-def test_the_fit_recovers_a_known_blur_at_any_voxel_size():
-    offsets = np.indices((9, 9)).reshape(2, -1).T - 4
-    shells = np.rint(np.linalg.norm(offsets, axis=1)).astype(int)
-    counts = np.bincount(shells, np.exp(-((np.abs(offsets).sum(axis=1) / 0.3) ** 0.7)))[:5]
-    assert fit_blur(counts, (1.0, 1.0)) == pytest.approx((0.3, 0.7), abs=0.1)
-    assert fit_blur(counts, (0.15, 0.15))[0] == pytest.approx(0.15 * fit_blur(counts, (1.0, 1.0))[0], rel=0.01)
-
-
 def test_a_folds_settings_are_chosen_without_its_own_scores(monkeypatch):
     """One atlas is made to favour one setting overwhelmingly: every fold but its own must follow."""
     library = open_library(TRAINED)
     validation = CrossValidation(library, storage.load(model_of(TRAINED)).space, Cache.open())
-    loud = validation.held_out()[1]
+    loud, case = validation.held_out()[1], random_fusions(0)
+    reference = Reference.of(case.warped.atlases[0].labels, None, LabelSet(LABELS))
+    blurs = tuning._BlurTuning.measure(validation, loud, case, reference)
 
     def scores(validation, atlas, fusions):
         favoured = [float(atlas is loud and ("gain", -8.0) in fusion.changes) for fusion in fusions]
-        return {"configs": np.array(favoured), "counts": np.zeros(4), "errors": np.ones(5)}
+        errors = {"patch errors": np.array([1.0, 0, 0, 0, 0]) + 100 * (atlas is loud)}
+        return {"configs": np.array(favoured), "counts": np.zeros(4), **blurs, **errors}
 
     monkeypatch.setattr(tuning, "_first_round", scores)
     monkeypatch.setattr(tuning, "_second_round", scores)
     tuned = tuning.tune(validation, validation.held_out(), LocalPool(), Progress())
     follows = [one.candidates["local-msd"].changes == (("gain", -8.0),) for one in tuned]
     assert follows == [fold != validation.fold(loud) for fold in range(5)]
+    blurred = [dict(one.candidates["patch, deconvolved by registration error"].changes) for one in tuned]
+    assert [one["deconvolve_alpha"] > 0.1 for one in blurred] == follows
 
 
 @pytest.mark.extras
