@@ -25,6 +25,8 @@ _MODULES = (
     "fusion.voting",
     "fusion.gaussian",
     "fusion.staple",
+    "fusion.steps",
+    "fusion.simple",
     "fusion.shapes",
     "coupled.declaration",  # Last, since it offers the others as its final step.
 )

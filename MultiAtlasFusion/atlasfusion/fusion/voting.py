@@ -115,7 +115,7 @@ def local_msd(task: FusionTask) -> FusionOutput:
 
 def local_ncc(task: FusionTask) -> FusionOutput:
     """Vote with w_k(x) = NCC^p, where NCC is Pearson's correlation in the window around x, or 0 if negative."""
-    return _vote_locally(task, _local_ncc)
+    return _vote_locally(task, local_correlations)
 
 
 def local_mi(task: FusionTask) -> FusionOutput:
@@ -231,7 +231,8 @@ def _local_msd(task: FusionTask, block: Block, window: Neighbourhood) -> np.ndar
     return np.where(measures > _ROUNDING, measures, 0)
 
 
-def _local_ncc(task: FusionTask, block: Block, window: Neighbourhood) -> np.ndarray:
+def local_correlations(task: FusionTask, block: Block, window: Neighbourhood) -> np.ndarray:
+    """Each atlas's correlation with the target in the window, or 0 if negative, with shape (atlases, voxels)."""
     box = block.box(window.radii)
     positions, target = block.positions(box), task.intensities.target(box).astype(float)
     measures = np.empty((len(task.vote_table.labels), len(positions)))

@@ -27,7 +27,7 @@ from atlasfusion.training.validation import CroppedLabels, bias_map, case_overla
 from atlasfusion.workflows.memory import fit_to_memory
 from atlasfusion.workflows.segment import Plan, check_method, fuse_registered
 
-_USUAL_METHODS = (DEFAULT_METHOD, "patch", "local-msd", "global-ncc", "staple", "sba", "majority")
+_USUAL_METHODS = (DEFAULT_METHOD, "patch", "local-msd", "global-ncc", "staple", "steps", "simple", "sba", "majority")
 _WORST_SHOWN = 3
 
 

@@ -210,6 +210,75 @@ def staple(library, disputed_only=False):
     return {voxel: weights[voxel] or Counter(votes(library, voxel)) for voxel in disputed(library)}, theta
 
 
+def steps_method(library, keep, sigma, beta):
+    target, images = normalised(library)
+    closeness = [min(library.spacing) / step for step in library.spacing]
+    widths = sigma * np.array(closeness)
+
+    def correlation(index, voxel):
+        window = [
+            one for one in steps((3 * widths + 0.5).astype(int)) if reaches(library.atlases[index], add(voxel, one))
+        ]
+        region = tuple(np.add(window, voxel).T)
+        weights = np.exp(-((window / widths) ** 2).sum(axis=1) / 2)
+        (first, both), (_, second) = np.cov(target[region], images[index][region], aweights=weights)
+        return max(both / sqrt(first * second), 0)
+
+    said, weights = {}, to_posteriors(library, {})
+    for voxel in disputed(library):
+        ranks = {index: correlation(index, voxel) for index in voters(library, voxel)}
+        best = [index for index in ranks if ranks[index] >= sorted(ranks.values())[-keep:][0]]
+        said[voxel] = [(index, int(library.atlases[index].labels[voxel])) for index in best]
+        weights[voxel] = {label: n / len(best) for label, n in Counter(label for _, label in said[voxel]).items()}
+    weights = {voxel: row for voxel, row in weights.items() if voters(library, voxel)}
+    for _ in range(15):
+        sums, totals, before = Counter(), Counter(), dict(weights)
+        for voxel in said:
+            for (atlas, label), (true, weight) in product(said[voxel], weights[voxel].items()):
+                sums[atlas, label, true] += weight
+                totals[atlas, true] += weight
+        for voxel in said:
+            row = dict.fromkeys(before[voxel], 1.0)
+            for true in row:
+                for (axis, face), way in product(enumerate(np.eye(len(voxel), dtype=int)), (-1, 1)):
+                    row[true] *= exp(beta * closeness[axis] * before.get(add(voxel, way * face), {}).get(true, 0))
+                for atlas, label in said[voxel]:
+                    row[true] *= sums[atlas, label, true] / totals[atlas, true]
+            weights[voxel] = {true: weight / sum(row.values()) for true, weight in row.items()}
+    return {voxel: weights[voxel] for voxel in said}
+
+
+def simple(library, alpha):
+    """The scores, and the dropped atlases' indices by label."""
+    atlases, scores, dropped = library.atlases, {voxel: {} for voxel in disputed(library)}, {}
+
+    def share(voxel, label, weights):
+        own = [weights.get(index, 0) for index in voters(library, voxel)]
+        own = own if any(own) else [1] * len(own)
+        return sum(w for w, vote in zip(own, votes(library, voxel), strict=True) if vote == label) / (sum(own) or 1)
+
+    for label in {label for voxel in everywhere(library) for label in votes(library, voxel)} - {0}:
+        weights, before = dict.fromkeys(range(len(atlases)), 1), None
+        while True:
+            result = {voxel for voxel in everywhere(library) if share(voxel, label, weights) > 0.5}
+            if (result, set(weights)) == before:
+                break
+            before, dice = (result, set(weights)), {}
+            for index in weights:
+                seen = {voxel for voxel in everywhere(library) if reaches(atlases[index], voxel)}
+                own = {voxel for voxel in seen if atlases[index].labels[voxel] == label}
+                dice[index] = 2 * len(own & result) / (len(own) + len(result & seen))
+            least = np.mean(list(dice.values())) - alpha * np.std(list(dice.values()))
+            weights = {index: value for index, value in dice.items() if value >= least - 1e-9}
+        dropped[label] = sorted(set(range(len(atlases))) - set(weights))
+        for voxel, row in scores.items():
+            row[label] = share(voxel, label, weights)
+    for voxel, row in scores.items():
+        row[0] = 1 - sum(row.values()) if 0 in votes(library, voxel) else 0
+        scores[voxel] = row if max(row.values()) > 1e-9 else Counter(votes(library, voxel))
+    return scores, dropped
+
+
 def signed_distance(inside, outside, spacing):
     transform = ndimage.distance_transform_edt
     if not outside.any():

@@ -100,6 +100,32 @@ def test_staple(atlases, partial, disputed_only):
         np.testing.assert_allclose(entry["matrix"], expected, atol=1e-5)
 
 
+@pytest.mark.parametrize(("keep", "sigma", "smoothness"), [(3, 0.8, 0.55), (9, 0.6, 0.0)])
+def test_steps(case, keep, sigma, smoothness):
+    settings = {"keep": keep, "sigma": sigma, "smoothness": smoothness}
+    assert_follows(case[0], "steps", settings, loops.steps_method(case[0], keep, sigma, smoothness), 1e-4)
+
+
+@pytest.mark.parametrize("alpha", [0.9, 1.5])
+@pytest.mark.parametrize(("shape", "partial"), [((5, 6, 7), False), ((11, 13), True)])
+def test_simple(shape, partial, alpha):
+    library = random_library(5, shape, 8, partial=partial)
+    scores, dropped = loops.simple(library, alpha)
+    details = assert_follows(library, "simple", {"alpha": alpha}, scores).details
+    assert any(dropped.values())
+    assert {one["label"]: [int(name[-1]) for name in one["atlases"]] for one in details["dropped"]} == dropped
+
+
+def test_simple_drops_the_atlases_that_are_far_off():
+    """Two of seven maps are shifted, which tips the majority wherever the other five are split."""
+    starts = (10, 10, 10, 12, 12, 20, 20)
+    library = of_labels(*([[int(start <= x < start + 12) for x in range(32)]] for start in starts))
+    fused = fuse_warped(library, "simple", {})
+    assert fused.details["dropped"] == [{"label": 1, "atlases": ["atlas 5", "atlas 6"]}]
+    assert np.flatnonzero(fused.labels).tolist() == list(range(10, 22))
+    assert np.flatnonzero(fuse_warped(library, "majority", {}).labels).tolist() == list(range(12, 24))
+
+
 def test_deconvolution(case):
     library, radii = case
     scores = loops.deconvolved(library, loops.majority(library), 0.3, 0.6, radii)

@@ -81,6 +81,9 @@ def test_blank_scans_give_an_unweighted_vote(method):
     library = with_images(random_library(1), lambda image, index: np.full_like(image, 7 * index))
     fused = fuse_warped(library, method, quick(method, patch_radius=0) if method == "joint" else {}, posteriors=True)
     plain = fuse_warped(library, "majority", {}, posteriors=True)
+    if method == "steps":  # Its vote is STAPLE's, and here all atlases take part in it.
+        fused = fuse_warped(library, method, {"keep": 1}, posteriors=True)
+        plain = fuse_warped(library, method, {"keep": 4}, posteriors=True)
     if method != "gaussian-ic":  # Its densities follow the labels' sizes even then.
         np.testing.assert_allclose(fused.posteriors.dense(3), plain.posteriors.dense(3), atol=1e-6)
     assert np.isfinite(fused.posteriors.table.data).all()

@@ -1,0 +1,125 @@
+"""STEPS: STAPLE among the locally most similar atlases (Cardoso et al., Med. Image Anal. 17(6), 2013).
+
+As in NiftySeg, only a label with a vote can be the true one, all labels are equally likely beforehand, and the
+estimate is from the disputed voxels alone.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from atlasfusion.fusion.native import spacing_of_volume
+from atlasfusion.fusion.table import IMAGE_PARAMETERS, Method, Parameter
+from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes
+from atlasfusion.fusion.votes import Block, VoteTable, strides_of
+from atlasfusion.fusion.voting import Neighbourhood, local_correlations
+from atlasfusion.runtime.threads import stop_if_abandoned
+
+DECLARATIONS = (
+    Method(
+        "steps",
+        "STEPS: STAPLE among the atlases that correlate best around each voxel, with a smoothing prior",
+        "For results comparable with NiftySeg's.",
+        (
+            Parameter("keep", int, 5, "how many atlases vote at a voxel", 1, 100),
+            Parameter("sigma", float, 1.5, "width of the Gaussian window, in voxels", 0.5, 20),
+            Parameter("smoothness", float, 0.55, "pull of the neighbours' labels", 0, 5),
+            *IMAGE_PARAMETERS,
+        ),
+        needs_images=True,
+    ),
+)
+
+_CONVERGED, _MOST_ITERATIONS = 1e-5, 15  # NiftySeg's.
+_WINDOW_SIGMAS = 3
+
+
+def steps(task: FusionTask) -> FusionOutput:
+    """Expectation-maximisation in which only the `keep` atlases K(x) of highest local correlation vote at x.
+
+    W starts as their shares of the vote. β is the `smoothness`, and y runs over the voxels that share a face with x,
+    each weighted by c_y, the finest spacing over its distance::
+
+        M step:  θ_k[d | s] ∝ Σ_x W_s(x) [k ∈ K(x)] [L_k(x) = d]
+        E step:  W_s(x)     ∝ exp(β Σ_y c_y W_s(y)) Π_{k ∈ K(x)} θ_k[L_k(x) | s]
+    """
+    vote_table, count = task.vote_table, len(task.vote_table.values)
+    if not len(vote_table.voxels):
+        return FusionOutput(task.stack([]))
+    extended, spacing = np.array(vote_table.shape) > 1, spacing_of_volume(task.library.spacing)
+    closeness = extended * spacing[extended].min() / spacing if extended.any() else np.zeros(3)
+    window = _GaussianWindow(task.settings["sigma"] * closeness)
+    chosen = np.hstack(list(task.each_block("Ranking atlases", lambda block: _best_atlases(task, block, window))))
+    # W is kept for the entries of this table only: the pairs of a voxel and a label that has a vote there.
+    table = task.posteriors_from(lambda block: add_votes(vote_table.votes[:, block.span], chosen[:, block.span]))
+    sizes, true_labels, weights = np.diff(table.indptr), table.indices, table.data.astype(float)
+    rows = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    pairs = [np.flatnonzero(own[rows]).astype(np.int32) for own in chosen]
+    cells = [
+        votes[rows[own]] * np.int32(count) + true_labels[own]
+        for votes, own in zip(vote_table.votes, pairs, strict=True)
+    ]
+    neighbours, from_consensus = _neighbours(vote_table, rows, true_labels, closeness)
+
+    task.progress.report("Estimating the atlases' performance")
+    iterations, change = 0, np.inf
+    while change >= _CONVERGED and iterations < _MOST_ITERATIONS:
+        stop_if_abandoned()
+        logs = task.settings["smoothness"] * (neighbours @ weights + from_consensus)
+        for own, own_cells in zip(pairs, cells, strict=True):
+            sums = np.bincount(own_cells, weights[own], count * count).reshape(count, count).clip(min=1e-300)
+            logs[own] += np.log(sums / sums.sum(axis=0)).take(own_cells)
+        odds = np.exp(logs - np.repeat(np.maximum.reduceat(logs, table.indptr[:-1]), sizes))
+        before, weights = weights, odds / np.bincount(rows, odds)[rows]
+        change, iterations = np.abs(weights - before).max(), iterations + 1
+    table.data = np.where(weights > 1e-7, weights, 0).astype(np.float32)
+    table.eliminate_zeros()
+    return FusionOutput(table, {"iterations": iterations})
+
+
+class _GaussianWindow(Neighbourhood):
+    """A window with Gaussian weights, of (z, y, x) `sigmas` in voxels."""
+
+    def __init__(self, sigmas: np.ndarray) -> None:
+        super().__init__((_WINDOW_SIGMAS * sigmas + 0.5).astype(int), "cube")
+        self._sigmas = sigmas
+
+    def _mean(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter(values, self._sigmas, truncate=_WINDOW_SIGMAS).ravel()[positions]
+
+
+def _best_atlases(task: FusionTask, block: Block, window: Neighbourhood) -> np.ndarray:
+    """Which atlases vote, with shape (atlases, voxels). All that tie with the last do, whatever their order."""
+    voting = task.vote_table.votes[:, block.span] != task.vote_table.abstention
+    correlations = np.where(voting, local_correlations(task, block, window), -1)
+    last = np.sort(correlations, axis=0)[-min(task.settings["keep"], len(voting))]
+    return voting & (correlations >= last - 1e-9)
+
+
+def _neighbours(
+    vote_table: VoteTable, rows: np.ndarray, codes: np.ndarray, closeness: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """A matrix and a vector that give Σ_y c_y W_s(y) from W, for the ascending pairs of a disputed voxel and a code."""
+    index, count, voxels = vote_table.disputed_index(), len(vote_table.values), vote_table.voxels[rows]
+    keys = rows.astype(np.int64) * count + codes
+    matrix, from_consensus = sparse.csr_array((len(rows), len(rows))), np.zeros(len(rows))
+    for axis, way in product(np.flatnonzero(closeness), (-1, 1)):
+        stride, size = strides_of(vote_table.shape)[axis], vote_table.shape[axis]
+        pairs = np.flatnonzero(voxels // stride % size != (size - 1 if way > 0 else 0))
+        beside = voxels[pairs] + way * stride
+        other_rows = index.take(beside).astype(np.int64)
+        agreed = (other_rows < 0) & (vote_table.consensus.take(beside) == vote_table.values[codes[pairs]])
+        from_consensus[pairs] += closeness[axis] * agreed * _reached(vote_table, beside)
+        sought = other_rows * count + codes[pairs]
+        others = np.searchsorted(keys, sought).clip(max=len(keys) - 1)
+        found = keys[others] == sought
+        entries = pairs[found].astype(np.int32), others[found].astype(np.int32)
+        matrix += sparse.csr_array((np.full(found.sum(), closeness[axis]), entries), matrix.shape)
+    return matrix, from_consensus
+
+
+def _reached(vote_table: VoteTable, voxels: np.ndarray) -> np.ndarray | bool:
+    """Whether any atlas votes at each of `voxels`. The 0 of the others is no evidence of background."""
+    reaches = [reach for reach in vote_table.reaches if reach is not None]
+    return len(reaches) < len(vote_table.reaches) or np.any([reach.take(voxels) for reach in reaches], axis=0)
