@@ -1,6 +1,7 @@
 """Votes weighted by the intensity difference at the voxel (Asman and Landman, Proc. SPIE 8314, 2012)."""
 
 import numpy as np
+from scipy import ndimage
 
 from atlasfusion.fusion.table import IMAGE_PARAMETERS, Method, Parameter
 from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes
@@ -23,7 +24,17 @@ DECLARATIONS = (
         "gaussian-ic",
         "gaussian, times how well the voxel's intensity suits each label",
         "For structures that each have their own brightness. It over-segments where contrast is weak.",
-        _PARAMETERS,
+        (
+            *_PARAMETERS,
+            Parameter(
+                "prior_sigma",
+                float,
+                None,
+                "also weigh each label by its votes nearby, in a Gaussian of this many voxels",
+                0.3,
+                10,
+            ),
+        ),
         needs_images=True,
     ),
 )
@@ -35,6 +46,7 @@ _KERNEL_BANDWIDTHS = 8
 _RANGE = (-4.0, 5.0)
 # Added to every density: where no label explains an intensity, the votes decide.
 _DENSITY_FLOOR = 1e-9
+_PRIOR_SIGMAS = 3
 
 
 def gaussian(task: FusionTask) -> FusionOutput:
@@ -43,7 +55,10 @@ def gaussian(task: FusionTask) -> FusionOutput:
 
 
 def gaussian_ic(task: FusionTask) -> FusionOutput:
-    """`gaussian` with intensity correction: the score of label l at x is multiplied by p(T(x) | l)."""
+    """`gaussian` with intensity correction: the score of label l at x is multiplied by p(T(x) | l).
+
+    The paper's label prior is uniform. With `prior_sigma` it is the number of votes for l, smoothed around x.
+    """
     densities = _KernelDensities(task)
 
     def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -53,9 +68,22 @@ def gaussian_ic(task: FusionTask) -> FusionOutput:
         scores[rows, columns] *= densities.at(
             codes[columns], task.intensities.target(box).take(block.positions(box)[rows])
         )
+        if task.settings["prior_sigma"] is not None:
+            scores *= _local_prior(task, block, codes)
         return codes, scores
 
     return FusionOutput(task.posteriors_from(score))
+
+
+def _local_prior(task: FusionTask, block: Block, codes: np.ndarray) -> np.ndarray:
+    """The smoothed number of votes for each of `codes`, with shape (voxels, codes)."""
+    sigmas = task.settings["prior_sigma"] * task.closeness
+    box = block.box((_PRIOR_SIGMAS * sigmas + 0.5).astype(int))
+    votes = np.array([task.vote_table.codes(atlas, box) for atlas in range(len(task.vote_table.labels))])
+    counts, positions = ((votes == code).sum(axis=0, dtype=np.uint16) for code in codes.tolist()), block.positions(box)
+    return np.column_stack(
+        [ndimage.gaussian_filter(one, sigmas, output=float, truncate=_PRIOR_SIGMAS).take(positions) for one in counts]
+    )
 
 
 def _weighted_votes(task: FusionTask, block: Block) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """STEPS: STAPLE among the locally most similar atlases (Cardoso et al., Med. Image Anal. 17(6), 2013).
 
-As in NiftySeg, only a label with a vote can be the true one, all labels are equally likely beforehand, and the
-estimate is from the disputed voxels alone.
+As in NiftySeg, only a label with a vote can be the true one, and the estimate is from the disputed voxels alone.
+Unlike there, the prior is the labels' frequency: a uniform one inflates small structures among large neighbours.
 """
 
 from itertools import product
@@ -9,7 +9,6 @@ from itertools import product
 import numpy as np
 from scipy import ndimage, sparse
 
-from atlasfusion.fusion.native import spacing_of_volume
 from atlasfusion.fusion.table import IMAGE_PARAMETERS, Method, Parameter
 from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes
 from atlasfusion.fusion.votes import Block, VoteTable, strides_of
@@ -38,18 +37,16 @@ _WINDOW_SIGMAS = 3
 def steps(task: FusionTask) -> FusionOutput:
     """Expectation-maximisation in which only the `keep` atlases K(x) of highest local correlation vote at x.
 
-    W starts as their shares of the vote. β is the `smoothness`, and y runs over the voxels that share a face with x,
-    each weighted by c_y, the finest spacing over its distance::
+    W starts as their shares of the vote, and the prior π_s is its sum at the start. β is the `smoothness`, and y runs
+    over the voxels that share a face with x, each weighted by c_y, the finest spacing over its distance::
 
         M step:  θ_k[d | s] ∝ Σ_x W_s(x) [k ∈ K(x)] [L_k(x) = d]
-        E step:  W_s(x)     ∝ exp(β Σ_y c_y W_s(y)) Π_{k ∈ K(x)} θ_k[L_k(x) | s]
+        E step:  W_s(x)     ∝ π_s exp(β Σ_y c_y W_s(y)) Π_{k ∈ K(x)} θ_k[L_k(x) | s]
     """
     vote_table, count = task.vote_table, len(task.vote_table.values)
     if not len(vote_table.voxels):
         return FusionOutput(task.stack([]))
-    extended, spacing = np.array(vote_table.shape) > 1, spacing_of_volume(task.library.spacing)
-    closeness = extended * spacing[extended].min() / spacing if extended.any() else np.zeros(3)
-    window = _GaussianWindow(task.settings["sigma"] * closeness)
+    window = _GaussianWindow(task.settings["sigma"] * task.closeness)
     chosen = np.hstack(list(task.each_block("Ranking atlases", lambda block: _best_atlases(task, block, window))))
     # W is kept for the entries of this table only: the pairs of a voxel and a label that has a vote there.
     table = task.posteriors_from(lambda block: add_votes(vote_table.votes[:, block.span], chosen[:, block.span]))
@@ -60,13 +57,13 @@ def steps(task: FusionTask) -> FusionOutput:
         votes[rows[own]] * np.int32(count) + true_labels[own]
         for votes, own in zip(vote_table.votes, pairs, strict=True)
     ]
-    neighbours, from_consensus = _neighbours(vote_table, rows, true_labels, closeness)
+    neighbours, from_consensus = _neighbours(vote_table, rows, true_labels, task.closeness)
 
     task.progress.report("Estimating the atlases' performance")
-    iterations, change = 0, np.inf
+    log_prior, iterations, change = np.log(np.bincount(true_labels, weights)[true_labels]), 0, np.inf
     while change >= _CONVERGED and iterations < _MOST_ITERATIONS:
         stop_if_abandoned()
-        logs = task.settings["smoothness"] * (neighbours @ weights + from_consensus)
+        logs = log_prior + task.settings["smoothness"] * (neighbours @ weights + from_consensus)
         for own, own_cells in zip(pairs, cells, strict=True):
             sums = np.bincount(own_cells, weights[own], count * count).reshape(count, count).clip(min=1e-300)
             logs[own] += np.log(sums / sums.sum(axis=0)).take(own_cells)

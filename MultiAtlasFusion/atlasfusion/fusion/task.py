@@ -58,6 +58,13 @@ class FusionTask:
         assert self.library.target is not None
         return Intensities(self.library.target, images, self.vote_table.reaches, self.settings["normalise"])
 
+    @property
+    def closeness(self) -> np.ndarray:
+        """Along (z, y, x), the finest spacing over that axis's; 0 along an axis of one slice."""
+        inverse = np.pad(1 / np.array(self.library.spacing, float), (3 - len(self.library.spacing), 0))
+        inverse *= np.array(self.vote_table.shape) > 1
+        return inverse / (inverse.max() or 1)
+
     def radii(self, name: str) -> np.ndarray:
         """The setting `name` in voxels along (z, y, x). One number shrinks on the coarser axes."""
         radius, spacing = self.settings[name], np.array(self.library.spacing, float)

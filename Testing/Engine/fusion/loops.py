@@ -140,6 +140,17 @@ def gaussian(library, sigma, with_density=False):
     return scores
 
 
+def with_local_prior(library, scores, sigma):
+    widths = sigma * min(library.spacing) / np.array(library.spacing)
+    for voxel, row in scores.items():
+        prior = Counter()
+        for step in steps((3 * widths + 0.5).astype(int)):
+            for label in votes(library, add(voxel, step)):
+                prior[label] += exp(-((step / widths) ** 2).sum() / 2)
+        scores[voxel] = {label: score * prior[label] for label, score in row.items()}
+    return scores
+
+
 def z_scored_patches(image, radii):
     padded, patches = np.pad(image, [(radius, radius) for radius in radii], "edge"), {}
     for voxel in np.ndindex(image.shape):
@@ -231,6 +242,7 @@ def steps_method(library, keep, sigma, beta):
         said[voxel] = [(index, int(library.atlases[index].labels[voxel])) for index in best]
         weights[voxel] = {label: n / len(best) for label, n in Counter(label for _, label in said[voxel]).items()}
     weights = {voxel: row for voxel, row in weights.items() if voters(library, voxel)}
+    prior = sum((Counter(weights[voxel]) for voxel in said), Counter())
     for _ in range(15):
         sums, totals, before = Counter(), Counter(), dict(weights)
         for voxel in said:
@@ -238,7 +250,7 @@ def steps_method(library, keep, sigma, beta):
                 sums[atlas, label, true] += weight
                 totals[atlas, true] += weight
         for voxel in said:
-            row = dict.fromkeys(before[voxel], 1.0)
+            row = {true: prior[true] for true in before[voxel]}
             for true in row:
                 for (axis, face), way in product(enumerate(np.eye(len(voxel), dtype=int)), (-1, 1)):
                     row[true] *= exp(beta * closeness[axis] * before.get(add(voxel, way * face), {}).get(true, 0))

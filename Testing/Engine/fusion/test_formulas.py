@@ -76,6 +76,11 @@ def test_gaussian_with_intensity_model(case):
     assert_follows(case[0], "gaussian-ic", {}, loops.gaussian(case[0], 0.3, with_density=True), 2e-3)
 
 
+def test_gaussian_with_a_local_label_prior(case):
+    scores = loops.with_local_prior(case[0], loops.gaussian(case[0], 0.3, with_density=True), 0.7)
+    assert_follows(case[0], "gaussian-ic", {"prior_sigma": 0.7}, scores, 2e-3)
+
+
 def test_patch(case):
     library, radii = case
     assert_follows(library, "patch", {"search_radius": 2}, loops.patch(library, radii, radii, 0.1))
