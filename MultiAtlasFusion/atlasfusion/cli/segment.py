@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from atlasfusion.cli import options
 from atlasfusion.cli.console import Console, printable, structure_table
 from atlasfusion.cli.options import InputFile, InputFiles
-from atlasfusion.errors import InputError
+from atlasfusion.errors import InputError, listing
 from atlasfusion.io.formats import FORMATS, extension, label_format
 from atlasfusion.progress import Progress
 from atlasfusion.registration.presets import PRESETS
@@ -15,6 +15,7 @@ from atlasfusion.runtime.cluster import open_pool
 
 if TYPE_CHECKING:
     from atlasfusion.result import Result
+    from atlasfusion.workflows.known import KnownLabels
     from atlasfusion.workflows.references import GivenReference
     from atlasfusion.workflows.segment import Plan
     from atlasfusion.workflows.targets import Targets
@@ -34,7 +35,13 @@ def add_segment_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_format_argument(parser, "by default what OUT's extension says, and .seg.nrrd for a cohort")
     add("--overwrite", action="store_true", help="replace a cohort's corrected results too, keeping a backup")
     add("--reference", action=InputFile, metavar="LABELS", help="true labels, or a folder of them, for Dice and MASD")
+    add("--structures", nargs="+", action="extend", metavar="NAME", help="segment only these, by name or value")
     options.add_fusion_arguments(parser)
+
+    add = parser.add_argument_group("known slices").add_argument
+    add("--known", action=InputFile, metavar="LABELS", help="keep its slices that hold any label, and follow them")
+    add("--known-axis", metavar="AXIS", help="their voxel axis, x, y or z, if the labels do not show it")
+    add("--known-slices", action="append", metavar="AXIS=N,N", help="just these slices of LABELS, counted from 0")
 
     group = parser.add_argument_group("registration")
     choice = group.add_mutually_exclusive_group().add_argument
@@ -53,6 +60,7 @@ def run_segment(arguments: argparse.Namespace, console: Console) -> int:
     """A cohort's exit code is the lowest of those of its targets that failed."""
     from atlasfusion.library.channels import target_channels
     from atlasfusion.library.library import open_library
+    from atlasfusion.workflows.known import KnownLabels, parse_slices
     from atlasfusion.workflows.segment import Plan
     from atlasfusion.workflows.targets import find_targets
 
@@ -67,7 +75,9 @@ def run_segment(arguments: argparse.Namespace, console: Console) -> int:
         arguments.best,
         options.outputs_of(arguments).needs_posteriors,
         arguments.cache,
+        arguments.structures,
     )
+    known = KnownLabels.given(arguments.known, arguments.known_axis, parse_slices(arguments.known_slices))
     inputs = [arguments.atlases, *(file for atlas in library.atlases for file in atlas.files)]
     inputs += filter(None, [arguments.names, *(arguments.parameter_file or ())])
     scans = find_targets(arguments.targets, library, progress)
@@ -79,8 +89,10 @@ def run_segment(arguments: argparse.Namespace, console: Console) -> int:
         first = found[0] if arguments.targets[0].is_dir() else arguments.targets[0]
         scans = {name: tuple(map(Path, target_channels([first, *arguments.channel], library)))}
     if _is_cohort(arguments, scans):
+        if known:
+            raise InputError("--known", "is for one target, and this is a cohort", "Give one scan and an output file")
         return _run_cohort(arguments, scans, plan, inputs, console, progress)
-    _run_one(arguments, *scans.popitem(), plan, inputs, console, progress)
+    _run_one(arguments, *scans.popitem(), plan, known, inputs, console, progress)
     return 0
 
 
@@ -100,10 +112,12 @@ def _run_one(
     name: str,
     channels: tuple[Path, ...],
     plan: "Plan",
+    known: "KnownLabels | None",
     shared: list[Path],
     console: Console,
     progress: Progress,
 ) -> None:
+    from atlasfusion.workflows.known import read_known
     from atlasfusion.workflows.references import match_by_name, match_references, read_reference
     from atlasfusion.workflows.segment import segment_target
     from atlasfusion.workflows.targets import files_of
@@ -114,9 +128,11 @@ def _run_one(
     truth = match_references(arguments.reference, {name: channels}, plan.library).get(name)
     region = match_by_name(arguments.region, [name]).get(name)
     reference = read_reference(truth, channels[0], plan.library) if truth else None
-    outputs.check([*files_of(channels), truth, *(reference.labels.files if reference else ()), region, *shared])
+    slices = read_known(known, channels[0], plan.library, progress) if known else None
+    label_files = [*(reference.labels.files if reference else ()), *(slices.files if slices else ())]
+    outputs.check([*files_of(channels), truth, region, arguments.known, *label_files, *shared])
     with open_pool(arguments.jobs, arguments.scheduler, progress) as pool:
-        result = segment_target(channels, plan, pool, progress, region=region, outputs=outputs)
+        result = segment_target(channels, plan, pool, progress, region=region, outputs=outputs, known=slices)
     _show_result(result, reference, arguments.output, console)
 
 
@@ -134,6 +150,9 @@ def _show_result(
     summary = f"Fused {count} {'atlas' if count == 1 else 'atlases'} by {method} into {output}"
     if steps := [name for name in ("adapt", "clean") if result.record["settings"].get(name)]:
         summary += f"\nThe method ran with {' and '.join(steps)}."
+    if known := result.record.get("known"):
+        kept = "; ".join(f"{axis} = {listing(indices, 12)}" for axis, indices in known["slices"].items())
+        summary += f"\nKept the known slices ({kept}), which changed {known['changed_voxels']:,} voxels in the others."
     data |= {"record": result.record, "details": result.details, "structures": rows}
     console.result(data, f"{structure_table(rows)}\n\n{summary}{more}")
 

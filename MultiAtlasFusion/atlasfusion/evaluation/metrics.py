@@ -17,6 +17,7 @@ from atlasfusion.io.formats import MAX_VOXELS, extension
 from atlasfusion.io.images import Source, subject_of
 from atlasfusion.io.label_maps import LabelMap, is_displaced, label_boxes, label_counts, place_on, relabel, with_ndim
 from atlasfusion.io.labels import read_labels
+from atlasfusion.io.provenance import read_record
 from atlasfusion.library.matching import is_placeholder, match_structures
 from atlasfusion.result import Result, label_map_of
 from atlasfusion.structures import Structure, describe
@@ -141,11 +142,19 @@ def evaluate(segmentation: Labels, reference: Labels, *, target: Source | None =
     values = [{mapping[value] for value in legend} for mapping, legend in zip(mappings, legends, strict=True)]
     if all(values) and not values[0] & values[1]:
         warnings.append(f"{subject}: shares no structure with the segmentation. Give both the same names or values.")
+    if _has_known_slices(segmentation):
+        warnings.append("Some slices of the segmentation were known. They count here, so it looks better than it is.")
     rows = [
         _row(structures[label], found_masks.get(label), true_masks.get(label), grid)
         for label in sorted(found_masks.keys() | true_masks.keys())
     ]
     return Evaluation(rows, recognition_rate(found, true), warnings)
+
+
+def _has_known_slices(segmentation: Labels) -> bool:
+    if isinstance(segmentation, str | os.PathLike):
+        return "known" in (read_record(segmentation) or {})
+    return "known" in getattr(segmentation, "record", {})
 
 
 def volumes(

@@ -312,7 +312,8 @@ def _plan_key(plan: Plan) -> str:
     library = plan.library
     atlases = [(atlas.name, atlas.fingerprint, atlas.skipped) for atlas in library.atlases]
     fusion = plan.method, sorted(plan.settings), plan.untrained_fusion()
-    return digest(atlases, library.structures, library.overlaps, fusion, plan.preset, plan.best, plan.model_fingerprint)
+    options = plan.preset, plan.best, plan.model_fingerprint, plan.chosen
+    return digest(atlases, library.structures, library.overlaps, fusion, *options)
 
 
 def _format_key(target: CohortTarget) -> tuple[object, ...]:

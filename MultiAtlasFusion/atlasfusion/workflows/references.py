@@ -34,6 +34,8 @@ from atlasfusion.workflows.targets import Targets, folded
 
 _ROLE_SUFFIX = re.compile(r"[_. -](0000|img|image|seg|segmentations?|labels?|masks?|roi|gt|manual|ref|reference)$")
 _OF_WHOLE_REFERENCES = ("masd_mm", "hd95_mm", "reference_volume_mm3", "volume_error_percent", "regions")
+_PARTLY_LABELLED = "The reference is partly unlabelled: Dice is of its labelled part, and distances are left out."
+_PARTLY_KNOWN = "Some slices were known: Dice is of the other slices, and distances are left out."
 
 
 class GivenReference(NamedTuple):
@@ -104,10 +106,19 @@ def where_labelled(labels: LabelMap, reference: GivenReference) -> LabelMap:
 def measure(
     labels: LabelMap, record: Mapping[str, Any], reference: GivenReference | None
 ) -> tuple[list[dict[str, Any]], list[str]]:
-    """As `structure_rows`. Against a partly labelled reference, Dice is of the labelled part, and volumes are whole."""
+    """As `structure_rows`. Dice leaves out known slices, and what the reference has not labelled; volumes are whole.
+
+    Structures that were not chosen have no row.
+    """
     if reference is None:
         return structure_rows(labels, record, None)
+    notes = [_PARTLY_LABELLED] if reference.unlabelled is not None else []
+    if "known" in record:
+        reference = _without_known(reference, record["known"]["slices"], Grid.of(labels.image))
+        notes.append(_PARTLY_KNOWN)
     rows, warnings = structure_rows(where_labelled(labels, reference), record, reference.labels)
+    if "structures" in record:
+        rows = [row for row in rows if row["label"] in record["structures"]]
     if reference.unlabelled is not None:
         whole = {row["label"]: row["volume_mm3"] for row in volumes(labels.image, labels.structures, labels.layers)}
         undefined = dict.fromkeys(_OF_WHOLE_REFERENCES)
@@ -118,8 +129,21 @@ def measure(
             for row in structure_rows(labels, record, None)[0]
             if row["label"] not in scored
         ]
-        warnings.append("The reference is partly unlabelled: Dice is of its labelled part, and distances are left out.")
-    return rows, warnings
+    return rows, warnings + notes
+
+
+def _without_known(reference: GivenReference, slices: Mapping[str, Sequence[int]], grid: Grid) -> GivenReference:
+    """The reference on the result's `grid`, unlabelled in the known slices."""
+    unknown = np.ones(grid.shape, bool)
+    for axis, indices in slices.items():
+        np.moveaxis(unknown, -1 - "xyz".index(axis), 0)[indices] = False
+    if reference.unlabelled is not None:
+        unknown &= sitk.GetArrayFromImage(place_on(reference.unlabelled, grid)) == 0
+    true = reference.labels
+    image, *layers = (
+        grid.image(sitk.GetArrayFromImage(place_on(one, grid)) * unknown) for one in (true.image, *true.layers)
+    )
+    return GivenReference(replace(true, image=image, layers=layers), grid.image((~unknown).astype(np.uint8)))
 
 
 def match_references(path: Path | None, targets: Targets, library: Library) -> Mapping[str, Path]:

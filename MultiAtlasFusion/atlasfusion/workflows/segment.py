@@ -1,7 +1,7 @@
 """The main job: segment one target from an atlas library. `segment_target` is the pipeline, stage by stage."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -37,8 +37,10 @@ from atlasfusion.runtime.threads import Pool
 from atlasfusion.structures import Structure
 from atlasfusion.training.model import AUTO, TrainedModel, find_model
 from atlasfusion.training.selection import FusionCache
+from atlasfusion.workflows.known import KnownLabels, KnownSlices, following, read_known
 from atlasfusion.workflows.memory import fit_to_memory
 from atlasfusion.workflows.outputs import Outputs
+from atlasfusion.workflows.structure_choice import StructureChoice, Wanted, find_structures
 
 _BEST = Parameter("best", int, None, "how many atlases to keep", minimum=1)
 
@@ -49,6 +51,7 @@ class Plan:
 
     `method` and `settings` are as the user gave them. `best` is the number of atlases to select, if not all.
     `model` is the library's, if it is trained and that holds for this registration. `warnings` hold for every target.
+    `chosen` are the labels of the structures to segment; empty for all.
     """
 
     library: Library
@@ -60,6 +63,7 @@ class Plan:
     cache: Cache
     model: TrainedModel | None = None
     warnings: Sequence[str] = ()
+    chosen: tuple[int, ...] = ()
 
     @classmethod
     def checked(
@@ -71,6 +75,7 @@ class Plan:
         best: int | None,
         posteriors: bool,
         cache: FilePath | None,
+        structures: Wanted | None = None,
     ) -> "Plan":
         """The plan for these options, with the library's trained model. Refuses what cannot run, before long work."""
         plan = cls(
@@ -78,6 +83,7 @@ class Plan:
         )
         method, settings = plan.untrained_fusion()
         check_method(method, settings, posteriors)
+        chosen = find_structures(structures, library.named_structures)
         model, warnings = find_model(library)
         if model and not isinstance(plan.preset.deformation, Refinement):
             model = None
@@ -86,7 +92,7 @@ class Plan:
             ]
         if model and plan.method == AUTO and plan.settings:
             warnings = [f"Parameters were given, so {method} runs with them instead of what training chose."]
-        return replace(plan, model=model, warnings=[*library.warnings, *warnings])
+        return replace(plan, model=model, warnings=[*library.warnings, *warnings], chosen=chosen)
 
     @property
     def model_fingerprint(self) -> str:
@@ -100,11 +106,18 @@ class Plan:
 
     @property
     def structures(self) -> dict[int, Structure]:
-        """Those of a result: the user's, and the label for ties if one is set."""
+        """Those of a result: the user's chosen ones, and the label for ties if one is set."""
         undecided = None if self.uses_training else self.untrained_fusion()[1].get("undecided")
-        return self.library.named_structures | (
-            {} if undecided is None else {undecided: Structure.undecided(undecided)}
-        )
+        named = self.library.named_structures
+        chosen = {label: named[label] for label in self.chosen or named}
+        return chosen | ({} if undecided is None else {undecided: Structure.undecided(undecided)})
+
+    @property
+    def has_posteriors(self) -> bool:
+        """Whether its fusion can give posteriors."""
+        method, settings = self.untrained_fusion()
+        last = METHODS.get(settings.get("then", method), METHODS[method])
+        return self.uses_training or last.has_posteriors
 
     def untrained_fusion(self) -> tuple[str, dict[str, Any]]:
         """The method, with "auto" as the best general one, and all its parameters."""
@@ -155,6 +168,10 @@ def segment(
     registration: FilePath | Sequence[FilePath] = "default",
     best: int | None = None,
     region: Source | None = None,
+    structures: Wanted | None = None,
+    known: Source | None = None,
+    known_axis: str | None = None,
+    known_slices: Mapping[str, Iterable[int]] | None = None,
     names: FilePath | None = None,
     exclude: Sequence[str] = (),
     trust_image_geometry: bool = False,
@@ -171,6 +188,10 @@ def segment(
     For a library with several channels, `target` is a 4-D file, or a list with one scan for each, in their order.
     `registration` is a preset's name, or a list of elastix parameter files. `best` keeps only that many atlases,
     by their match after the affine stage. `region` is an image that is non-zero where labels are wanted.
+    `structures` are the names or values of those to segment, if not all.
+    `known` are labels on the target's grid. Their slices that hold any label are kept exactly, and guide the others.
+    `known_axis` is the voxel axis of those slices, "x", "y" or "z", if the labels do not show it. Or `known_slices`
+    lists them, as in {"z": [3, 7]}; then they may be empty, and all other slices of `known` are ignored.
     `export` is a folder for the warped atlases and transforms. Further keywords are the method's parameters.
     Any number of `jobs` (default: all cores) gives the same voxels, and so do the workers of a Dask `scheduler`.
     With a trained library, "auto" is what `train` chose, and the result has `estimates` of its Dice.
@@ -179,12 +200,14 @@ def segment(
         result.save("scan.seg.nrrd")
     """
     opened = open_library(library, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude)
-    plan = Plan.checked(opened, method, settings, registration, best, posteriors, cache)
+    plan = Plan.checked(opened, method, settings, registration, best, posteriors, cache, structures)
+    given = KnownLabels.given(known, known_axis, known_slices)
     reporter = Progress(progress)
     with open_pool(jobs, scheduler, reporter) as pool:
         outputs = Outputs(export=None if export is None else Path(export))
         channels = target_channels(target, opened, "The target")
-        return segment_target(channels, plan, pool, reporter, region=region, outputs=outputs)
+        slices = read_known(given, channels[0], opened, reporter) if given else None
+        return segment_target(channels, plan, pool, reporter, region=region, outputs=outputs, known=slices)
 
 
 def segment_target(
@@ -195,10 +218,15 @@ def segment_target(
     *,
     region: Source | None,
     outputs: Outputs,
+    known: KnownSlices | None = None,
 ) -> Result:
     """Read, normalise, register, warp, fuse, correct, measure and write. `channels` are in the library's order."""
     _check_before_work(channels, plan, outputs, progress)
     pool = fit_to_memory(pool, plan.library, progress, read_grid(channels[0], "The target"), best=plan.best)
+
+    keeps_posteriors = plan.posteriors
+    if known:
+        plan = replace(plan, posteriors=plan.has_posteriors)
 
     scan, mask = _read(channels, region, plan.library, progress)
     normalised = Target.of(scan, subject_of(channels[0], "The target"), mask)
@@ -208,6 +236,12 @@ def segment_target(
     else:
         registered, fused = fuse_registered(registered, plan, pool, progress)
     result = _measure(scan, channels[0], registered, fused, plan, progress)
+    choice = StructureChoice.of(list(plan.structures), plan.library)
+    if plan.chosen:
+        result = choice.of_result(result)
+    if known:
+        result = following(result, known, registered, plan.library.structures, choice, pool.jobs, progress)
+    result = with_whole_structures(result if keeps_posteriors else replace(result, posteriors=None), choice.overlaps)
     _write(result, scan, registered, plan.library, outputs, progress)
     return result
 
@@ -270,17 +304,17 @@ def _fuse_and_correct(registered: RegisteredLibrary, plan: Plan, pool: Pool, pro
 def _measure(
     scan: sitk.Image, source: Source, registered: RegisteredLibrary, fused: Fused, plan: Plan, progress: Progress
 ) -> Result:
-    """The user's structures on the scan's whole grid, with their estimated Dice and their record."""
+    """The fused labels on the scan's whole grid, with their estimated Dice and their record."""
     library = plan.library
     method, settings = (AUTO, {}) if plan.uses_training else plan.untrained_fusion()
-    estimates, training = _estimate_dice(plan.model, registered, fused, method, library, progress)
+    estimates, training = _estimate_dice(plan, registered, fused, method, progress)
     names = [one.atlas.name for one in registered.atlases]
     record = make_record(method, settings, names, registration=registered.record, **training)
     record["scan_checksum"] = scan_checksum(read_channels(source)[0] if library.weights else scan)
     record["warnings"] = list(progress.warnings)
     labels = Grid.of(scan).image(registered.on_whole_scan(fused.labels))
     labels.CopyInformation(scan)
-    result = Result(
+    return Result(
         labels,
         plan.structures,
         record,
@@ -291,7 +325,6 @@ def _measure(
         estimates,
         target=Path(source).absolute() if isinstance(source, str | os.PathLike) else None,
     )
-    return with_whole_structures(result, library.overlaps)
 
 
 def _write(
@@ -333,17 +366,14 @@ def _without_overlaps(registered: RegisteredLibrary, library: Library) -> Regist
 
 
 def _estimate_dice(
-    model: TrainedModel | None,
-    registered: RegisteredLibrary,
-    fused: Fused,
-    method: str,
-    library: Library,
-    progress: Progress,
+    plan: Plan, registered: RegisteredLibrary, fused: Fused, method: str, progress: Progress
 ) -> tuple[dict[int, float], dict[str, Any]]:
     """The estimated Dice, and what the record says of training."""
+    model, library, wanted = plan.model, plan.library, plan.structures
     if model is None:
         return {}, {}
     estimates, doubts = model.assess(registered, fused, method)
+    doubts = {label: reason for label, reason in doubts.items() if label in wanted}
     for reason in dict.fromkeys(doubts.values()):
         names = [library.structures[label].name for label in doubts if doubts[label] == reason]
         progress.warn(f"Review {listing(names)}: {reason}.")

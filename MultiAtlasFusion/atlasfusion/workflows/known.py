@@ -1,0 +1,269 @@
+"""Slices of the target whose labels are known: reading and checking them, and giving a result that follows them."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.errors import InputError, listing
+from atlasfusion.fusion.posteriors import Posteriors
+from atlasfusion.grid import Box, Grid, bounding_box
+from atlasfusion.io.images import Source, read_grid, subject_of
+from atlasfusion.io.label_maps import LabelMap, is_cut_from, label_counts, label_type, place_on, relabel, with_ndim
+from atlasfusion.io.labels import read_labels
+from atlasfusion.library.answers import read_answers
+from atlasfusion.library.library import Library
+from atlasfusion.library.matching import match_structures
+from atlasfusion.library.overlaps import combinations_in, combine
+from atlasfusion.progress import Progress
+from atlasfusion.registration.known_slices import PartlyKnown, Slices, follow_slices, mask_of
+from atlasfusion.registration.registered import RegisteredLibrary
+from atlasfusion.result import Result
+from atlasfusion.workflows.references import with_answers
+from atlasfusion.workflows.structure_choice import StructureChoice
+
+AXES = "zyx"  # The names of the voxel axes, in NumPy's order.
+_CLEAR_LEAD = 3  # How many times larger the cut faces across one axis must be than those across any other.
+_THIN_VOXELS, _LONG_VOXELS = 3, 8  # Labels this thin and this long are what another plane leaves in a slice.
+_NOTABLE_VOXELS = 50
+_MARGIN_VOXELS = 8
+_NAME_THEM = "Name the slices, as in --known-slices z=3,7"
+
+
+@dataclass(frozen=True)
+class KnownLabels:
+    """What the user gave: `labels`, and perhaps the `axis` of their slices, or the `slices` themselves by axis."""
+
+    labels: Source
+    axis: str | None = None
+    slices: Mapping[str, Iterable[int]] | None = None
+
+    @classmethod
+    def given(
+        cls, labels: Source | None, axis: str | None, slices: Mapping[str, Iterable[int]] | None
+    ) -> "KnownLabels | None":
+        """None without `labels`. Refuses options that would have no effect."""
+        if labels is None and (axis is not None or slices is not None):
+            raise InputError("The known slices", "no labels are given for them", "Give --known LABELS as well")
+        if axis is not None and slices is not None:
+            raise InputError("--known-axis", "has no effect together with --known-slices", "Leave one of the two out")
+        return None if labels is None else cls(labels, axis, slices)
+
+
+def parse_slices(entries: Sequence[str] | None) -> dict[str, list[int]] | None:
+    """The slices by axis, from texts such as "z=3,7"."""
+    slices: dict[str, list[int]] = {}
+    for entry in entries or ():
+        if not (match := re.fullmatch(r"([a-z])=([0-9]{1,9}(?:,[0-9]{1,9})*)", "".join(entry.lower().split()))):
+            raise InputError(f"--known-slices {entry}", "this is not an axis with its slices", "Write it like z=3,7")
+        slices.setdefault(match[1], []).extend(map(int, match[2].split(",")))
+    return slices or None
+
+
+@dataclass(frozen=True, eq=False)
+class KnownSlices:
+    """Checked slices. `labels` has the library's values, on the target's grid in three dimensions, and is 0 elsewhere.
+
+    `files` are those that it was read from.
+    """
+
+    labels: np.ndarray
+    slices: Slices
+    subject: str
+    files: tuple[Path, ...]
+
+
+def read_known(known: KnownLabels, target: Source, library: Library, progress: Progress) -> KnownSlices:
+    """The known slices of `target`. Refuses all that could be misunderstood."""
+    subject, grid = subject_of(known.labels, "The known labels"), read_grid(target, "The target")
+    read = read_labels(known.labels, "The known labels", scan=target)
+    for problem in read.problems:
+        if problem is not read.overlap:
+            progress.warn(str(problem))
+    answered = with_answers(read, read_answers(library.root) if library.root else [], library.label_table)
+    layers = [_on_grid(layer, grid, subject) for layer in answered.labels.layers or [answered.labels.image]]
+    labelled = np.any(layers, axis=0)
+    slices = _listed(known.slices, grid) if known.slices is not None else _found(labelled, known.axis, grid, subject)
+    mask = mask_of(slices, labelled.shape)
+    if mask.all():
+        remedy = "Give only the corrected slices, or name them with --known-slices"
+        raise InputError(subject, "makes every slice known, so nothing is left to segment", remedy)
+    if answered.unlabelled is not None and _on_grid(answered.unlabelled, grid, subject)[mask].any():
+        raise InputError(subject, "marks part of a known slice as unlabelled", "Label those slices completely")
+    labels = _in_library_values([layer * mask for layer in layers], answered.labels, library, subject)
+    if len(layers) == 1 and not label_counts(labels).keys().isdisjoint(sum(library.overlaps.values(), ())):
+        progress.warn(
+            f"{subject}: has no overlaps, and the library's structures do. Each known voxel is taken to lie in its "
+            "one structure alone. To keep overlaps, correct a .seg.nrrd."
+        )
+    return KnownSlices(labels, slices, subject, read.files)
+
+
+def _on_grid(labels: sitk.Image, grid: Grid, subject: str) -> np.ndarray:
+    """Labels may be cropped or have their axes in another order, but resampling would not keep a slice exactly."""
+    own, remedy = with_ndim(Grid.of(labels), grid), "Draw the labels on this scan, and save them with its geometry"
+    if own is None or not (is_cut_from(own, grid) and np.allclose(sorted(own.spacing), sorted(grid.spacing), 1e-3)):
+        raise InputError(subject, "does not lie on the target's grid", remedy)
+    placed = sitk.GetArrayFromImage(place_on(labels, grid))
+    is_displaced = (
+        own.shape == grid.shape and np.abs(grid.to_index(own.centre) - grid.to_index(grid.centre)).max() > 0.1
+    )
+    if is_displaced or np.count_nonzero(placed) != np.count_nonzero(sitk.GetArrayViewFromImage(labels)):
+        raise InputError(subject, "does not lie on the target's grid, but reaches beyond it", remedy)
+    return placed.reshape((1,) * (3 - grid.ndim) + grid.shape)
+
+
+def _axis_named(name: str, grid: Grid) -> int:
+    names = AXES[-grid.ndim :]
+    if str(name).lower() not in list(names):
+        raise InputError(f"The axis {name}", "the target has no such axis", f"Choose from {', '.join(names[::-1])}")
+    return AXES.index(name.lower())
+
+
+def _listed(slices: Mapping[str, Iterable[int]], grid: Grid) -> Slices:
+    remedy = 'Give the slices of each axis, as in {"z": [3, 7]}'
+    if not isinstance(slices, Mapping) or not all(isinstance(indices, Iterable) for indices in slices.values()):
+        raise InputError("known_slices", "these are not slices by axis", remedy)
+    listed: dict[int, list[int]] = {}
+    for name, indices in slices.items():
+        axis = _axis_named(name, grid)
+        size = grid.shape[axis - 3]
+        for index in indices:
+            if not isinstance(index, Integral) or not 0 <= index < size:
+                raise InputError(f"The slice {name}={index}", "the target has no such slice", f"Give 0 to {size - 1}")
+            listed.setdefault(axis, []).append(int(index))
+    if not listed:
+        raise InputError("known_slices", "no slice is listed", remedy)
+    return {axis: sorted(set(listed[axis])) for axis in sorted(listed)}
+
+
+def _found(labelled: np.ndarray, axis_name: str | None, grid: Grid, subject: str) -> Slices:
+    """The slices that hold any label."""
+    if not labelled.any():
+        raise InputError(
+            subject, "holds no label, so no slice is known", f"Label a slice. Or, if they are empty: {_NAME_THEM}"
+        )
+    areas = [np.count_nonzero(labelled, axis=tuple({0, 1, 2} - {axis})) for axis in range(3)]
+    axis = _axis_of(labelled, areas, subject) if axis_name is None else _axis_named(axis_name, grid)
+    return {axis: np.flatnonzero(areas[axis]).tolist()}
+
+
+def _axis_of(labelled: np.ndarray, areas: Sequence[np.ndarray], subject: str) -> int:
+    """Across known slices the labels stop with a whole cut face. Along the other axes they taper off."""
+    cuts = [int(np.abs(np.diff(area))[(area[1:] == 0) | (area[:-1] == 0)].sum()) for area in areas]
+    axis = int(np.argmax(cuts))
+    if not cuts[axis] and labelled.shape[0] > 1:
+        return axis  # Every slice is known, whichever axis is meant.
+    if cuts[axis] <= _CLEAR_LEAD * sorted(cuts)[1]:
+        if labelled.shape[0] == 1:
+            remedy = "To keep some of its rows or columns, give --known-axis y or x"
+            raise InputError(subject, "makes the target's only slice known, so nothing is left to segment", remedy)
+        raise InputError(
+            subject, "does not show along which axis its slices lie", f"Give --known-axis. Or: {_NAME_THEM}"
+        )
+    planes = np.moveaxis(labelled, axis, 0)[areas[axis] > 0]
+    thin, long = np.sort([np.count_nonzero(planes.any(axis=other), axis=1) for other in (1, 2)], axis=0)
+    lines = np.count_nonzero((thin <= _THIN_VOXELS) & (long >= _LONG_VOXELS))
+    if min(planes.shape[1:]) > _THIN_VOXELS and lines > max(_THIN_VOXELS, len(planes) / 3):
+        raise InputError(subject, "seems to have slices along several axes", f"{_NAME_THEM} --known-slices y=40")
+    return axis
+
+
+def _in_library_values(layers: Sequence[np.ndarray], read: LabelMap, library: Library, subject: str) -> np.ndarray:
+    structures = library.named_structures
+    legend = read.structures | read.legend()
+    (own, given), _ = match_structures([structures, legend])
+    label_of = {shared: label for label, shared in own.items()}
+    present = sorted({value for layer in layers for value in label_counts(layer)})
+    if unknown := [legend[value].name for value in present if given[value] not in label_of]:
+        remedy = f"Remove that, or name it like one of {listing([one.name for one in structures.values()], 20)}"
+        raise InputError(subject, f"has {listing(unknown)}, which the library lacks", remedy)
+    values, dtype = {value: label_of[given[value]] for value in present}, label_type(max(library.structures))
+    layers = [relabel(layer, values, dtype) for layer in layers]
+    for members in sorted(combinations_in(layers) - set(library.overlaps.values())):
+        names = " and ".join(structures[label].name for label in members)
+        raise InputError(subject, f"has {names} in the same voxels, which no atlas has", "Subtract one from the other")
+    return combine(layers, library.overlaps, dtype)
+
+
+def following(
+    result: Result,
+    known: KnownSlices,
+    registered: RegisteredLibrary,
+    structures: Iterable[int],
+    choice: StructureChoice,
+    jobs: int,
+    progress: Progress,
+) -> Result:
+    """`result` with the known slices, and with the others segmented again.
+
+    `structures` are the library's labels. `result` still has those of overlaps among them.
+    """
+    progress.report("Following the known slices")
+    target = registered.target
+    before = sitk.GetArrayFromImage(result.labels).reshape(target.grid.shape)
+    given, mask = choice.of_labels(known.labels), mask_of(known.slices, before.shape)
+    _warn_of_untraced(before[mask], given, result, choice, known.subject, progress)
+    box = _box_around(registered.box, given)
+    margins = [(old.start - new.start, new.stop - old.stop) for old, new in zip(registered.box, box, strict=True)]
+    inner = {
+        axis: [index - box[axis].start for index in indices if box[axis].start <= index < box[axis].stop]
+        for axis, indices in known.slices.items()
+    }
+    earlier = result.posteriors if isinstance(result.posteriors, Posteriors) else None
+    partly_known = PartlyKnown(
+        target.image[box],
+        target.grid.spacing,
+        [np.pad(choice.of_labels(one.labels), margins) for one in registered.atlases],
+        before[box],
+        earlier and _padded(earlier, registered.grid.shape, margins),
+        given[box],
+        inner,
+        sorted({choice.values[label] for label in structures if label in choice.values}),
+    )
+    labels, posteriors = follow_slices(partly_known, "cleaned_voxels" in result.details, jobs)
+    after = np.zeros(before.shape, labels.dtype)
+    after[box] = labels
+    if target.mask is not None:
+        after *= target.mask | mask
+    image = sitk.GetImageFromArray(after[0] if target.ndim == 2 else after, isVector=False)
+    image.CopyInformation(result.labels)
+    if posteriors and target.ndim == 2:
+        posteriors = replace(posteriors, consensus=posteriors.consensus[0])
+    slices = {AXES[axis]: list(indices) for axis, indices in known.slices.items()}
+    changed = int(np.count_nonzero((after != before) & ~mask))
+    record = result.record | {"known": {"slices": slices, "changed_voxels": changed}, "warnings": [*progress.warnings]}
+    return replace(result, labels=image, posteriors=posteriors, box=box[-target.ndim :], record=record)
+
+
+def _warn_of_untraced(
+    found: np.ndarray, given: np.ndarray, result: Result, choice: StructureChoice, subject: str, progress: Progress
+) -> None:
+    """A user who traced one structure of several would otherwise lose the others around those slices."""
+    traced = {member for label in label_counts(given) for member in choice.overlaps.get(label, (label,))}
+    missing = [
+        label for label, count in label_counts(found).items() if count >= _NOTABLE_VOXELS and label not in traced
+    ]
+    if traced and (names := [result.structures[label].name for label in missing if label in result.structures]):
+        progress.warn(
+            f"{subject}: has no {listing(names)} in the known slices, although the atlases do. That counts as absent "
+            "there. If it was not traced, trace it, or choose only the traced structures."
+        )
+
+
+def _box_around(fused: Box, given: np.ndarray) -> Box:
+    """Known labels may lie where no atlas put any."""
+    known = bounding_box(given, _MARGIN_VOXELS) or fused
+    return tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in zip(fused, known, strict=True))
+
+
+def _padded(posteriors: Posteriors, shape: tuple[int, ...], margins: Sequence[tuple[int, int]]) -> Posteriors:
+    consensus = np.pad(posteriors.consensus.reshape(shape), margins)
+    points = [
+        along + first for along, (first, _) in zip(np.unravel_index(posteriors.voxels, shape), margins, strict=True)
+    ]
+    return replace(posteriors, consensus=consensus, voxels=np.ravel_multi_index(points, consensus.shape))
