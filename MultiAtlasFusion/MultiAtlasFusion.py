@@ -49,7 +49,7 @@ class MultiAtlasFusion(ScriptedLoadableModule):
             "and their labels are fused. It needs no graphics card and no network.</p>"
             "<p>To try it, press <b>Load sample data</b>, then <b>Apply</b>. For your own scans, choose a library "
             "folder, or outline one scan in Segment Editor and press <b>Add as atlas</b>. "
-            "Check each result, correct it in Segment Editor, and add it to the library.</p>"
+            "Correct each result and add it to the library. Then train, run a batch, and review it.</p>"
             "<p>For research use only.</p>"
         )
         parent.acknowledgementText = _(

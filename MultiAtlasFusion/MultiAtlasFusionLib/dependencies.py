@@ -10,13 +10,15 @@ import platform
 import shutil
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import slicer
 from slicer.i18n import tr as _
 
-from atlasfusion.errors import RunError
+from atlasfusion.errors import InputError, RunError
 from MultiAtlasFusionLib.job import Steps, logEvent, progressEvent, runModule, runPython
 
 
@@ -80,6 +82,32 @@ def _elastixLogic() -> Any:
 
 
 PACKAGES = {"numba": "numba", "scikit-learn": "sklearn"}
+# On Linux, the torch of the Python Package Index brings gigabytes for graphics cards.
+TORCH_INDEX = "https://download.pytorch.org/whl/cpu" if sys.platform == "linux" else ""
+
+
+def isAvailable(module: str) -> bool:
+    """Whether the child process will find a module, among the extras or Slicer's own packages. Nothing is imported.
+
+    The PyTorch extension, which TotalSegmentator and others use, installs torch among Slicer's own.
+    """
+    return (extrasFolder() / module).is_dir() or find_spec(module) is not None
+
+
+def hasOwnTorch() -> bool:
+    """Whether torch is among the extras, and so goes before any of Slicer's."""
+    return (extrasFolder() / "torch").is_dir()
+
+
+def whyNoTorch() -> str:
+    """Why torch cannot be installed; empty if it can. Its last build for Intel Macs predates Slicer's NumPy."""
+    isIntelMac = (sys.platform, platform.machine()) == ("darwin", "x86_64")
+    return _("PyTorch has no build for Slicer on macOS. Training works without it.") if isIntelMac else ""
+
+
+def hasExtras() -> bool:
+    """Whether the packages that speed up a run, and that training needs, are there."""
+    return all(map(isAvailable, PACKAGES.values()))
 
 
 def extrasFolder(toInstall: bool = False) -> Path:
@@ -94,13 +122,16 @@ def _extrasFolders() -> list[Path]:
     On Windows, Slicer's settings are in the roaming profile, which hospitals copy over the network and keep small.
     Several versions of Slicer share these places, and each needs extras that fit it.
     """
-    name = f"extras-{sys.implementation.cache_tag}-{platform.machine()}-numpy-{version('numpy')}"
+    name = f"extras-{sys.implementation.cache_tag}-{platform.machine()}-numpy-{np.__version__}"
     homes = [os.environ.get("LOCALAPPDATA"), Path(slicer.app.slicerUserSettingsFilePath).parent]
     return [Path(home, "MultiAtlasFusion", name) for home in homes if home]
 
 
-def installExtras(scratch: Path, wheels: Path | None) -> Steps:
-    """Install beside the final folder, and move there only what imports."""
+def installExtras(scratch: Path, wheels: Path | None, torch: bool) -> Steps:
+    """Install beside the final folder, and move there only what imports. A `torch` that was there is renewed."""
+    torch = torch or hasOwnTorch()
+    if torch and whyNoTorch():
+        raise InputError("PyTorch", _("it has no build for this Slicer"), _("Install the extras without it"))
     folder, *earlier = _extrasFolders()
     unfinished = folder.with_name(folder.name + "-unfinished")
     shutil.rmtree(unfinished, ignore_errors=True)
@@ -110,16 +141,19 @@ def installExtras(scratch: Path, wheels: Path | None) -> Steps:
     constraints = scratch / "constraints.txt"
     constraints.write_text("".join(f"{name}<={version(name)}\n" for name in ("numpy", "scipy")), encoding="utf-8")
     pip = ["pip", "install", "--only-binary=:all:", "--no-input", "--disable-pip-version-check", "--retries=1"]
-    pip += [f"--target={unfinished}", f"--constraint={constraints}", *PACKAGES]
-    if wheels:
-        pip += ["--no-index", f"--find-links={wheels}"]
+    pip += [f"--target={unfinished}", f"--constraint={constraints}"]
+    pip += ["--no-index", f"--find-links={wheels}"] if wheels else []
+    commands, imports = [[*pip, *PACKAGES]], "import " + ", ".join(PACKAGES.values())
+    if torch:
+        commands.append([*pip, "torch>=2.3", *([f"--index-url={TORCH_INDEX}"] if TORCH_INDEX and not wheels else [])])
+        imports += ", torch"
     try:
         yield progressEvent(_("Installing extras"))
-        exitCode, _output = yield from runModule(pip, scratch, logEvent, directory=scratch, logsOutput=True)
-        if exitCode:
-            remedy = _("Check the network, the free space and the log. Everything that needs no extras works as before")
-            raise RunError(_("Extras"), _("pip could not install them"), remedy)
-        imports = "import " + ", ".join(PACKAGES.values())
+        for command in commands:
+            exitCode, _output = yield from runModule(command, scratch, logEvent, directory=scratch, logsOutput=True)
+            if exitCode:
+                remedy = _("Check the network, the free space and the log. Everything else works as before")
+                raise RunError(_("Extras"), _("pip could not install them"), remedy)
         exitCode, _output = yield from runPython(imports, scratch, logEvent, directory=unfinished)
         if exitCode:
             remedy = _("See the log. Everything that needs no extras works as before")

@@ -1,12 +1,13 @@
 """Work on files that only the Slicer layer needs, and that is too slow for the application's own process.
 
 `Workspace.task` runs this module in the child process, where there is no `slicer`. Like the engine's command line, it
-prints its result as JSON, and an error as an event.
+prints its result as JSON, and an error as an event. `review_tasks` and `correction_tasks` hold further tasks.
 """
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -67,8 +68,18 @@ def decode(scan: str, output: str) -> dict[str, Any]:
 
 def asVolume(image: sitk.Image) -> tuple[np.ndarray, np.ndarray]:
     """An image as Slicer holds it: an array (k, j, i), and the matrix from (i, j, k, 1) to RAS millimetres."""
-    image = sitk.JoinSeries([image]) if image.GetDimension() == 2 else image
+    image = inThreeDimensions(image)
     return sitk.GetArrayFromImage(image), np.diag([-1.0, -1.0, 1.0, 1.0]) @ Grid.of(image).matrix[:, [2, 1, 0, 3]]
+
+
+def inThreeDimensions(image: sitk.Image) -> sitk.Image:
+    """Slicer holds a 2-D image as one slice."""
+    return sitk.JoinSeries([image]) if image.GetDimension() == 2 else image
+
+
+def onlyIn(own: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> np.ndarray:
+    """Where some layer of `own` has a label that no layer of `other` has there."""
+    return np.any([(layer != 0) & np.all([layer != one for one in other], axis=0) for layer in own], axis=0)
 
 
 def _compared(result: str, reference: str, answers: str) -> tuple[LabelMap, GivenReference]:
@@ -93,9 +104,6 @@ def disagreement(result: str, reference: str, answers: str, output: str, *names:
         placed = [place_on(layer, grid) for layer in side.layers or [side.image]]
         return [relabel(sitk.GetArrayFromImage(layer), mapping, dtype) for layer in placed]
 
-    def onlyIn(own: list[np.ndarray], other: list[np.ndarray]) -> np.ndarray:
-        return np.any([(layer != 0) & np.all([layer != one for one in other], axis=0) for layer in own], axis=0)
-
     found, true = map(layers, sides, mappings)
     codes = onlyIn(true, found).astype(np.uint8) | (onlyIn(found, true).astype(np.uint8) << 1)
     kinds = {code: Structure(code, *kind) for code, kind in enumerate(zip(names, _DISAGREEMENT_COLORS, strict=True), 1)}
@@ -104,12 +112,11 @@ def disagreement(result: str, reference: str, answers: str, output: str, *names:
 
 
 def main(task: str, *arguments: str) -> int:
-    """Run one of this module's functions, and return the exit code."""
-    tasks: dict[str, Callable[..., dict[str, Any]]] = {
-        one.__name__: one for one in (geometry, compare, decode, agreement, disagreement)
-    }
+    """Run a function of this module, or one that is named as "module.function", and return the exit code."""
+    module, _, name = task.rpartition(".")
     try:
-        print(json.dumps(tasks[task](*arguments)))
+        function = getattr(import_module(f"MultiAtlasFusionLib.{module}"), name) if module else globals()[name]
+        print(json.dumps(function(*arguments)))
     except Exception as error:
         message, exitCode = explain(error)
         print(json.dumps({"event": "error", "message": message}), file=sys.stderr)

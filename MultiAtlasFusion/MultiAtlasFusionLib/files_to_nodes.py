@@ -12,9 +12,9 @@ from slicer.i18n import tr as _
 from atlasfusion.errors import RunError
 from MultiAtlasFusionLib.job import Steps
 from MultiAtlasFusionLib.run_engine import Workspace
-from MultiAtlasFusionLib.settings import GENERATED, Node, setReference
+from MultiAtlasFusionLib.settings import GENERATED, OVERLAY_OF, TABLE, Node, segmentations, setReference
 
-_SUMMARY = "MultiAtlasFusion.Summary"  # Saved scenes hold this attribute.
+SUMMARY = "MultiAtlasFusion.Summary"  # Saved scenes hold this attribute.
 
 
 def addNode(className: str, name: str) -> Node:
@@ -55,6 +55,14 @@ def removeNode(node: Node) -> None:
     slicer.mrmlScene.RemoveNode(node)
     if display is not None and display.GetScene():
         slicer.mrmlScene.RemoveNode(display)
+
+
+def removeDependents(result: Node) -> None:
+    """Remove a result's table and overlays."""
+    nodes = [*segmentations(), *slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")]
+    overlays = [node for node in nodes if node.GetNodeReference(OVERLAY_OF) is result]
+    for node in filter(None, [*overlays, result.GetNodeReference(TABLE)]):
+        removeNode(node)
 
 
 def placeBeside(node: Node, other: Node) -> None:
@@ -118,12 +126,12 @@ class Summary:
     @classmethod
     def storedIn(cls, result: Node) -> "Summary":
         """The summary on a result; an empty one on any other segmentation."""
-        stored = json.loads(result.GetAttribute(_SUMMARY) or "{}")
+        stored = json.loads(result.GetAttribute(SUMMARY) or "{}")
         return cls(**{one.name: stored[one.name] for one in fields(cls) if one.name in stored})
 
     def storeIn(self, result: Node) -> None:
         """Record the summary on its result, as an attribute."""
-        result.SetAttribute(_SUMMARY, json.dumps(asdict(self)))
+        result.SetAttribute(SUMMARY, json.dumps(asdict(self)))
 
     def volumes(self) -> dict[int, float]:
         """The volume in mm³ of each label."""

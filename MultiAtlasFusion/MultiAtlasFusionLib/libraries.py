@@ -21,6 +21,7 @@ from MultiAtlasFusionLib import views
 from MultiAtlasFusionLib.files_to_nodes import addSegmentation, addVolume
 from MultiAtlasFusionLib.job import Steps, warningEvent
 from MultiAtlasFusionLib.run_engine import Workspace
+from MultiAtlasFusionLib.scan_files import fileOf
 from MultiAtlasFusionLib.settings import Atlases, Node, Options, Settings, absolute
 
 # Attributes that saved scenes hold: of labels that have been added to a library, and of the synthetic scan.
@@ -67,9 +68,19 @@ def problemsIn(found: dict[str, Any], notes: bool = False) -> list[Problem]:
     ]
 
 
-def train(workspace: Workspace, library: Path, options: Options) -> Steps:
+def train(workspace: Workspace, library: Path, unlabelled: Path | None, options: Options, *flags: str) -> Steps:
     """Run `atlasfusion train`, and return its result."""
-    return (yield from workspace.engine("train", library, *options.libraryArguments(), *options.jobArguments()))
+    arguments = ["train", library, *flags, *options.libraryArguments(), *options.jobArguments()]
+    return (yield from workspace.engine(*arguments, *([f"--unlabelled={unlabelled}"] if unlabelled else [])))
+
+
+def suggest(workspace: Workspace, scans: Path, atlases: Atlases, count: int, options: Options) -> Steps:
+    """Run `atlasfusion suggest`, and return its suggestions."""
+    library = yield from workspace.library(atlases, options)
+    arguments = ["suggest", scans, f"--atlases={library}", f"--count={count}"]
+    return (yield from workspace.engine(*arguments, *options.libraryArguments(), *options.jobArguments()))[
+        "suggestions"
+    ]
 
 
 def validate(
@@ -236,8 +247,7 @@ def isInSample(path: str | Path) -> bool:
 
 def isSampleScan(scan: Node) -> bool:
     """Whether a volume is one of the synthetic cohort's."""
-    storage = scan.GetStorageNode()
-    return bool(scan.GetAttribute(_SAMPLE)) or (storage is not None and isInSample(storage.GetFileName() or ""))
+    return bool(scan.GetAttribute(_SAMPLE)) or isInSample(fileOf(scan) or "")
 
 
 def loadSample(settings: Settings) -> Sample:

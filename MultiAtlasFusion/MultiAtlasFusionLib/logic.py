@@ -10,11 +10,13 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 from atlasfusion.errors import InputError
 from atlasfusion.library.answers import store_answer
 from atlasfusion.progress import Listener
-from MultiAtlasFusionLib import dependencies, libraries, scan_files, segmenting, tables, views
+from MultiAtlasFusionLib import dependencies, known_slices, libraries, reviewing, scan_files, segmenting, tables, views
 from MultiAtlasFusionLib.job import Job, Steps
 from MultiAtlasFusionLib.libraries import Sample, loadSample
 from MultiAtlasFusionLib.run_engine import inWorkspace
 from MultiAtlasFusionLib.settings import (
+    REGION,
+    REQUEST,
     AtlasesLike,
     Node,
     Options,
@@ -22,10 +24,12 @@ from MultiAtlasFusionLib.settings import (
     Settings,
     absolute,
     asAtlases,
+    channelsOf,
     requireChannels,
     requireLabels,
     requireNode,
     requireScan,
+    scanOf,
 )
 
 PathLike = str | os.PathLike
@@ -40,9 +44,9 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
 
     For a library with channels, a target or a scan is a list of volumes, in the library's order.
 
-    `options` are `registration` (a preset's name, or the ID of one of SlicerElastix's), `best`, `jobs`, `exclude`
-    (names of atlases), `names` (a label table), `trustImageGeometry`, and for pairs of nodes `answers` (a list of
-    the arguments of `answerName` after the first). Other keywords are the method's parameters;
+    `options` are `structures` (names or labels), `registration` (a preset's name, or the ID of one of SlicerElastix's),
+    `best`, `jobs`, `exclude` (names of atlases), `names` (a label table), `trustImageGeometry`, and for pairs of nodes
+    `answers` (a list of the arguments of `answerName` after the first). Other keywords are the method's parameters;
     they may also be given as the dictionary `parameters`.
 
     A long method blocks, and returns its result or raises `atlasfusion.InputError` or `atlasfusion.RunError`.
@@ -75,6 +79,41 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         request = _request(target, atlases, Options.of(method, options), reference, region)
         reused = None if output is None else segmenting.requireOutput(output, request, reference, replaceEdits)
         return _run(segmenting.segment, (request, reference, reused, _mayShow(show)), onProgress, onFinished)
+
+    def followCorrections(
+        self,
+        result: Node,
+        atlases: AtlasesLike | None = None,
+        method: str = "auto",
+        *,
+        show: bool = True,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+        **options: Any,
+    ) -> Any:
+        """Keep the slices of a result that were corrected, along any axis, and segment the rest again in their light.
+
+        The result's node is reused, and returned. It takes the atlases, method and options of the result's own run,
+        unless `atlases` are given, as they must be for a result under review.
+        """
+        result = _requireSegmentation(result)
+        if atlases is not None:
+            channels = [scanOf(result), *channelsOf(result)]
+            region = result.GetNodeReference(REGION)
+            request = _request(channels, atlases, Options.of(method, options), None, region)
+        elif options or method != "auto" or not result.GetAttribute(REQUEST):
+            raise InputError(result.GetName(), _("this needs atlases"), _("Give them after the result"))
+        else:
+            request = Request.storedIn(result)
+        return _run(segmenting.followCorrections, (request, result, _mayShow(show)), onProgress, onFinished)
+
+    def undoFollowing(self, result: Node, *, replaceEdits: bool = False) -> None:
+        """Take back the latest `followCorrections`, up to five times. Later edits are lost only with `replaceEdits`."""
+        segmenting.undoFollowing(_requireSegmentation(result), replaceEdits)
+
+    def keptSlices(self, result: Node) -> dict[str, list[int]]:
+        """The corrected slices that a result has followed, by its scan's voxel axes: "x", "y" and "z" for I, J, K."""
+        return known_slices.keptSlices(_requireSegmentation(result))
 
     def compareMethods(
         self,
@@ -114,6 +153,40 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         arguments = absolute(targets), atlases, absolute(output), Options.of(method, options)
         return _run(segmenting.segmentFolder, arguments, onProgress, onFinished, isinstance(atlases, list))
 
+    def listReview(self, cohort: PathLike, *, onProgress: OnProgress = None, onFinished: OnFinished = None) -> Any:
+        """The scans of a batch's output folder, the most doubtful first.
+
+        Each is a dictionary with its "name", its "review" so far, and the structure to "look_at".
+        """
+        return _run(reviewing.listTargets, (absolute(cohort),), onProgress, onFinished)
+
+    def openForReview(
+        self, cohort: PathLike, name: str | None = None, *, onProgress: OnProgress = None, onFinished: OnFinished = None
+    ) -> Any:
+        """Load a scan of a batch and its result in place of the last, with the views on its most doubtful structure.
+
+        By default it is the most doubtful scan that has no verdict. The result has `name`, `segmentation`, `channels`,
+        and `targets` as `listReview` gives them.
+        """
+        return _run(reviewing.openTarget, (absolute(cohort), name), onProgress, onFinished)
+
+    def saveCorrections(self, result: Node, *, onProgress: OnProgress = None, onFinished: OnFinished = None) -> Any:
+        """Keep the corrections of a result under review on disk, without a verdict. False if none is new."""
+        arguments = (_requireSegmentation(result),)
+        return _run(lambda _space, node: reviewing.saveCorrections(node), arguments, onProgress, onFinished)
+
+    def accept(self, result: Node, *, onProgress: OnProgress = None, onFinished: OnFinished = None) -> Any:
+        """Accept a result under review as it is now, and update its cohort's table. Returns as `listReview` does."""
+        return _run(reviewing.decide, (_requireSegmentation(result), True), onProgress, onFinished)
+
+    def reject(self, result: Node, *, onProgress: OnProgress = None, onFinished: OnFinished = None) -> Any:
+        """Reject a result under review, so that its cohort's table has no volumes for it. Returns as `accept` does."""
+        return _run(reviewing.decide, (_requireSegmentation(result), False), onProgress, onFinished)
+
+    def endReview(self, *, onProgress: OnProgress = None, onFinished: OnFinished = None) -> Any:
+        """Save any corrections, and unload the scan under review."""
+        return _run(reviewing.close, (), onProgress, onFinished)
+
     def evaluate(
         self, segmentation: Node, reference: Node, *, onProgress: OnProgress = None, onFinished: OnFinished = None
     ) -> Any:
@@ -139,7 +212,7 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
 
     def showResult(self, segmentation: Node) -> None:
         """Show a segmentation over its scan, and hide the other results."""
-        views.showResult(requireNode(segmentation, _("a result"), "vtkMRMLSegmentationNode"))
+        views.showResult(_requireSegmentation(segmentation))
 
     def showOverlay(
         self,
@@ -213,12 +286,50 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         """Take an atlas out of a library folder without deleting a file; return the folder that now holds its files."""
         return _run(libraries.removeAtlas, (absolute(library), name), onProgress, onFinished, endsWithScene=False)
 
-    def train(
-        self, library: PathLike, *, onProgress: OnProgress = None, onFinished: OnFinished = None, **options: Any
+    def suggestScans(
+        self,
+        scans: PathLike,
+        atlases: AtlasesLike,
+        count: int = 3,
+        *,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+        **options: Any,
     ) -> Any:
-        """Tune a library on its own atlases, for the method "auto". The result has a "summary" in sentences."""
-        arguments = absolute(library), Options.ofLibrary(options)
-        return _run(libraries.train, arguments, onProgress, onFinished, endsWithScene=False)
+        """The scans of a folder to label next: a list of dictionaries, each with a "name", "path" and "reason"."""
+        arguments = absolute(scans), asAtlases(atlases), count, Options.ofLibrary(options)
+        return _run(libraries.suggest, arguments, onProgress, onFinished)
+
+    def train(
+        self,
+        library: PathLike,
+        *,
+        effort: str = "normal",
+        unlabelled: PathLike | None = None,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+        **options: Any,
+    ) -> Any:
+        """Train a library on its own atlases, for the method "auto". The result has a "summary" in sentences.
+
+        `effort` is "quick", "normal" or "thorough". `unlabelled` is a folder of scans to learn from as well.
+        """
+        arguments = absolute(library), absolute(unlabelled) if unlabelled else None, Options.ofLibrary(options)
+        flags = [] if effort == "normal" else [f"--effort={effort}"]
+        return _run(libraries.train, (*arguments, *flags), onProgress, onFinished, endsWithScene=False)
+
+    def estimateTraining(
+        self,
+        library: PathLike,
+        *,
+        unlabelled: PathLike | None = None,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
+        **options: Any,
+    ) -> Any:
+        """The "minutes" that `train` would take at each effort, and whether it can train a "network"."""
+        arguments = absolute(library), absolute(unlabelled) if unlabelled else None, Options.ofLibrary(options)
+        return _run(libraries.train, (*arguments, "--estimate"), onProgress, onFinished, endsWithScene=False)
 
     def validate(
         self,
@@ -241,12 +352,20 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         return loadSample(Settings(self.getParameterNode()))
 
     def installExtras(
-        self, wheels: PathLike | None = None, *, onProgress: OnProgress = None, onFinished: OnFinished = None
+        self,
+        wheels: PathLike | None = None,
+        *,
+        torch: bool = False,
+        onProgress: OnProgress = None,
+        onFinished: OnFinished = None,
     ) -> Any:
-        """Install the optional packages from the Python Package Index, or from a folder of `wheels`; return where."""
+        """Download and install the optional packages, or take them from a folder of `wheels`; return where they are.
+
+        With `torch`, that includes PyTorch's build for the CPU, which makes training better.
+        """
         source = absolute(wheels) if wheels else None
         return _run(
-            lambda space: dependencies.installExtras(space.folder, source),
+            lambda space: dependencies.installExtras(space.folder, source, torch),
             (),
             onProgress,
             onFinished,
@@ -261,6 +380,10 @@ def _request(target: Node, atlases: AtlasesLike, options: Options, reference: No
         requireNode(region, _("a region"), "vtkMRMLMarkupsROINode")
     first, *further = requireChannels(target)
     return Request(first, asAtlases(atlases), options, region, further)
+
+
+def _requireSegmentation(node: Node) -> Node:
+    return requireNode(node, _("a result"), "vtkMRMLSegmentationNode")
 
 
 def _mayShow(show: bool) -> segmenting.MayShow:

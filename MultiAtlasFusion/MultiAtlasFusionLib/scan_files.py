@@ -16,7 +16,7 @@ from MultiAtlasFusionLib.settings import Node, scanOf
 
 DICOM_KINDS = ("rtstruct", "dicom-seg")
 
-_SOURCE_FILE = "MultiAtlasFusion.SourceFile"  # Saved scenes hold this attribute.
+SOURCE_FILE = "MultiAtlasFusion.SourceFile"  # Saved scenes hold this attribute.
 _OTHER_UNITS = re.compile(rb'^(space units: *"(?!mm")|DistanceUnits *= *(?!mm))', re.MULTILINE)
 _HEADER_BYTES = 4096
 
@@ -60,7 +60,7 @@ def checkScan(workspace: Workspace, scan: Node) -> Steps:
 def loadScan(workspace: Workspace, path: Path) -> Steps:
     """Read a scan as the engine does, and return a new volume node."""
     volume = yield from readVolume(workspace, path, stem(path))
-    volume.SetAttribute(_SOURCE_FILE, str(path))
+    volume.SetAttribute(SOURCE_FILE, str(path))
     return volume
 
 
@@ -104,7 +104,7 @@ def dicomFileOf(scan: Node) -> Path | None:
 
 def fileOf(scan: Node) -> Path | None:
     """The file that a volume was loaded from or last saved to, if it is still there."""
-    source = scan.GetAttribute(_SOURCE_FILE)
+    source = scan.GetAttribute(SOURCE_FILE)
     return Path(source) if source and Path(source).exists() else _storedFileOf(scan)
 
 

@@ -5,19 +5,28 @@ again: its cache holds the registrations, so that costs only the fusion, while a
 and no copy of a scan waits in a temporary folder.
 """
 
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
 from atlasfusion.library.answers import store_answer
-from MultiAtlasFusionLib import tables, views
-from MultiAtlasFusionLib.files_to_nodes import Summary, addSegmentation, placeBeside, readVolume, removeNode
+from MultiAtlasFusionLib import known_slices, tables, views
+from MultiAtlasFusionLib.files_to_nodes import (
+    SUMMARY,
+    Summary,
+    addSegmentation,
+    placeBeside,
+    readVolume,
+    removeDependents,
+    removeNode,
+)
 from MultiAtlasFusionLib.job import Steps, progressEvent, warningEvent
+from MultiAtlasFusionLib.known_slices import Baseline, Snapshot
 from MultiAtlasFusionLib.run_engine import Workspace
 from MultiAtlasFusionLib.scan_files import checkScan
 from MultiAtlasFusionLib.settings import (
@@ -33,7 +42,6 @@ from MultiAtlasFusionLib.settings import (
     answersOf,
     requireNode,
     scanOf,
-    segmentations,
     setReference,
 )
 from MultiAtlasFusionLib.tables import SegmentSize, areSame, segmentSizes
@@ -64,16 +72,70 @@ def segment(workspace: Workspace, request: Request, reference: Node, output: Out
     command = yield from _writeInputs(workspace, request, reference)
     path = workspace.folder / "result.seg.nrrd"
     printed = yield from workspace.engine(*command, "-o", path, *request.options.segmentArguments())
-    if output and not (output.node.GetScene() and areSame(output.sizes, segmentSizes(output.node))):
-        message = _("{output} was changed during the run, so the result is in a new segmentation.")
-        yield warningEvent(message.format(output=output.node.GetName()))
-        output = None
+    node = yield from _unlessChanged(output)
     printed["warnings"][:0] = workspace.warnings
     name = _("{scan} segmentation").format(scan=request.target.GetName())
-    result = _addResult(path, name, printed, request, reference, referenceSizes, output and output.node)
+    result = _addResult(path, name, printed, request, reference, referenceSizes, node)
     if mayShow(request.target):
         views.showResult(result)
     return result
+
+
+def followCorrections(workspace: Workspace, request: Request, result: Node, mayShow: MayShow) -> Steps:
+    """Keep the slices of `result` that were corrected, now or before, and segment the rest again; return its node."""
+    baseline, output = Baseline.storedIn(result), Output(result, segmentSizes(result))
+    reference = result.GetNodeReference(REFERENCE)
+    known, path = workspace.folder / "known.seg.nrrd", workspace.folder / "result.seg.nrrd"
+    yield progressEvent(_("Finding the corrected slices"))
+    before = Snapshot.of(result, (REQUEST, SUMMARY))
+    corrected = yield from workspace.labels(result)
+    arguments = baseline.write(workspace.folder), corrected, json.dumps(baseline.known), known
+    found = yield from workspace.task("correction_tasks.correctedSlices", *arguments)
+    if not found["differs"]:
+        raise InputError(result.GetName(), _("it has no new corrections"), _("Correct a slice in Segment Editor first"))
+    if not result.GetAttribute(REQUEST):  # A batch's result keeps the structures that the batch chose.
+        request = replace(request, options=replace(request.options, structures=found["structures"]))
+    command = yield from _writeInputs(workspace, request)
+    command += ["-o", path, *request.options.segmentArguments(), *known_slices.arguments(known, found["known"])]
+    printed = yield from workspace.engine(*command)
+    printed["warnings"][:0] = workspace.warnings
+    followed = Baseline.of(path, found["known"])
+    if found["added"]:
+        yield from workspace.task("correction_tasks.addSegments", path, corrected, json.dumps(found["added"]), path)
+
+    node = yield from _unlessChanged(output)
+    name = _("{scan} segmentation").format(scan=request.target.GetName())
+    node = _addResult(path, name, printed, request, reference, [], node)
+    followed.storeIn(node)
+    # The estimated Dice is that of a run without corrections.
+    tables.resetTable(node)
+    if node is result:
+        known_slices.remember(node, before)
+    if mayShow(request.target):
+        views.showResult(node)
+    return node
+
+
+def undoFollowing(result: Node, replaceEdits: bool) -> None:
+    """Bring back the segmentation as it was before it last followed its corrections."""
+    if not known_slices.canUndo(result):
+        raise InputError(result.GetName(), _("there is nothing to undo"), _("Undo lasts until Slicer is closed"))
+    if not replaceEdits and isChanged(result):
+        raise InputError(result.GetName(), _("it was corrected again since"), _("Give replaceEdits=True to lose that"))
+    reference = result.GetNodeReference(REFERENCE)
+    removeDependents(result)
+    known_slices.undo(result)
+    tables.addStructureTable(result, reference)
+    tables.resetTable(result)
+
+
+def _unlessChanged(output: Output | None) -> Steps:
+    """The node to reuse; None if there is none, or the user has worked on it during the run."""
+    if output and not (output.node.GetScene() and areSame(output.sizes, segmentSizes(output.node))):
+        message = _("{output} was changed during the run, so the result is in a new segmentation.")
+        yield warningEvent(message.format(output=output.node.GetName()))
+        return None
+    return output and output.node
 
 
 def compareMethods(
@@ -127,7 +189,12 @@ def updateTable(workspace: Workspace, segmentation: Node) -> Steps:
 
 
 def isEdited(segmentation: Node) -> bool:
-    """Whether it holds voxels or names that no run has put there, and which replacing it would lose."""
+    """Whether it holds a person's work, which replacing it would lose."""
+    return isChanged(segmentation) or bool(known_slices.keptSlices(segmentation))
+
+
+def isChanged(segmentation: Node) -> bool:
+    """Whether it holds voxels or names that its latest run, if any, has not put there."""
     summary, sizes = Summary.storedIn(segmentation), segmentSizes(segmentation)
     asMade = summary.sizes or [[name, label, volume] for label, name, volume in summary.structures]
     return any(size.volume for size in sizes) and not areSame(asMade, sizes)
@@ -191,11 +258,9 @@ def _addResult(
 ) -> Node:
     result = addSegmentation(path, name, request.target, output)
     if output is not None:
-        nodes = [*segmentations(), *slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")]
-        obsolete = [node for node in nodes if node.GetNodeReference(OVERLAY_OF) is output]
-        for node in filter(None, [*obsolete, output.GetNodeReference(TABLE)]):
-            removeNode(node)
+        removeDependents(output)
     request.storeIn(result)
+    Baseline.of(path).storeIn(result)
     sizes = segmentSizes(result)
     replace(Summary.of(printed), sizes=sizes).storeIn(result)
     tables.fillStructureTable(tables.addStructureTable(result, reference), printed["structures"], sizes, referenceSizes)
@@ -291,6 +356,8 @@ def _runAgain(workspace: Workspace, result: Node, *outputs: str) -> Steps:
     request = Request.storedIn(result)
     command = yield from _writeInputs(workspace, request)
     command += ["-o", workspace.folder / "again.seg.nrrd", *request.options.segmentArguments(), *outputs]
+    if known := known_slices.keptSlices(result):
+        command += known_slices.arguments(Baseline.storedIn(result).write(workspace.folder), known)
     printed = yield from workspace.engine(*command)
     if Summary.of(printed).volumes() != Summary.storedIn(result).volumes():
         message = _(

@@ -27,8 +27,8 @@ FORMAT_VERSION = 1
 REQUEST, TARGET, REGION = "MultiAtlasFusion.Request", "MultiAtlasFusion.Target", "MultiAtlasFusion.Region"
 TABLE, REFERENCE = "MultiAtlasFusion.Table", "MultiAtlasFusion.Reference"
 OVERLAY_OF, OVERLAY_LABELS = "MultiAtlasFusion.OverlayOf", "MultiAtlasFusion.OverlayLabels"
-GENERATED = "MultiAtlasFusion.Generated"
-_CHANNEL = "MultiAtlasFusion.Channel.{}"
+GENERATED, REVIEWED = "MultiAtlasFusion.Generated", "MultiAtlasFusion.Reviewed"
+CHANNEL = "MultiAtlasFusion.Channel.{}"
 _ATLAS_SCAN, _ATLAS_LABELS = "MultiAtlasFusion.AtlasScan.{}", "MultiAtlasFusion.AtlasLabels.{}"
 
 
@@ -111,6 +111,7 @@ class Options:
     names: str | None = None
     trustImageGeometry: bool = False
     answers: Sequence[Sequence[str]] = ()
+    structures: Sequence[str | int] = ()
 
     @classmethod
     def of(cls, method: str, keywords: Mapping[str, Any]) -> "Options":
@@ -119,8 +120,9 @@ class Options:
         options = {name: value for name, value in keywords.items() if name in known and value}
         if "names" in options:
             options["names"] = str(absolute(options["names"]))
-        if isinstance(options.get("exclude"), str):
-            options["exclude"] = [options["exclude"]]
+        for name in ("exclude", "structures"):
+            if isinstance(options.get(name), str | int):
+                options[name] = [options[name]]
         parameters = {name: value for name, value in keywords.items() if name not in known}
         parameters |= parameters.pop("parameters", {})
         return cls(method, {name: _asText(value) for name, value in parameters.items()}, **options)
@@ -149,6 +151,7 @@ class Options:
         """All the flags that the options give `atlasfusion segment`."""
         arguments = [f"--method={self.method}", *(f"--set={name}={text}" for name, text in self.parameters.items())]
         arguments += [f"--best={self.best}"] if self.best else []
+        arguments += [f"--structures={name}" for name in self.structures]
         return arguments + self._registrationArguments() + self.libraryArguments() + self.jobArguments()
 
     def _registrationArguments(self) -> list[str]:
@@ -179,7 +182,7 @@ class Request:
         stored = {"version": FORMAT_VERSION, "options": asdict(self.options), "region": self.region is not None}
         if self.channels:
             stored["channels"] = len(self.channels)
-            nodes |= {_CHANNEL.format(index): channel for index, channel in enumerate(self.channels)}
+            nodes |= {CHANNEL.format(index): channel for index, channel in enumerate(self.channels)}
         if isinstance(self.atlases, Path):
             stored["library"] = str(self.atlases)
         else:
@@ -205,7 +208,7 @@ class Request:
             return result.GetNodeReference(role)
 
         pairs = [(node(_ATLAS_SCAN.format(n)), node(_ATLAS_LABELS.format(n))) for n in range(stored.get("pairs", 0))]
-        channels = [node(_CHANNEL.format(index)) for index in range(stored.get("channels", 0))]
+        channels = [node(CHANNEL.format(index)) for index in range(stored.get("channels", 0))]
         region = node(REGION) if stored["region"] else None
         return cls(node(TARGET), pairs or Path(stored["library"]), Options(**stored["options"]), region, channels)
 
@@ -222,7 +225,12 @@ def segmentations() -> list[Node]:
 
 def results() -> list[Node]:
     """The scene's segmentations that are results of this module, the latest last."""
-    return [node for node in segmentations() if node.GetAttribute(REQUEST)]
+    return list(filter(isResult, segmentations()))
+
+
+def isResult(node: Node) -> bool:
+    """Whether a segmentation was made by this module, in the scene or in a batch."""
+    return bool(node.GetAttribute(REQUEST) or node.GetAttribute(REVIEWED))
 
 
 def scanOf(node: Node) -> Node:
@@ -243,8 +251,8 @@ def scanOf(node: Node) -> Node:
 
 def channelsOf(result: Node) -> list[Node]:
     """The channels after the first from which a result was made. One that was deleted is None."""
-    count = json.loads(result.GetAttribute(REQUEST) or "{}").get("channels", 0)
-    return [result.GetNodeReference(_CHANNEL.format(index)) for index in range(count)]
+    count = json.loads(result.GetAttribute(REQUEST) or result.GetAttribute(REVIEWED) or "{}").get("channels", 0)
+    return [result.GetNodeReference(CHANNEL.format(index)) for index in range(count)]
 
 
 def answersOf(result: Node) -> list[Answer]:
@@ -332,6 +340,10 @@ class Settings:
     groups = _Value("")
     batchTargets = _Value("")
     batchOutput = _Value("")
+    structures = _Value(None)  # Their names, or None for all.
+    effort = _Value("normal")
+    unlabelled = _Value("")
+    review = _Value("")  # The folder of the cohort that is under review.
 
     def __init__(self, node: Node) -> None:
         self.node = node
@@ -356,6 +368,7 @@ class Settings:
         with slicer.util.NodeModify(self.node):
             if path != self.library:
                 self.excluded, self.channels, self.names, self.groups = [], [], "", ""
+                self.structures, self.unlabelled = None, ""
             self.library, self.fromScene = path, False
 
     @property
@@ -388,8 +401,11 @@ class Settings:
 
     def options(self) -> dict[str, Any]:
         """The keywords for the logic's methods, without the method's own parameters."""
-        keywords = {name: getattr(self, name) for name in ("registration", "best", "jobs")}
-        return keywords | self.libraryOptions() | {"exclude": [] if self.fromScene else self.excluded}
+        return {name: getattr(self, name) for name in ("registration", "best", "structures")} | self.workOptions()
+
+    def workOptions(self) -> dict[str, Any]:
+        """The keywords for work on the atlases that are in use, such as training."""
+        return self.libraryOptions() | {"jobs": self.jobs, "exclude": [] if self.fromScene else self.excluded}
 
     def libraryOptions(self) -> dict[str, Any]:
         """The keywords that say how to read the atlases."""

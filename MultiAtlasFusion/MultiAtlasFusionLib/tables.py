@@ -128,8 +128,15 @@ def structureTitles() -> dict[str, str]:
         "masd_mm": _("MASD (mm)"),
         "hd95_mm": _("HD95 (mm)"),
         "estimated_dice": _("Estimated Dice"),
+        "estimated_dice_low": _("Likely from"),
+        "estimated_dice_high": _("Likely to"),
         "doubtful": _("Doubtful"),
     }
+
+
+def volumeRows(sizes: Sequence[SegmentSize]) -> list[Row]:
+    """The rows for segments of which nothing else is known."""
+    return [{"name": size.name, "label": size.label, "volume_mm3": size.volume} for size in sizes]
 
 
 def addStructureTable(segmentation: Node, reference: Node) -> Node:
@@ -149,6 +156,13 @@ def fillStructureTable(
     table.SetAttribute(_MEASURED, json.dumps({"segmentation": sizes, "reference": referenceSizes}))
     table.RemoveAttribute(_LACKS_AGREEMENT)
     _fill(table, rows, {key: title for key, title in structureTitles().items() if key in present})
+
+
+def resetTable(segmentation: Node) -> None:
+    """Leave only the present volumes in a segmentation's table. Dice and distances can then be measured again."""
+    table, sizes = segmentation.GetNodeReference(TABLE), segmentSizes(segmentation)
+    fillStructureTable(table, volumeRows(sizes), sizes, segmentSizes(segmentation.GetNodeReference(REFERENCE)))
+    table.SetAttribute(_LACKS_AGREEMENT, "1")
 
 
 def currentTable(segmentation: Node) -> Node:

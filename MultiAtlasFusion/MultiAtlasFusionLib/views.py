@@ -9,9 +9,9 @@ import slicer
 from MultiAtlasFusionLib.settings import (
     OVERLAY_LABELS,
     OVERLAY_OF,
-    REQUEST,
     Node,
     channelsOf,
+    isResult,
     results,
     scanOf,
     segmentations,
@@ -59,7 +59,7 @@ def showResult(result: Node) -> None:
     scan = scanOf(result)
     if scan is not None:
         showScan(scan)
-    elif result.GetAttribute(REQUEST):  # Its scan was deleted, so any that is shown is another.
+    elif isResult(result):  # Its scan was deleted, so any that is shown is another.
         slicer.util.setSliceViewerLayers(background=None)
     for other in results():
         if other is not result and other.GetDisplayVisibility():
@@ -85,7 +85,7 @@ def followBackgrounds(includingTheUsers: bool = False) -> None:
         if (display := node.GetDisplayNode()) is None:
             continue
         scan = scanOf(node)
-        isOurs = node.GetAttribute(REQUEST) or _isOverlay(node)
+        isOurs = isResult(node) or _isOverlay(node)
         isFollowed = display.GetAttribute(_HIDDEN) or display.GetAttribute(_RESTRICTED)
         if isOurs or isFollowed or (includingTheUsers and scan is not None):
             scans = [scan, *channelsOf(node)]

@@ -12,7 +12,7 @@ from MultiAtlasFusionLib import job
 from Slicer.standins.pythonqt import raw, wrap
 from Slicer.standins.widgets import ctkCollapsibleButton, qMRMLNodeComboBox
 
-WIDTH = 450
+WIDTH, NARROW = 450, 340
 _PATIENCE_SECONDS = 600
 
 
@@ -25,6 +25,7 @@ class Driver:
         QtWidgets.QVBoxLayout(self.window).setContentsMargins(0, 0, 0, 0)
         self.module = MultiAtlasFusionWidget(wrap(self.window))
         self.module.setup()
+        self.width = WIDTH
         self.window.resize(WIDTH, 2400)
         self.window.show()
         self.module.enter()
@@ -61,6 +62,19 @@ class Driver:
         self.user.answers += answers
         button = self.reach(name)
         QTest.mouseClick(button, Qt.MouseButton.LeftButton, pos=QPoint(8, button.height() // 2))
+
+    def press(self, key):
+        """A key, wherever the focus is; then wait for what it starts."""
+        self.window.activateWindow()
+        self.lay_out()
+        QTest.keyClick(self.window, key)
+        self.settle()
+
+    def resize(self, width):
+        self.width = width
+        self.lay_out()
+        self.window.resize(width, self.window.height())
+        self.lay_out()
 
     def run(self, name="applyButton", *answers):
         """Click, and wait for the work to succeed."""
@@ -116,7 +130,7 @@ class Driver:
     def cramped(self):
         """The names of the widgets that are too small for their content, or reach out of their parent."""
         self.lay_out()
-        found = [] if self.window.width() == WIDTH else ["the window"]
+        found = [] if self.window.width() == self.width else ["the window"]
         for widget in self.window.findChildren(QtWidgets.QWidget):
             if widget.isVisible() and widget.objectName() and not widget.objectName().startswith("qt_"):
                 squeezed = widget.height() < widget.heightForWidth(widget.width())

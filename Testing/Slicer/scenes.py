@@ -49,6 +49,18 @@ def paint(segmentation, segment_id, mask, volume):
     assert slicer.vtkSlicerSegmentationsModuleLogic.SetBinaryLabelmapToSegment(image, segmentation, segment_id)
 
 
+def correct(result, volume, truth, *slices):
+    """Make these slices of a result, each an index into the array (k, j, i), as they are in the array `truth`."""
+    labels = voxels(result, volume)
+    for index in slices:
+        labels[index] = truth[index]
+    segmentation = result.GetSegmentation()
+    values = {one: segmentation.GetSegment(one).GetLabelValue() for one in segmentation.GetSegmentIDs()}
+    for segment_id, value in values.items():
+        paint(result, segment_id, labels == value, volume)
+    return labels
+
+
 def ijk_to_ras(volume):
     matrix = vtk.vtkMatrix4x4()
     volume.GetIJKToRASMatrix(matrix)

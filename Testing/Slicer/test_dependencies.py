@@ -15,6 +15,7 @@ from MultiAtlasFusionLib import dependencies
 from MultiAtlasFusionLib.job import Job
 from MultiAtlasFusionLib.run_engine import inWorkspace
 from Slicer import scenes
+from Slicer.driver import Driver
 from Slicer.standins import modules
 
 
@@ -40,7 +41,51 @@ def wheels(tmp_path, monkeypatch):
     return folder
 
 
-def test_extras_install_after_asking_and_only_the_child_sees_them(panel, wheels):
+@pytest.fixture
+def bare(monkeypatch):
+    """Slicer as it comes, with none of the optional packages among its own."""
+    monkeypatch.setattr(dependencies, "find_spec", lambda _name: None)
+
+
+def test_the_extras_are_offered_once_after_a_slow_run(app, bare, quick, monkeypatch):
+    quick.run()
+    assert not quick.speedOffer.isVisible()
+    monkeypatch.setattr("MultiAtlasFusionLib.panel.apply._SLOW_SECONDS", 0)
+    quick.click("applyButton")
+    quick.run("cancelButton")
+    assert "500 MB" in quick.text("speedOfferText")
+    quick.click("speedOfferButton", False)
+    quick.click("speedOfferDeclineButton")
+    assert not quick.speedOffer.isVisible() and not dependencies.extrasFolder().exists()
+
+    restarted = Driver(app)
+    try:
+        restarted.module.panel.apply._wasSlow = True
+        restarted.module.enter()
+        assert not restarted.speedOffer.isVisible()
+    finally:
+        restarted.close()
+
+
+def test_torch_joins_the_extras_unless_slicer_has_it(bare, panel, wheels, monkeypatch):
+    write_wheel(wheels, "torch", "torch", "2.3")
+    assert panel.torchStatus.text() == "not installed"
+    with monkeypatch.context() as patch:
+        patch.setattr(dependencies, "find_spec", {"torch": "as the PyTorch extension installs it"}.get)
+        panel.module.enter()
+        assert (panel.torchStatus.text(), panel.extrasStatus.text()) == ("installed", "not installed")
+    monkeypatch.setattr(dependencies, "TORCH_INDEX", (wheels / "no index").as_uri())
+    panel.run("torchButton", True)
+    assert "torch" in panel.user.questions[0][0] and "GB" in panel.user.questions[0][0]
+    assert panel.torchStatus.text() == panel.extrasStatus.text() == "installed"
+
+
+def test_train_asks_for_the_extras_that_it_needs(bare, ready):
+    ready.click("trainButton", False)
+    assert "Training needs" in ready.user.questions[0][0] and not ready.cancelButton.isVisible()
+
+
+def test_extras_install_after_asking_and_only_the_child_sees_them(bare, panel, wheels):
     write_wheel(wheels, "numba", "numba", "2.0", requires=["numpy"])
     write_wheel(wheels, "numpy", "numpy", "1.5", "raise ImportError('the private numpy')")
     write_wheel(wheels, "numpy", "numpy", "99.0")

@@ -27,7 +27,7 @@ ROOT = Path(__file__).parents[2]
 MODULE = ROOT / "MultiAtlasFusion"
 SOURCES = [MODULE / "MultiAtlasFusion.py", *(MODULE / "MultiAtlasFusionLib").rglob("*.py")]
 
-OPTIONS = {"registration", "best", "jobs", "exclude", "names", "trustImageGeometry", "answers"}
+OPTIONS = {"structures", "registration", "best", "jobs", "exclude", "names", "trustImageGeometry", "answers"}
 
 
 def files_under(folder):
@@ -231,10 +231,12 @@ def test_the_console_examples_run_with_no_panel(app, small_sample, tmp_path, mon
 
     printed = capsys.readouterr().out
     assert float(re.search(r"^Nucleus (\S+)$", printed, re.MULTILINE)[1]) > 0.8
-    assert "'event': 'progress'" in printed and printed.count("'status': 'done'") == 2
+    assert "'event': 'progress'" in printed and printed.count("'status': 'done'") == 4
     assert list(scenes.segments(console["quick"])) == ["Shell", "Cavity", "Nucleus"]
     assert (console["folder"] / "atlases/.removed/first-1/labels/first.seg.nrrd").is_file()
     assert "local-msd" in (console["folder"] / "report" / "report.html").read_text(encoding="utf-8")
+    table = (console["folder"] / "cohort" / "summary.csv").read_text(encoding="utf-8")
+    assert table.count(",accepted\n") == table.count(",rejected\n") == 3
 
 
 def test_every_public_method_is_in_the_manual():

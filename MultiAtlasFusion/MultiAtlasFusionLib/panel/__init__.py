@@ -15,7 +15,10 @@ from MultiAtlasFusionLib.panel.apply import ApplySection
 from MultiAtlasFusionLib.panel.form import Form
 from MultiAtlasFusionLib.panel.inputs import InputSection
 from MultiAtlasFusionLib.panel.result import ResultSection
+from MultiAtlasFusionLib.panel.review import ReviewSection
 from MultiAtlasFusionLib.panel.tools import ToolsSection
+from MultiAtlasFusionLib.panel.training import SuggestSection, TrainingSection
+from MultiAtlasFusionLib.reviewing import underReview
 from MultiAtlasFusionLib.settings import REFERENCE, TABLE, Node, Settings, segmentations
 from MultiAtlasFusionLib.tables import markOutdated
 
@@ -32,8 +35,10 @@ class Panel(VTKObservationMixin):
         self.advanced = AdvancedSection(form)
         self.result = ResultSection(form, self.inputs)
         self.apply = ApplySection(form, self.inputs, self.advanced, self.result)
-        self.tools = ToolsSection(form, self.inputs, self.advanced, self.apply, self.result)
-        form.sections = [self.inputs, self.advanced, self.result, self.apply, self.tools]
+        self.review = ReviewSection(form, self.inputs, self.result)
+        self.tools = ToolsSection(form, self.inputs, self.advanced, self.apply, self.result, self.review)
+        form.sections = [self.inputs, self.advanced, self.result, self.apply, self.review, self.tools]
+        form.sections += [SuggestSection(form, self.inputs), TrainingSection(form, self.inputs)]
 
         scene = slicer.mrmlScene
         self._onDisplay = views.layers()
@@ -44,6 +49,9 @@ class Panel(VTKObservationMixin):
         self.addObserver(scene, scene.NodeAddedEvent, self._onNodeAdded)
         self.addObserver(scene, scene.NodeAboutToBeRemovedEvent, self._deselect)
         self.addObserver(scene, scene.NodeRemovedEvent, self._onNodeRemoved)
+        self.addObserver(
+            scene, scene.StartCloseEvent, self._saveCorrections, priority=1.0
+        )  # Before jobs are cancelled.
         self.addObserver(scene, scene.EndCloseEvent, self._onSceneClosed)
         self.addObserver(scene, scene.EndBatchProcessEvent, self._followParameterNode)
         self._followParameterNode()
@@ -65,6 +73,7 @@ class Panel(VTKObservationMixin):
     def cleanup(self) -> None:
         """Stop all work, before Slicer quits or reloads the module."""
         self.form.isEntered = False
+        self.review.saveNow()
         self.removeObservers()
         self._stopObservingNodes()
         self._afterEdit.stop()
@@ -108,6 +117,7 @@ class Panel(VTKObservationMixin):
             table = node.GetNodeReference(TABLE)
             if table is not None and edited in (node, node.GetNodeReference(REFERENCE)):
                 markOutdated(table)
+        self.review.onEdited(edited)
         if self.form.isEntered:
             self._afterEdit.start()
 
@@ -124,6 +134,9 @@ class Panel(VTKObservationMixin):
             self._observeNodes()
         self.form.refresh()
 
+    def _saveCorrections(self, *_event: Any) -> None:
+        self.review.saveNow()
+
     def _onSceneClosed(self, *_event: Any) -> None:
         self.form.progress.clear()
         self._followParameterNode()
@@ -132,6 +145,8 @@ class Panel(VTKObservationMixin):
     @vtk.calldata_type(vtk.VTK_OBJECT)
     def _deselect(self, _scene: Any, _event: str, node: Node) -> None:
         """Left alone, a selector would move on to a neighbour, and another patient's scan would become the target."""
+        if node is underReview():
+            self.review.saveNow()
         for selector in self.form.selectors:
             if selector.currentNode() is node:
                 selector.setCurrentNode(None)

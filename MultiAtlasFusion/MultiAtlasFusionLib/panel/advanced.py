@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import qt
-import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError
 from atlasfusion.fusion.table import DEFAULT_METHOD, METHODS, Method, Parameter, resolve
 from atlasfusion.registration.presets import PRESETS
-from MultiAtlasFusionLib.dependencies import PACKAGES, elastixPresets, extrasFolder
-from MultiAtlasFusionLib.panel import widgets
+from MultiAtlasFusionLib.dependencies import elastixPresets, hasExtras, isAvailable, whyNoTorch
+from MultiAtlasFusionLib.panel import extras, widgets
 from MultiAtlasFusionLib.panel.form import Form
 
 
@@ -22,7 +21,7 @@ class AdvancedSection:
         self._form, self._ui = form, form.ui
         self._editors: dict[str, ParameterEditors] = {}
         ui = self._ui
-        self._extrasTip = ui.extrasButton.toolTip
+        self._tips = {name: getattr(ui, name).toolTip for name in ("extrasButton", "torchButton")}
         self._list(
             ui.methodSelector, {"auto": ("auto", "")} | {name: (name, one.summary) for name, one in METHODS.items()}
         )
@@ -35,7 +34,8 @@ class AdvancedSection:
         form.bind(ui.jobsSpinBox, "value", "valueChanged(int)", "jobs")
         form.bind(ui.trustCheckBox, "checked", "toggled(bool)", "trustImageGeometry")
         form.bindPath(ui.namesPath, "names", isFolder=False)
-        form.onChange(ui.extrasButton, "clicked()", self._installExtras)
+        form.onChange(ui.extrasButton, "clicked()", lambda: extras.install(form, torch=False))
+        form.onChange(ui.torchButton, "clicked()", lambda: extras.install(form, torch=True))
 
     def listRegistrations(self) -> None:
         """Offer the engine's presets, and those of SlicerElastix."""
@@ -84,8 +84,11 @@ class AdvancedSection:
             editors.page.visible = name == settings.method
             editors.refresh()
         ui.parameterPages.visible = method is not None
-        ui.extrasStatus.text = _("installed") if extrasFolder().is_dir() else _("not installed")
-        widgets.enable(ui.extrasButton, self._form.progress.busy(), self._extrasTip)
+        for status, isThere in ((ui.extrasStatus, hasExtras()), (ui.torchStatus, isAvailable("torch"))):
+            status.text = _("installed") if isThere else _("not installed")
+        busy = self._form.progress.busy()
+        widgets.enable(ui.extrasButton, busy, self._tips["extrasButton"])
+        widgets.enable(ui.torchButton, busy or whyNoTorch(), self._tips["torchButton"])
 
     def _storeChoice(self, box: Any, setting: str) -> None:
         form = self._form
@@ -98,14 +101,6 @@ class AdvancedSection:
         for index, (_text, tip) in enumerate(entries.values()):
             box.setItemData(index, widgets.toolTip(tip), qt.Qt.ToolTipRole)
         box.blockSignals(wasBlocked)
-
-    def _installExtras(self) -> None:
-        question = _(
-            "Download {packages} from the Python Package Index?\n\n"
-            "They take about 500 MB in {folder}. Slicer's own packages stay as they are."
-        ).format(packages=", ".join(PACKAGES), folder=extrasFolder(toInstall=True))
-        if slicer.util.confirmOkCancelDisplay(question):
-            self._form.progress.start(self._form.logic.installExtras)
 
 
 class ParameterEditors:

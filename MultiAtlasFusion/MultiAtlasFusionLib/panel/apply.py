@@ -1,27 +1,40 @@
 """Outputs and Apply: it hands the settings to `MultiAtlasFusionLogic.segment`, and the segmentation to Result."""
 
+import time
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from slicer.i18n import tr as _
 
-from MultiAtlasFusionLib.dependencies import elastixAdvice
-from MultiAtlasFusionLib.panel import widgets
+from MultiAtlasFusionLib import known_slices
+from MultiAtlasFusionLib.dependencies import elastixAdvice, isAvailable
+from MultiAtlasFusionLib.job import Job
+from MultiAtlasFusionLib.panel import extras, widgets
 from MultiAtlasFusionLib.panel.advanced import AdvancedSection
 from MultiAtlasFusionLib.panel.form import Form
 from MultiAtlasFusionLib.panel.inputs import InputSection
 from MultiAtlasFusionLib.panel.result import ResultSection
+from MultiAtlasFusionLib.segmenting import isChanged
+from MultiAtlasFusionLib.settings import REQUEST, scanOf
+
+_SLOW_SECONDS = 30
 
 
 class ApplySection:
-    """Starts a segmentation, or says why none can start."""
+    """Starts a segmentation, from nothing or from a corrected result, or says why none can start."""
 
     def __init__(self, form: Form, inputs: InputSection, advanced: AdvancedSection, result: ResultSection) -> None:
         self._form, self._ui = form, form.ui
         self._inputs, self._advanced, self._result = inputs, advanced, result
         self._elastixNotice = widgets.Notice(self._ui, "elastixNotice")
-        self._applyTip = self._ui.applyButton.toolTip
+        self._tips = {name: getattr(self._ui, name + "Button").toolTip for name in ("apply", "follow", "undoFollow")}
+        self._speedOffer = extras.Offer(form, "speedOffer", torch=False)
+        self._wasSlow = False
         form.bindNode(self._ui.outputSelector, "output")
         form.onChange(self._ui.applyButton, "clicked()", self._apply)
+        form.onChange(self._ui.followButton, "clicked()", self._follow)
+        form.onChange(self._ui.undoFollowButton, "clicked()", self._undoFollowing)
 
     def whyDisabled(self, needsTarget: bool = True) -> str:
         """Why no segmentation can start now; empty if one can."""
@@ -29,7 +42,8 @@ class ApplySection:
             return busy
         if needsTarget and (noTarget := self._inputs.whyNoTarget()):
             return noTarget
-        return self._inputs.whyDisabled() or self._advanced.whyDisabled()
+        noStructure = _("Tick at least one structure, under Advanced.") * (self._form.settings.structures == [])
+        return self._inputs.whyDisabled() or noStructure or self._advanced.whyDisabled()
 
     def lookForElastix(self) -> None:
         """Say how to get elastix, if it is missing."""
@@ -38,7 +52,49 @@ class ApplySection:
     def refresh(self) -> None:
         """Show the settings."""
         self._form.progress.hint = self.whyDisabled()
-        widgets.enable(self._ui.applyButton, self._form.progress.hint, self._applyTip)
+        widgets.enable(self._ui.applyButton, self._form.progress.hint, self._tips["apply"])
+        self._speedOffer.refresh(isUseful=self._wasSlow and not isAvailable("numba"))
+        if self._form.isEntered:
+            result, busy = self._form.settings.result, self._form.progress.busy()
+            widgets.enable(self._ui.followButton, busy or self._whyNoFollowing(), self._tips["follow"])
+            widgets.enable(self._ui.undoFollowButton, busy, self._tips["undoFollow"])
+            self._ui.undoFollowButton.visible = result is not None and known_slices.canUndo(result)
+
+    def timed(self, begin: Callable[..., Job]) -> Callable[..., Job]:
+        """A run that brings up the offer of the extras if it is slow, even if the user then gives up on it."""
+
+        def timedBegin(onFinished: Callable[[Job], None], **callbacks: Any) -> Job:
+            started = time.monotonic()
+
+            def finish(job: Job) -> None:
+                self._wasSlow |= time.monotonic() - started > _SLOW_SECONDS
+                onFinished(job)
+
+            return begin(onFinished=finish, **callbacks)
+
+        return timedBegin
+
+    def _whyNoFollowing(self) -> str:
+        result = self._form.settings.result
+        if result is None or not known_slices.hasBaseline(result) or scanOf(result) is None:
+            return _("Press Apply, and correct that result.")
+        if not isChanged(result):
+            return _("First press Edit, and correct two or three slices fully. The rest then follows them.")
+        return "" if result.GetAttribute(REQUEST) else self.whyDisabled(needsTarget=False)
+
+    def _follow(self) -> None:
+        form, settings, result = self._form, self._form.settings, self._form.settings.result
+        follow = partial(form.logic.followCorrections, result, show=False)
+        if not result.GetAttribute(REQUEST):  # A batch's result takes the atlases and settings above.
+            options = settings.options() | {"parameters": self._advanced.parameters()}
+            follow = partial(follow, self._inputs.atlases(), settings.method, **options)
+        form.progress.startAndShow(follow, scanOf(result), self._result.show)
+
+    def _undoFollowing(self) -> None:
+        form, result = self._form, self._form.settings.result
+        if not isChanged(result) or widgets.confirm(_("Undo also takes back what you have corrected since. Go on?")):
+            form.progress.attempt(partial(form.logic.undoFollowing, result, replaceEdits=True))
+            form.refresh()
 
     def _apply(self) -> None:
         form, settings = self._form, self._form.settings
@@ -61,4 +117,4 @@ class ApplySection:
             **settings.options(),
             parameters=self._advanced.parameters(),
         )
-        form.progress.startAndShow(segment, settings.target, self._result.show)
+        form.progress.startAndShow(self.timed(segment), settings.target, self._result.show)

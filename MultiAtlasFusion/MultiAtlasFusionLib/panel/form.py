@@ -135,6 +135,11 @@ class ProgressSection:
         form.onChange(self._ui.showFinishedButton, "clicked()", self._onShowFinished)
         form.onChange(self._ui.cancelButton, "clicked()", self._cancel)
 
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the running job, or of the last."""
+        return list(self._warnings)
+
     def busy(self) -> str:
         """Why no other job can start; empty if one can."""
         return _("Wait for the current run, or cancel it.") if self._job else ""
@@ -146,7 +151,7 @@ class ProgressSection:
         def onFinished(finished: job.Job) -> None:
             self._job, self._status = None, ""
             if finished.state == "done":
-                self._status = _("Done in {time}.").format(time=_duration(time.monotonic() - started))
+                self._status = _("Done in {time}.").format(time=duration(time.monotonic() - started))
                 if onDone:
                     onDone(finished.result)
             elif finished.error:
@@ -261,13 +266,16 @@ def _describe(event: Event) -> str:
     if event["total"]:
         text += " " + _("({done} of {total} done)").format(done=event["done"], total=event["total"])
     if event.get("seconds_left"):
-        text += ", " + _("about {time} left").format(time=_duration(event["seconds_left"]))
+        text += ", " + _("about {time} left").format(time=duration(event["seconds_left"]))
     return text
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
+    """A time in the unit that suits it."""
     if seconds < 100:
         return _("{seconds} s").format(seconds=max(round(seconds), 1))
+    if seconds >= 6000:
+        return _("{hours:.1f} h").format(hours=seconds / 3600)
     return _("{minutes} min").format(minutes=round(seconds / 60))
 
 
@@ -302,6 +310,7 @@ class BackgroundJob:
         """End the job, without the event loop."""
         self._pause.stop()
         job.stop([self._job] if self._job else [])
+        self._job = None
 
     def _start(self) -> None:
         self._job = self._begin(onFinished=self._finish)

@@ -1,6 +1,6 @@
 """The inputs: the target, and the atlases from a library or from the scene, with each one's problems on its row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from MultiAtlasFusionLib import job, views
 from MultiAtlasFusionLib.libraries import ADDED, isInSample, isSampleScan, problemsIn
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.panel.form import BackgroundJob, Form
-from MultiAtlasFusionLib.panel.questions import ChannelSelectors, MisreadTarget, NameQuestion
+from MultiAtlasFusionLib.panel.questions import ChannelSelectors, MisreadTarget, NameQuestion, StructureChoice
 from MultiAtlasFusionLib.settings import (
     GENERATED,
     OVERLAY_OF,
@@ -57,8 +57,9 @@ class InputSection:
         self._check = BackgroundJob(form, self._beginCheck, self._onChecked)
         self._pickedAtlas: Node = None
         self._channels = ChannelSelectors(form)
-        self._misread = MisreadTarget(form, self._chooseTarget)
+        self._misread = MisreadTarget(form, self.chooseTarget)
         self._names = NameQuestion(form, self.checkAgain)
+        self._structures = StructureChoice(form)
         self._checkedFor: object = None
         self._found: dict[str, Any] | None = None
         self._problems: list[Problem] = []
@@ -75,7 +76,7 @@ class InputSection:
         table.horizontalHeader().connect("sectionResized(int,int,int)", lambda: self._refit.start())
         table.horizontalHeader().stretchLastSection = True
         self._tips = {name: getattr(ui, name + "Button").toolTip for name in ("sample", "newAtlas", "removeAtlas")}
-        form.bindNode(ui.targetSelector, "target", store=self._chooseTarget)
+        form.bindNode(ui.targetSelector, "target", store=self.chooseTarget)
         form.onChange(ui.sampleButton, "clicked()", self._loadSample)
         form.bindPath(ui.libraryPath, "library", isFolder=True, store=self.useLibrary)
         form.onChange(
@@ -127,6 +128,29 @@ class InputSection:
             return _("Mend the problem shown under the atlases.")
         return ""
 
+    def namesInUse(self) -> list[str]:
+        """The atlases that are switched on, as far as they are known yet."""
+        return [row.name for row in self._rows if row.used]
+
+    def chooseTarget(self, target: Node) -> None:
+        """Make a scan the target, and show it."""
+        self._form.progress.forgetScan()
+        self.useTarget(target)
+        if target is not None:
+            result = self._form.settings.result
+            views.showScan(target) if result is None else views.showResult(result)
+
+    def useTarget(self, target: Node, channels: Sequence[Node] = ()) -> None:
+        """Make a scan the target, with its further `channels` if they are known."""
+        settings = self._form.settings
+        with slicer.util.NodeModify(settings.node):
+            settings.useTarget(target)
+            if channels:
+                settings.channels = list(channels)
+            if target is not None and isInSample(settings.library) and not isSampleScan(target):
+                settings.library, settings.excluded, settings.structures = "", [], None
+                self.recallLibrary()
+
     def useLibrary(self, library: str) -> None:
         """Choose a library, and remember it for later scenes."""
         if not isInSample(library):
@@ -145,7 +169,7 @@ class InputSection:
         shown = slicer.mrmlScene.GetNodeByID(view.GetBackgroundVolumeID() or "") if view else None
         settings = self._form.settings
         if settings.target is None and shown is not None and shown.GetClassName() == "vtkMRMLScalarVolumeNode":
-            self._useTarget(shown)
+            self.useTarget(shown)
 
     def forgetCheck(self) -> None:
         """Have the next refresh check the atlases, which may have changed."""
@@ -212,6 +236,7 @@ class InputSection:
         self._channels.refresh()
         self._misread.refresh()
         self._names.refresh(self._found)
+        self._structures.refresh(self._found)
         ui.recheckButton.visible = bool(self._error or self._problems)
         self._enableButtons()
 
@@ -223,21 +248,6 @@ class InputSection:
         kinds = _("Lists of atlases and Slicer scenes") + " (*.csv *.tsv *.txt *.mrb)"
         if path := qt.QFileDialog.getOpenFileName(self._form.widget, _("Choose a library"), "", kinds):
             self.useLibrary(path)
-
-    def _chooseTarget(self, target: Node) -> None:
-        self._useTarget(target)
-        if target is not None:
-            result = self._form.settings.result
-            views.showScan(target) if result is None else views.showResult(result)
-
-    def _useTarget(self, target: Node) -> None:
-        settings = self._form.settings
-        self._form.progress.forgetScan()
-        with slicer.util.NodeModify(settings.node):
-            settings.useTarget(target)
-            if target is not None and isInSample(settings.library) and not isSampleScan(target):
-                settings.library, settings.excluded = "", []
-                self.recallLibrary()
 
     def _offerNewAtlas(self) -> None:
         """Offer the latest segmentation that a person has drawn and no library has, or say how to get one."""
@@ -308,6 +318,7 @@ class InputSection:
         self._problems = problemsIn(self._found) if self._found else []
         if self._found:
             self._channels.offer(self._found["channels"])
+            self._structures.dropUnknown(self._found)
         if finished.state == "cancelled":  # By a closing scene.
             self.forgetCheck()
         settings = self._form.settings
@@ -323,10 +334,16 @@ class InputSection:
         names = {row.name for row in self._rows}
         return [problem for problem in self._problems if problem.atlas not in names]
 
+    def _predated(self) -> list[str]:
+        """The atlases that the library's trained model has not learned from."""
+        return ((self._found or {}).get("trained") or {}).get("predates", [])
+
     def _libraryRows(self) -> list[_Row]:
         atlases, excluded = self._found["atlases"] if self._found else [], self._form.settings.excluded
         names = [atlas["name"] for atlas in atlases] + [problem.atlas for problem in self._problems]
         notes = {atlas["name"]: self._structuresOf(atlas) for atlas in atlases}
+        for name in notes.keys() & self._predated():
+            notes[name] = _("Not yet trained on. {structures}").format(structures=notes[name])
         rows = [
             _Row(name, name not in excluded, notes.get(name, ""), self._problemsOf(name)) for name in set(names) if name
         ]
@@ -378,8 +395,13 @@ class InputSection:
             return text
         trained = self._found["trained"]
         if trained and trained["dice"] is not None:
-            return text + " " + _("Trained: mean Dice {dice:.2f} on atlases left out.").format(dice=trained["dice"])
-        return text + " " + (_("Trained.") if trained else _("Not trained."))
+            text += " " + _("Trained: mean Dice {dice:.2f} on atlases left out.").format(dice=trained["dice"])
+        else:
+            text += " " + (_("Trained.") if trained else _("Not trained."))
+        changed = len(self._predated()) + len((trained or {}).get("removed", ()))
+        if changed:
+            text += " " + _("Atlases added, corrected or removed since: {count}. Train again.").format(count=changed)
+        return text
 
     def _enableButtons(self) -> None:
         ui = self._ui

@@ -1,4 +1,4 @@
-"""Inputs that are asked for only when they matter: further channels, a misread target, and names that differ."""
+"""Inputs that are asked for only when they matter: channels, structures, a misread target, and differing names."""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +18,7 @@ from MultiAtlasFusionLib.panel.form import BackgroundJob, Form
 from MultiAtlasFusionLib.scan_files import fileOf, mayBeMisread
 from MultiAtlasFusionLib.settings import Node
 
-_ATLASES_NAMED = 3
+_ATLASES_NAMED = _STRUCTURES_NAMED = 3
 
 
 class ChannelSelectors:
@@ -79,6 +79,41 @@ class ChannelSelectors:
     def _store(self) -> None:
         shown = self._rows[: max(len(self._names()) - 1, 0)]
         self._form.settings.channels = [selector.currentNode() for _label, selector in shown]
+
+
+class StructureChoice:
+    """A tick for each structure of the atlases. The choice is repeated under Outputs, which is always in view."""
+
+    def __init__(self, form: Form) -> None:
+        self._form, self._names = form, list[str]()
+        form.onChange(form.ui.structureList, "itemChanged(QListWidgetItem*)", self._onTicked)
+        form.onChange(form.ui.allStructuresButton, "clicked()", lambda: setattr(form.settings, "structures", None))
+        form.onChange(form.ui.noStructuresButton, "clicked()", lambda: setattr(form.settings, "structures", []))
+
+    def dropUnknown(self, found: dict[str, Any]) -> None:
+        """A structure that has left the atlases has no tick to take off."""
+        settings, names = self._form.settings, [one["name"] for one in found["structures"]]
+        if settings.structures and names:
+            settings.structures = [name for name in settings.structures if name in names]
+
+    def refresh(self, found: dict[str, Any] | None) -> None:
+        """List what a check has `found`."""
+        ui, chosen = self._form.ui, self._form.settings.structures
+        names = [one["name"] for one in found["structures"]] if found else []
+        if names != self._names:
+            self._names = names
+            ui.structureList.clear()
+            ui.structureList.addItems(names)
+        for index, name in enumerate(names):
+            ui.structureList.item(index).setCheckState(widgets.checkState(chosen is None or name in chosen))
+        ui.noStructuresButton.enabled = bool(names)
+        only = _("Only {names}, as chosen under Advanced.").format(names=listing(chosen or [], _STRUCTURES_NAMED))
+        widgets.showText(ui.chosenStructures, only if chosen else "")
+
+    def _onTicked(self) -> None:
+        item = self._form.ui.structureList.item
+        chosen = [name for index, name in enumerate(self._names) if item(index).checkState() == qt.Qt.Checked]
+        self._form.settings.structures = None if chosen == self._names else chosen
 
 
 class MisreadTarget:

@@ -18,7 +18,10 @@ from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.panel.form import BackgroundJob, Form
 from MultiAtlasFusionLib.panel.inputs import InputSection
 from MultiAtlasFusionLib.scan_files import DICOM_KINDS, dicomFileOf
-from MultiAtlasFusionLib.settings import REFERENCE, Node, results, scanOf
+from MultiAtlasFusionLib.segmenting import isChanged
+from MultiAtlasFusionLib.settings import REFERENCE, REQUEST, Node, results, scanOf
+
+_RANGE = ("estimated_dice_low", "estimated_dice_high")
 
 
 class ResultSection:
@@ -90,7 +93,9 @@ class ResultSection:
     def _followEdits(self, summary: Summary) -> None:
         """Have the Dice of corrected structures measured again, and say what the figures stand for."""
         node, lines = self._node, []
-        if summary.method and self._form.logic.isEdited(node):
+        if summary.method and (kept := sum(map(len, self._form.logic.keptSlices(node).values()))):
+            lines.append(_("Corrected slices that the rest has followed: {count}.").format(count=kept))
+        if summary.method and isChanged(node):
             lines.append(_("Corrected since the run. The table shows the segments as they are now."))
         if node is not None and tables.lacksAgreement(node):
             state = node, tables.segmentSizes(node), tables.segmentSizes(node.GetNodeReference(REFERENCE))
@@ -111,8 +116,12 @@ class ResultSection:
 
     def _showFigures(self, summary: Summary, table: Node) -> None:
         rows = [row | {"flag": _("Doubtful: look at this structure") * bool(row.get("doubtful"))} for row in self._rows]
-        columns = set(tables.columnsOf(table)) - {"label", "doubtful"} if table is not None else set()
+        columns = set(tables.columnsOf(table)) - {"label", "doubtful", *_RANGE} if table is not None else set()
         titles = {key: title for key, title in tables.structureTitles().items() if key in columns}
+        if any(row.get(_RANGE[0]) is not None for row in rows):
+            titles["range"] = _("Likely range")
+            for row in rows:
+                row["range"] = None if row[_RANGE[0]] is None else "{:.2f}–{:.2f}".format(*map(row.get, _RANGE))
         self._table.show(rows, {key: title.replace(" ", "\n", 1) for key, title in titles.items()})
         self._notice.show(summary.warnings)
         method = summary.method + (f" ({', '.join(summary.steps)})" if summary.steps else "")
@@ -121,11 +130,12 @@ class ResultSection:
 
     def _offerOverlays(self, summary: Summary) -> None:
         kinds = {"": _("None")}
-        if summary.method and (summary.method not in METHODS or METHODS[summary.method].has_posteriors):
+        canRunAgain = bool(summary.method and self._node.GetAttribute(REQUEST))
+        if canRunAgain and (summary.method not in METHODS or METHODS[summary.method].has_posteriors):
             kinds |= {"uncertainty": _("Uncertainty"), "posterior": _("Posterior of")}
         if self._node is not None and self._node.GetNodeReference(REFERENCE) is not None:
             kinds["disagreement"] = _("Disagreement")
-        if summary.method:
+        if canRunAgain:
             kinds["atlas"] = _("Warped atlas")
         widgets.setChoices(self._ui.overlaySelector, kinds)
         self._ui.overlaySelector.currentIndex = 0

@@ -1,4 +1,4 @@
-"""The tools beside the main job: compare methods, evaluate, train and validate, and batch."""
+"""The tools beside the main job: compare methods, evaluate, and batch."""
 
 from collections import Counter
 from functools import partial
@@ -16,6 +16,7 @@ from MultiAtlasFusionLib.panel.apply import ApplySection
 from MultiAtlasFusionLib.panel.form import Form
 from MultiAtlasFusionLib.panel.inputs import InputSection
 from MultiAtlasFusionLib.panel.result import ResultSection
+from MultiAtlasFusionLib.panel.review import ReviewSection
 from MultiAtlasFusionLib.segmenting import Comparison
 from MultiAtlasFusionLib.settings import scanOf
 
@@ -26,37 +27,38 @@ class ToolsSection:
     """Starts the other jobs of the logic, and shows their results."""
 
     def __init__(
-        self, form: Form, inputs: InputSection, advanced: AdvancedSection, apply: ApplySection, result: ResultSection
+        self,
+        form: Form,
+        inputs: InputSection,
+        advanced: AdvancedSection,
+        apply: ApplySection,
+        result: ResultSection,
+        review: ReviewSection,
     ) -> None:
-        self._form, self._ui = form, form.ui
+        self._form, self._ui, self._review = form, form.ui, review
         self._inputs, self._advanced, self._apply, self._result = inputs, advanced, apply, result
         ui = self._ui
         actions = {
             "compare": self._compare,
             "evaluate": self._evaluate,
-            "train": self._train,
-            "validate": self._validate,
             "batch": self._batch,
         }
         self._tips = {name: getattr(ui, name + "Button").toolTip for name in actions}
         self._comparisonTable = widgets.SortableTable(ui.comparisonTable)
         self._batchTable = widgets.SortableTable(ui.batchTable)
         self._shownChart: Any = None
-        self._report = self._batchSummary = ""
-        widgets.showText(ui.trainingSummary, "")
+        self._batchSummary = ""
         self._showComparison(None)
         for name in _COMPARABLE:
             ui.comparedList.addItem(name)
             tip = METHODS[name].summary if name in METHODS else _("What Apply does unless you choose a method.")
             ui.comparedList.item(ui.comparedList.count - 1).setToolTip(widgets.toolTip(tip))
 
-        form.bindPath(ui.groupsPath, "groups", isFolder=False)
         form.bindPath(ui.batchTargetsPath, "batchTargets", isFolder=True)
         form.bindPath(ui.batchOutputPath, "batchOutput", isFolder=True)
         form.bindNode(ui.evaluatedSelector, "evaluated")
         form.bindNode(ui.truthSelector, "truth")
         form.onChange(ui.comparedList, "itemChanged(QListWidgetItem*)", self._onTicked)
-        form.onChange(ui.reportButton, "clicked()", lambda: widgets.openFile(self._report))
         form.onChange(ui.summaryButton, "clicked()", lambda: widgets.openFile(self._batchSummary))
         for name, act in actions.items():
             form.onChange(getattr(ui, name + "Button"), "clicked()", act)
@@ -66,20 +68,17 @@ class ToolsSection:
         form, ui, settings = self._form, self._ui, self._form.settings
         for index, name in enumerate(_COMPARABLE):
             ui.comparedList.item(index).setCheckState(widgets.checkState(name in settings.compared))
-        ui.reportButton.enabled, ui.summaryButton.enabled = bool(self._report), bool(self._batchSummary)
+        ui.summaryButton.enabled = bool(self._batchSummary)
         if settings.comparison is not self._shownChart:
             self._showComparison(settings.comparison)
 
         hasPair = settings.evaluated is not None and settings.truth is not None
-        notFolder = _("Choose a library folder.") if settings.fromScene else ""
         reasons = {
             "compare": self._apply.whyDisabled()
             or ("" if len(self._compared()) > 1 else _("Tick at least two methods.")),
             "evaluate": form.progress.busy() or ("" if hasPair else _("Choose a segmentation and a reference.")),
-            "train": form.progress.busy() or notFolder or self._inputs.whyDisabled(),
             "batch": self._apply.whyDisabled(needsTarget=False) or self._whyNoBatch(),
         }
-        reasons["validate"] = reasons["train"]
         for name, reason in reasons.items():
             widgets.enable(getattr(ui, name + "Button"), reason, self._tips[name])
 
@@ -136,35 +135,15 @@ class ToolsSection:
         begin = partial(form.logic.evaluate, segmentation, form.settings.truth)
         form.progress.startAndShow(begin, scanOf(segmentation), lambda _table: self._result.show(segmentation))
 
-    def _libraryOptions(self) -> dict[str, Any]:
-        settings = self._form.settings
-        return settings.libraryOptions() | {"jobs": settings.jobs, "exclude": settings.excluded}
-
-    def _train(self) -> None:
-        form = self._form
-        form.progress.start(
-            partial(form.logic.train, form.settings.library, **self._libraryOptions()), self._showSummary
-        )
-
-    def _validate(self) -> None:
-        form, settings = self._form, self._form.settings
-        if folder := qt.QFileDialog.getExistingDirectory(form.widget, _("Choose a folder for the report"), ""):
-            options = self._libraryOptions() | {"groups": settings.groups}
-            form.progress.start(partial(form.logic.validate, settings.library, folder, **options), self._showSummary)
-
-    def _showSummary(self, printed: dict[str, Any]) -> None:
-        self._report = printed.get("report", self._report)
-        self._inputs.forgetCheck()
-        widgets.showText(self._ui.trainingSummary, "\n".join(printed["summary"]))
-
     def _batch(self) -> None:
         form, settings = self._form, self._form.settings
         inputs = settings.batchTargets, self._inputs.atlases(), settings.batchOutput, settings.method
         options: dict[str, Any] = settings.options() | {"parameters": self._advanced.parameters()}
-        form.progress.start(partial(form.logic.segmentFolder, *inputs, **options), self._showBatch)
+        form.progress.start(self._apply.timed(partial(form.logic.segmentFolder, *inputs, **options)), self._showBatch)
 
     def _showBatch(self, printed: dict[str, Any]) -> None:
         self._batchSummary = printed["summary_html"]
+        self._review.forgetList()
         words = {
             "done": _("done"),
             "skipped": _("done before"),

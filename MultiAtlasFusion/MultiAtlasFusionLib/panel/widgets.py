@@ -87,12 +87,14 @@ def _aboutFlags(message: str) -> str:
         "--region": _("Region"),
         "--best": _("Best atlases"),
         "--jobs": _("Jobs"),
+        "--structures": _("Structures"),
     }
     sentence = _('Here {flag} is "{control}", under Advanced.')
     hints = {flag: sentence.format(flag=flag, control=name) for flag, name in controls.items()}
     hints["--cache"] = _("Here the environment variable ATLASFUSION_HOME moves the cache.")
     hints["If it has another name"] = _("Here, choose from the list under the atlases.")
     hints["atlasfusion train"] = _('Here that is "Train", under Train and validate.')
+    hints["atlasfusion[network]"] = _('Here that is "Install PyTorch", under Advanced.')
     return "".join(" " + hint for words, hint in hints.items() if words in message)
 
 
@@ -146,6 +148,11 @@ class SortableTable:
             order = qt.Qt.DescendingOrder if self._descending else qt.Qt.AscendingOrder
             table.horizontalHeader().setSortIndicator(list(titles).index(key), order)
         fitHeight(table)
+
+    def select(self, index: int) -> Row | None:
+        """Select a row, and return it; None if there is no such row."""
+        self._table.setCurrentCell(index if index < len(self._rows) else -1, 0)
+        return self._rows[index] if index < len(self._rows) else None
 
     def _sortBy(self, column: int) -> None:
         key = list(self._titles)[column]

@@ -35,11 +35,11 @@ _FEWEST_FOR_A_MEDIAN = 3
 
 @dataclass(frozen=True)
 class Opened:
-    """A target's `labels` on its scan's grid. With `is_draft` they are unfinished corrections, and not its result."""
+    """A target's `result` on its scan's grid, and likewise its unfinished corrections, the `draft`, if it has any."""
 
     outcome: TargetOutcome
-    labels: LabelMap
-    is_draft: bool
+    result: LabelMap
+    draft: LabelMap | None
     record: dict[str, Any]
     warnings: list[str]
 
@@ -72,18 +72,17 @@ class Review:
         ]
 
     def open(self, name: str) -> Opened:
-        """The labels to show for a target: its unfinished corrections if it has any, else its result."""
+        """All that is needed to show a target."""
         outcome, draft = self._reviewable(name), draft_path(self._folder, name)
         scan, record = open_image(outcome.channels[0]), state_of(outcome.output).record or {}
         labels = self._result(outcome)
         doubts = doubts_about_scan(outcome.output, labels, record, scan)
-        if is_draft := draft.exists():
-            labels = read_labels(draft)
-        labels = on_scan(labels, scan, draft if is_draft else outcome.output, self._progress)
-        return Opened(outcome, labels, is_draft, record, list(dict.fromkeys([*doubts, *outcome.warnings])))
+        result = on_scan(labels, scan, outcome.output, self._progress)
+        unfinished = on_scan(read_labels(draft), scan, draft, self._progress) if draft.exists() else None
+        return Opened(outcome, result, unfinished, record, list(dict.fromkeys([*doubts, *outcome.warnings])))
 
-    def decide(self, name: str, accept: bool, seen: str) -> None:
-        """Accept or reject a target's result, which the person has `seen` with this checksum.
+    def decide(self, name: str, accept: bool, seen: str) -> str:
+        """Accept or reject a target's result, which the person has `seen` with this checksum; return its present one.
 
         Accepting puts any unfinished corrections in its place, and keeps what they replace among the backups.
         """
@@ -103,6 +102,7 @@ class Review:
             draft.unlink(missing_ok=True)
         self._outcomes[name] = review_files.with_review(outcome, verdict)
         self._write_summary()
+        return outcome.checksum
 
     def _reviewable(self, name: str) -> TargetOutcome:
         if name not in self._outcomes:

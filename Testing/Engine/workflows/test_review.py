@@ -35,7 +35,7 @@ def decide(folder, name, accept=True, progress=None):
 
 
 def draft(folder, name, change=lambda image: sitk.Mask(image, image != 5)):
-    labels = Review(folder, Progress()).open(name).labels
+    labels = Review(folder, Progress()).open(name).result
     write_labels(change(labels.image), review_files.draft_path(folder, name), labels.structures, None)
 
 
@@ -74,7 +74,7 @@ def test_corrections_replace_the_result_in_its_format_and_their_volumes_reach_th
     draft(rig.out, SECOND, lambda image: image)
     segment("--format", kind)
     assert reviews(rig.out) == both("unfinished") and volumes(rig.out, FIRST) == before
-    assert Review(rig.out, Progress()).open(FIRST).is_draft
+    assert Review(rig.out, Progress()).open(FIRST).draft
 
     decide(rig.out, FIRST)
     decide(rig.out, SECOND)
@@ -96,7 +96,7 @@ def test_a_crash_while_accepting_loses_no_correction(rig, segment, monkeypatch, 
     with monkeypatch.context() as patch, pytest.raises(TypeError):
         patch.setattr(review_files, step, None)
         review.decide(FIRST, True, review.open(FIRST).outcome.checksum)
-    assert set(Review(rig.out, Progress()).open(FIRST).labels.legend()) == {1, 2}
+    assert set(Review(rig.out, Progress()).open(FIRST).result.legend()) == {1, 2}
     assert reviews(rig.out)[FIRST] == {"write_verdict": "unfinished", "with_review": "corrected"}[step]
     assert volumes(rig.out, FIRST)[2] == "0.0"
 
@@ -128,7 +128,7 @@ def test_it_follows_a_moved_study_an_edit_in_another_program_and_a_missing_resul
     assert (first["status"], first["review"], first["earlier_review"]) == ("corrected", "", "accepted")
     assert "is missing" in second["message"] and volumes(moved, FIRST)[2] == "0.0"
     away.rename(moved / f"{SECOND}.seg.nrrd")
-    assert np.any(sitk.GetArrayFromImage(Review(moved, Progress()).open(SECOND).labels.image))
+    assert np.any(sitk.GetArrayFromImage(Review(moved, Progress()).open(SECOND).result.image))
 
 
 @pytest.mark.parametrize(

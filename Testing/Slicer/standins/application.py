@@ -8,7 +8,7 @@ from types import ModuleType, SimpleNamespace
 
 import slicer
 import vtk
-from PySide6 import QtCore, QtWidgets
+from PySide6 import QtCore, QtGui, QtWidgets
 
 from Slicer.standins import modules, verified, widgets
 from Slicer.standins.pythonqt import positional, wrap
@@ -74,7 +74,7 @@ class qSlicerApplication(QtCore.QObject):
 
 class _QtClass:
     def __init__(self, name, make):
-        original = getattr(QtCore, name, None) or getattr(QtWidgets, name, None)
+        original = getattr(QtCore, name, None) or getattr(QtWidgets, name, None) or getattr(QtGui, name, None)
         for group, values in verified.ENUMS.get(name, {}).items():
             vars(self).update({value: getattr(getattr(original, group), value) for value in values.split()})
         self._make = positional(make or original) if name in verified.CONSTRUCTORS.split() else None

@@ -32,7 +32,7 @@ METHODS = {
     "QComboBox": "addItem addItems clear findData itemData setItemData",
     "QProgressBar": "setRange",
     "QPlainTextEdit": "appendPlainText",
-    "QListWidget": "addItem item",
+    "QListWidget": "addItem addItems clear item",
     "QListWidgetItem": "checkState setCheckState setToolTip",
     "QTableWidget": "currentRow horizontalHeader item resizeRowsToContents rowHeight setCurrentCell "
     "setHorizontalHeaderLabels setItem verticalHeader",
@@ -41,6 +41,7 @@ METHODS = {
     "QLayout": "addWidget setContentsMargins",
     "QFormLayout": "addRow",
     "QTimer": "setSingleShot start stop",
+    "QShortcut": "setAutoRepeat setKey",
     "QSettings": "setValue value",
     "QStyle": "standardIcon",
     "QIcon": "pixmap",
@@ -61,6 +62,8 @@ SIGNALS = {
     "QTableWidget": "cellChanged(int,int) cellClicked(int,int) itemSelectionChanged()",
     "QHeaderView": "sectionClicked(int) sectionResized(int,int,int)",
     "QTimer": "timeout()",
+    "QShortcut": "activated()",
+    "ctkCollapsibleButton": "contentsCollapsed(bool)",
     "ctkPathLineEdit": "currentPathChanged(QString) validInputChanged(bool)",
     "qMRMLNodeComboBox": "currentNodeChanged(vtkMRMLNode*)",
     "qSlicerApplication": "aboutToQuit() startupCompleted()",
@@ -84,7 +87,8 @@ ENUMS = {
 }
 
 CONSTRUCTORS = (
-    "QCheckBox QComboBox QFile QFormLayout QLabel QLineEdit QSettings QTableWidgetItem QTimer QUiLoader QWidget"
+    "QCheckBox QComboBox QFile QFormLayout QKeySequence QLabel QLineEdit QSettings QShortcut QTableWidgetItem QTimer "
+    "QUiLoader QWidget"
 )
 
 

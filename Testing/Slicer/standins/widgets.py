@@ -20,6 +20,7 @@ class qMRMLWidget(QtWidgets.QWidget):
 
 class ctkCollapsibleButton(QtWidgets.QWidget):
     HEADER_HEIGHT = 24
+    contentsCollapsed = Signal(bool)
 
     def __init__(self, parent=None):
         super().__init__(parent)
@@ -36,6 +37,8 @@ class ctkCollapsibleButton(QtWidgets.QWidget):
             child.setVisible(child is self.header or not self._collapsed)
         self.setMinimumHeight(self.HEADER_HEIGHT if self._collapsed else 0)
         self.setMaximumHeight(self.HEADER_HEIGHT if self._collapsed else 2**24 - 1)
+        if "_collapsed" in changes:
+            self.contentsCollapsed.emit(self._collapsed)
 
     def showEvent(self, event):
         self._update()

@@ -1,0 +1,115 @@
+"""What a result keeps so that the rest can follow its corrections: its voxels as they were made, and the way back."""
+
+import base64
+import json
+from collections import deque
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import slicer
+from slicer.i18n import tr as _
+
+from atlasfusion.errors import InputError
+from MultiAtlasFusionLib.settings import FORMAT_VERSION, Node, requireKnownFormat
+
+_BASELINE = "MultiAtlasFusion.Baseline"  # Saved scenes hold this attribute.
+_UNDO_STEPS = 5
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A result's compressed `file` in base 64, against which corrected slices are found.
+
+    `known` lists the slices that were kept in making it, by the scan's voxel axes "x", "y" and "z".
+    """
+
+    file: str
+    known: dict[str, list[int]] = field(default_factory=dict)
+    version: int = FORMAT_VERSION
+
+    @classmethod
+    def of(cls, path: Path, known: dict[str, list[int]] | None = None) -> "Baseline":
+        """The baseline of a .seg.nrrd that the engine wrote."""
+        return cls(base64.b64encode(path.read_bytes()).decode(), known or {})
+
+    @classmethod
+    def storedIn(cls, result: Node) -> "Baseline":
+        """Raises an `InputError` for a segmentation that has none."""
+        if not hasBaseline(result):
+            cause = _("it is no result of this version of the module, so its corrections cannot be found")
+            raise InputError(result.GetName(), cause, _("Segment the scan again, and correct that result"))
+        stored = json.loads(result.GetAttribute(_BASELINE))
+        requireKnownFormat(stored["version"], result.GetName())
+        return cls(**stored)
+
+    def storeIn(self, result: Node) -> None:
+        """Record the baseline on its result, as an attribute."""
+        result.SetAttribute(_BASELINE, json.dumps(asdict(self)))
+
+    def write(self, folder: Path) -> Path:
+        """Write the file into a folder, and return its path."""
+        path = folder / "baseline.seg.nrrd"
+        path.write_bytes(base64.b64decode(self.file))
+        return path
+
+
+def hasBaseline(result: Node) -> bool:
+    """Whether the corrections of this segmentation can be found."""
+    return bool(result.GetAttribute(_BASELINE))
+
+
+def keptSlices(result: Node) -> dict[str, list[int]]:
+    """The corrected slices that a result has followed; none for any other segmentation."""
+    return json.loads(result.GetAttribute(_BASELINE) or "{}").get("known", {})
+
+
+def arguments(labels: Path, known: dict[str, list[int]]) -> list[str]:
+    """The flags that tell `atlasfusion segment` to keep these slices of `labels`."""
+    return [f"--known={labels}", *(f"--known-slices={axis}={','.join(map(str, known[axis]))}" for axis in known)]
+
+
+class Snapshot(NamedTuple):
+    """A segmentation node's `segmentation`, `attributes` and the ID of its `transform`."""
+
+    segmentation: Any
+    attributes: dict[str, str]
+    transform: str | None
+
+    @classmethod
+    def of(cls, result: Node, attributes: tuple[str, ...]) -> "Snapshot":
+        """A copy of the node as it is now, with its baseline and these attributes."""
+        copy = slicer.vtkSegmentation()
+        copy.DeepCopy(result.GetSegmentation())
+        kept = {name: result.GetAttribute(name) for name in (_BASELINE, *attributes)}
+        return cls(copy, kept, result.GetTransformNodeID())
+
+
+# As in Segment Editor, the way back lasts for the session. A step holds for the node and baseline that it led to.
+_steps: deque[tuple[tuple[str, str], Snapshot]] = deque(maxlen=_UNDO_STEPS)
+
+
+def remember(result: Node, before: Snapshot) -> None:
+    """Let `undo` take a result, which has just followed its corrections, back to this."""
+    _steps.append((_stateOf(result), before))
+
+
+def canUndo(result: Node) -> bool:
+    """Whether there is a step to take back."""
+    return _stateOf(result) in dict(_steps)
+
+
+def undo(result: Node) -> None:
+    """Take back the latest step."""
+    step = next(one for one in reversed(_steps) if one[0] == _stateOf(result))
+    _steps.remove(step)
+    before = step[1]
+    for name, value in before.attributes.items():
+        result.SetAttribute(name, value) if value else result.RemoveAttribute(name)
+    result.SetAndObserveTransformNodeID(before.transform)
+    result.GetSegmentation().DeepCopy(before.segmentation)
+    result.GetSegmentation().Modified()
+
+
+def _stateOf(result: Node) -> tuple[str, str]:
+    return result.GetID(), result.GetAttribute(_BASELINE)

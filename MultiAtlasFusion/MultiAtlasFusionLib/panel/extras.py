@@ -1,0 +1,65 @@
+"""Offering the optional packages: on request, and once by itself where one would help."""
+
+from functools import partial
+
+import qt
+from slicer.i18n import tr as _
+
+from MultiAtlasFusionLib.dependencies import PACKAGES, TORCH_INDEX, extrasFolder, hasOwnTorch
+from MultiAtlasFusionLib.panel import widgets
+from MultiAtlasFusionLib.panel.form import Form
+
+_OFFERED = "MultiAtlasFusion/Offered/{}"
+
+
+def question(torch: bool) -> str:
+    """What installing would download, from where, and the room that it takes."""
+    torch = torch or hasOwnTorch()
+    source = _("the Python Package Index") + (" " + _("and pytorch.org")) * bool(torch and TORCH_INDEX)
+    return _(
+        "Download {packages} from {source}? They take about {size} in {folder}. Slicer's own packages stay as they are."
+    ).format(
+        packages=", ".join([*PACKAGES, *["torch"] * torch]),
+        source=source,
+        size=_size(torch),
+        folder=extrasFolder(toInstall=True),
+    )
+
+
+def install(form: Form, torch: bool) -> bool:
+    """Ask, and start installing if the user agrees. Returns whether they did."""
+    if agreed := widgets.confirm(question(torch)):
+        form.progress.start(partial(form.logic.installExtras, torch=torch))
+    return agreed
+
+
+def _size(torch: bool) -> str:
+    return _("1.4 GB") if torch else _("500 MB")
+
+
+class Offer:
+    """A line with Install and No thanks. It stays until it is answered, and comes in no later session."""
+
+    def __init__(self, form: Form, name: str, torch: bool) -> None:
+        self._form, self._key, self._torch = form, _OFFERED.format(name), torch
+        self._row, text, self._button = (getattr(form.ui, name + part) for part in ("", "Text", "Button"))
+        self._tip, self._isOpen = self._button.toolTip, False
+        if torch:
+            offer = _("With PyTorch, training adds a neural network, and may gain more. It takes up to {size}.")
+        else:
+            offer = _("With the extras, such a run is much faster, and gives the same result. They take {size}.")
+        widgets.showText(text, offer.format(size=_size(torch)))
+        form.onChange(self._button, "clicked()", lambda: self._close() if install(form, torch) else None)
+        form.onChange(getattr(form.ui, name + "DeclineButton"), "clicked()", self._close)
+
+    def refresh(self, isUseful: bool) -> None:
+        """Show it while the package would help, unless it was offered before."""
+        if isUseful and self._form.isEntered and not qt.QSettings().value(self._key):
+            qt.QSettings().setValue(self._key, "yes")
+            self._isOpen = True
+        self._row.visible = isUseful and self._isOpen
+        widgets.enable(self._button, self._form.progress.busy(), self._tip)
+
+    def _close(self) -> None:
+        self._isOpen = False
+        self._form.refresh()

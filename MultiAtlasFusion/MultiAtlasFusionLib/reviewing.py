@@ -1,0 +1,181 @@
+"""Reviewing a cohort in the scene: one patient's nodes at a time. The engine keeps verdicts and corrections on disk."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import slicer
+from slicer.i18n import tr as _
+
+from atlasfusion.errors import InputError
+from atlasfusion.io.atomic import atomic_path
+from MultiAtlasFusionLib import known_slices, tables, views
+from MultiAtlasFusionLib.files_to_nodes import Summary, addSegmentation, addVolume, removeDependents, removeNode
+from MultiAtlasFusionLib.job import CHECKPOINT, Cancelled, Steps, progressEvent, warningEvent
+from MultiAtlasFusionLib.nodes_to_files import writeLabels
+from MultiAtlasFusionLib.run_engine import Workspace
+from MultiAtlasFusionLib.scan_files import SOURCE_FILE
+from MultiAtlasFusionLib.settings import (
+    CHANNEL,
+    FORMAT_VERSION,
+    REVIEWED,
+    Node,
+    requireKnownFormat,
+    segmentations,
+    setReference,
+)
+
+
+class Opened(NamedTuple):
+    """The `name` of a cohort's scan, its `segmentation`, a volume for each of its `channels`, and all `targets`."""
+
+    name: str
+    segmentation: Node
+    channels: list[Node]
+    targets: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a segmentation under review comes from: its cohort's `folder`, its `name`, and its file's `checksum`.
+
+    Its unfinished corrections go to the file `draft`. `sizes` are those of its segments as the cohort has them,
+    and `saved` as they were last written. `channels` counts its scan's channels after the first.
+    """
+
+    folder: str
+    name: str
+    checksum: str
+    draft: str
+    sizes: list[Any]
+    saved: list[Any]
+    channels: int
+    version: int = FORMAT_VERSION
+
+    @classmethod
+    def storedIn(cls, result: Node) -> "Origin":
+        """Raises an `InputError` for any other segmentation."""
+        if not result.GetAttribute(REVIEWED):
+            raise InputError(result.GetName(), _("it is not under review"), _("Open a scan of the cohort first"))
+        stored = json.loads(result.GetAttribute(REVIEWED))
+        requireKnownFormat(stored["version"], result.GetName())
+        return cls(**stored)
+
+    def storeIn(self, result: Node) -> None:
+        """Record the origin on its segmentation, as an attribute."""
+        result.SetAttribute(REVIEWED, json.dumps(asdict(self)))
+
+
+def underReview() -> Node:
+    """The segmentation that is under review; None if there is none."""
+    return next((node for node in segmentations() if node.GetAttribute(REVIEWED)), None)
+
+
+def listTargets(workspace: Workspace, folder: Path) -> Steps:
+    """The cohort's scans, the most doubtful first, each with its verdict."""
+    return (yield from _task(workspace, "listTargets", folder))["targets"]
+
+
+def openTarget(workspace: Workspace, folder: Path, name: str | None) -> Steps:
+    """Put a scan and its result in place of the one under review; return them as `Opened`."""
+    yield progressEvent(_("Loading"), name or "")
+    yield from _saveAll()
+    found = yield from _task(workspace, "openTarget", folder, name or "", workspace.folder)
+    yield from _saveAll()  # Again, since the user could go on correcting meanwhile.
+    _unload()
+
+    name = found["name"]
+    channels = yield from _addChannels(name, found["channels"])
+    result = addSegmentation(Path(found["shown"]), _("{scan} segmentation").format(scan=name), channels[0])
+    sizes, isDraft = tables.segmentSizes(result), found["shown"] != found["result"]
+    asMade = [] if isDraft else sizes
+    Origin(str(folder), name, found["checksum"], found["draft"], asMade, sizes, len(channels) - 1).storeIn(result)
+    for index, channel in enumerate(channels[1:]):
+        setReference(result, CHANNEL.format(index), channel)
+    known_slices.Baseline.of(Path(found["result"])).storeIn(result)
+    replace(Summary.of(found), sizes=asMade).storeIn(result)
+    rows = tables.volumeRows(sizes) if isDraft else found["structures"]
+    tables.fillStructureTable(tables.addStructureTable(result, None), rows, sizes, [])
+
+    views.showResult(result)
+    doubted = next(one["look_at"] for one in found["targets"] if one["name"] == name)
+    places = [(doubted["name"], doubted["label"])] if doubted else []
+    # A structure that is missing has no place, so the views go to one that is there.
+    any(views.jumpTo(result, *place) for place in (*places, *(size[:2] for size in sizes if size.volume)))
+    return Opened(name, result, channels, found["targets"])
+
+
+def _addChannels(name: str, described: list[dict[str, Any]]) -> Steps:
+    """A clinical CT takes a third of a second, so the application gets a turn after each."""
+    channels = []
+    try:
+        for number, channel in enumerate(described):
+            array = np.load(channel["array"], mmap_mode="r")
+            channels.append(addVolume(array, channel["ijkToRas"], f"{name} ({number + 1})" if number else name))
+            channels[-1].SetAttribute(SOURCE_FILE, channel["file"])
+            channels[-1].SetAttribute(REVIEWED, "1")
+            yield CHECKPOINT
+    except Cancelled:
+        _unload()
+        raise
+    return channels
+
+
+def saveCorrections(result: Node, always: bool = False) -> Steps:
+    """Write new corrections beside the cohort's results, to wait there for a verdict. Returns whether it did."""
+    origin, sizes = Origin.storedIn(result), tables.segmentSizes(result)
+    if not always and tables.areSame(origin.saved, sizes):
+        return False
+    if not Path(origin.folder).is_dir():
+        remedy = _("Bring it back, or save the segmentation elsewhere and delete it from the scene")
+        raise InputError(origin.folder, _("the cohort's folder is gone, so the corrections cannot be saved"), remedy)
+    with atomic_path(origin.draft) as temporary:
+        yield from writeLabels(result, temporary)
+    replace(origin, saved=sizes).storeIn(result)
+    return True
+
+
+def decide(workspace: Workspace, result: Node, accept: bool) -> Steps:
+    """Accept a result as it is now, or reject it; return the cohort's scans as `listTargets` does."""
+    origin, sizes = Origin.storedIn(result), tables.segmentSizes(result)
+    yield progressEvent(_("Saving"), origin.name)
+    # What is accepted must be what is shown, even in a scene that was saved before later corrections.
+    mayDiffer = Path(origin.draft).exists() or not (origin.sizes and tables.areSame(origin.sizes, sizes))
+    yield from saveCorrections(result, always=accept and mayDiffer)
+    verdict = "accept" if accept else "reject"
+    found = yield from _task(workspace, "decide", origin.folder, origin.name, verdict, origin.checksum)
+    replace(Origin.storedIn(result), checksum=found["checksum"], sizes=sizes if accept else origin.sizes).storeIn(
+        result
+    )
+    return found["targets"]
+
+
+def close(_workspace: Workspace) -> Steps:
+    """Save any corrections, and unload the scan under review."""
+    yield from _saveAll()
+    _unload()
+
+
+def _saveAll() -> Steps:
+    for node in segmentations():
+        if node.GetAttribute(REVIEWED):
+            yield from saveCorrections(node)
+
+
+def _unload() -> None:
+    while (result := underReview()) is not None:
+        result.RemoveAttribute(REVIEWED)
+        removeDependents(result)
+        removeNode(result)
+    for volume in slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode"):
+        if volume.GetAttribute(REVIEWED):
+            removeNode(volume)
+
+
+def _task(workspace: Workspace, name: str, *arguments: object) -> Steps:
+    found = yield from workspace.task(f"review_tasks.{name}", *arguments)
+    for warning in found["notes"]:
+        yield warningEvent(warning)
+    return found
