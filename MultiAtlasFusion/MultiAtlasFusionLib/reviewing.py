@@ -81,9 +81,9 @@ def listTargets(workspace: Workspace, folder: Path) -> Steps:
 def openTarget(workspace: Workspace, folder: Path, name: str | None) -> Steps:
     """Put a scan and its result in place of the one under review; return them as `Opened`."""
     yield progressEvent(_("Loading"), name or "")
-    yield from _saveAll()
+    yield from _saveCurrent()
     found = yield from _task(workspace, "openTarget", folder, name or "", workspace.folder)
-    yield from _saveAll()  # Again, since the user could go on correcting meanwhile.
+    yield from _saveCurrent()  # Again, since the user could go on correcting meanwhile.
     _unload()
 
     name = found["name"]
@@ -113,9 +113,11 @@ def _addChannels(name: str, described: list[dict[str, Any]]) -> Steps:
     try:
         for number, channel in enumerate(described):
             array = np.load(channel["array"], mmap_mode="r")
-            channels.append(addVolume(array, channel["ijkToRas"], f"{name} ({number + 1})" if number else name))
+            channels.append(addVolume(array, channel["ijkToRas"], name))
+            # On a second visit Slicer would add "_1", which may be another patient's name.
+            channels[-1].SetName(f"{name} ({number + 1})" if number else name)
             channels[-1].SetAttribute(SOURCE_FILE, channel["file"])
-            channels[-1].SetAttribute(REVIEWED, "1")
+            channels[-1].SetAttribute(REVIEWED, str(number))
             yield CHECKPOINT
     except Cancelled:
         _unload()
@@ -154,24 +156,29 @@ def decide(workspace: Workspace, result: Node, accept: bool) -> Steps:
 
 def close(_workspace: Workspace) -> Steps:
     """Save any corrections, and unload the scan under review."""
-    yield from _saveAll()
+    yield from _saveCurrent()
     _unload()
 
 
-def _saveAll() -> Steps:
-    for node in segmentations():
-        if node.GetAttribute(REVIEWED):
-            yield from saveCorrections(node)
+def _saveCurrent() -> Steps:
+    if (result := underReview()) is not None:
+        yield from saveCorrections(result)
 
 
 def _unload() -> None:
-    while (result := underReview()) is not None:
-        result.RemoveAttribute(REVIEWED)
+    """A clone has the mark of its original, and comes after it in the scene. It is the user's, and stays."""
+    result = underReview()
+    channels: dict[str, Node] = {}
+    for node in (*segmentations(), *slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")):
+        if mark := node.GetAttribute(REVIEWED):
+            node.RemoveAttribute(REVIEWED)
+            if node.IsA("vtkMRMLScalarVolumeNode"):
+                channels.setdefault(mark, node)
+    if result is not None:
         removeDependents(result)
         removeNode(result)
-    for volume in slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode"):
-        if volume.GetAttribute(REVIEWED):
-            removeNode(volume)
+    for channel in channels.values():
+        removeNode(channel)
 
 
 def _task(workspace: Workspace, name: str, *arguments: object) -> Steps:

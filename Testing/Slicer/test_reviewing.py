@@ -74,13 +74,22 @@ def test_corrections_outlast_a_closed_scene_and_keys_act_only_on_what_is_in_view
     assert loaded() == ["other"] and table(out)[better, "Shell"]["review"] == ""
 
 
-def test_a_scan_stays_loaded_while_its_corrections_cannot_be_saved(logic, out):
-    opened = logic.openForReview(out)
+def test_a_scan_stays_loaded_while_its_corrections_cannot_be_saved_and_the_users_clones_stay(logic, out):
+    opened = logic.openForReview(out, logic.openForReview(out).name)
+    assert opened.channels[0].GetName() == opened.name
     erase_half(opened.segmentation, opened.channels[0])
     out.rename(out.with_name("away"))
     with pytest.raises(InputError, match="corrections cannot be saved"):
         logic.endReview()
     assert opened.segmentation.GetScene() and not out.exists()
+
+    for node in (opened.channels[0], opened.segmentation):
+        clone = slicer.mrmlScene.AddNewNodeByClass(node.GetClassName(), "clone")
+        clone.CopyContent(node)
+        clone.SetName("clone")
+    out.with_name("away").rename(out)
+    logic.endReview()
+    assert loaded() == ["clone", "clone"] and draft_path(out, opened.name).exists()
 
 
 def test_a_scan_of_one_slice_is_reviewed_too(logic, tmp_path):
