@@ -15,6 +15,7 @@ _HOMES = {
     "fuse": "workflows.fuse",
     "grey_average": "workflows.fuse",
     "segment": "workflows.segment",
+    "suggest": "workflows.suggest",
     "train": "workflows.train",
     "validate": "workflows.validate",
 }

@@ -30,6 +30,7 @@ COMMANDS = {
     "evaluate": ("labels", "measure a segmentation against a reference"),
     "convert": ("labels", "write labels in another format, such as an RT structure set"),
     "check": ("library", "report every problem of an atlas library"),
+    "suggest": ("suggest", "propose which unlabelled scans to label next"),
     "train": ("library", "tune a library on its own atlases, for --method auto"),
     "validate": ("library", "report how well a library segments its own atlases"),
     "methods": ("information", "list the fusion methods and their parameters"),
