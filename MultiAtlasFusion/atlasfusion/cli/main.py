@@ -33,6 +33,7 @@ COMMANDS = {
     "suggest": ("suggest", "propose which unlabelled scans to label next"),
     "train": ("library", "tune a library on its own atlases, for --method auto"),
     "validate": ("library", "report how well a library segments its own atlases"),
+    "experiments": ("experiments", "repeat the papers' experiments on a library"),
     "methods": ("information", "list the fusion methods and their parameters"),
     "cache": ("information", "show or clear the cache of registrations"),
 }

@@ -47,7 +47,7 @@ _COLUMNS = {
     "reason": ("Finding", ""),
 }
 _OPEN_ROWS = 30  # A longer table starts folded.
-_STYLE = """
+STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: white; max-width: 1000px; margin: 24px auto;
        padding: 0 16px; overflow-wrap: anywhere; }
 h2 { margin: 36px 0 4px; font-size: 19px; border-bottom: 1px solid #d5d9df; }
@@ -94,7 +94,7 @@ def write_report(
         folder / _PAGE,
         f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Validation of an atlas library</title><link rel="icon" href="data:,"><style>{_STYLE}</style></head>
+<title>Validation of an atlas library</title><link rel="icon" href="data:,"><style>{STYLE}</style></head>
 <body><h1>Validation of an atlas library</h1>
 <div id="summary">{"".join(f"<p>{escape(sentence)}</p>" for sentence in findings.summary())}</div>
 {"".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)}
@@ -131,7 +131,8 @@ def _overall_then_each(rows: Sequence[Row]) -> str:
     return _table(overall) + _table(each, "Each structure")
 
 
-def _picture(picture: np.ndarray, description: str) -> str:
+def picture_tag(picture: np.ndarray, description: str) -> str:
+    """HTML that holds an RGB picture."""
     return f'<img src="data:image/png;base64,{b64encode(png_bytes(picture)).decode()}" alt="{escape(description)}">'
 
 
@@ -205,13 +206,13 @@ def _bias(findings: Findings, bias: BiasMap) -> str:
         f"<p>Where {escape(findings.best)} errs in the same way again and again: the mean of reference less result "
         f"over {bias.count} atlases, warped onto {escape(bias.name)}. Red: the structure comes out too small there. "
         f"Blue: too large. Full colour means {FULL_BIAS:.0%} of the atlases. The whole map is in {_BIAS}.</p>"
-        + "".join(_picture(picture, "Slices of the bias map") for picture in bias.pictures())
+        + "".join(picture_tag(picture, "Slices of the bias map") for picture in bias.pictures())
     )
 
 
 def _worst(findings: Findings, overlays: Mapping[str, np.ndarray]) -> str:
     return f"<p>The result of {escape(findings.best)} in colour, and the atlas's own labels in white.</p>" + "".join(
-        f"<figure>{_picture(picture, f'The result on {name}')}"
+        f"<figure>{picture_tag(picture, f'The result on {name}')}"
         f"<figcaption>{escape(name)}: mean Dice {findings.atlas_dice[name]:.3f}</figcaption></figure>"
         for name, picture in overlays.items()
     )

@@ -1,0 +1,121 @@
+"""The spatial bias of voting, and its removal by deconvolution (Wang and Yushkevich, CVPR 2012).
+
+Each target's kernel comes from the other targets. Labels are those of `blur_kernel.Deconvolutions`.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+
+import numpy as np
+from scipy import ndimage
+
+from atlasfusion.evaluation.figures import FULL_BIAS, BiasMap
+from atlasfusion.experiments.report import Claim, Figure, Finding, Table, gain
+from atlasfusion.experiments.study import Case, Study, stacked
+from atlasfusion.registration.scans import prepare
+from atlasfusion.registration.warp import Warp, nearest
+from atlasfusion.training.blur_kernel import Blur, Deconvolutions, error_weights, fit_blur, search_blur
+from atlasfusion.training.cross_validation import Arrays
+
+_PLAIN, _SEARCHED, _FITTED, _OWN = "plain", "searched kernel", "fitted kernel", "a kernel for each structure"
+_WAYS = (_PLAIN, _SEARCHED, _FITTED, _OWN)
+_PUBLISHED = {"majority": ("13.6 %", "0.884 against 0.875"), "patch": ("6.1 %", "0.900 against 0.895")}
+
+
+def run(study: Study, registration: str) -> Iterator[Finding]:
+    """`majority` and `patch`, before and after deconvolution."""
+    first, targets = Case(study, study.targets[0], registration), [target.fingerprint for target in study.targets]
+    for method, (published_error, published_dice) in _PUBLISHED.items():
+        found = first.keep(("bias", method, targets), partial(_measure, study, registration, method))
+        dice, errors = ({way: found[f"{way} {name}"] for way in _WAYS} for name in ("dice", "volume error"))
+        sizes = {way: np.abs(own).mean() for way, own in errors.items()}
+        blurs = {way: np.median(found.get(f"{way} blur", [(np.nan, np.nan)]), axis=0) for way in _WAYS}
+        rows = {way: (dice[way].mean(), errors[way].mean(), sizes[way], *blurs[way]) for way in _WAYS}
+        yield Table(method, ("Dice", "Volume error, %", "Absolute, %", "Median α", "Median β"), rows)
+        by_structure = np.array([own.mean(axis=0) for own in errors.values()]).T
+        yield Table(
+            f"{method}: volume error in % by structure", _WAYS, dict(zip(study.names, by_structure, strict=True))
+        )
+        scan = prepare(first.target).scan.values[first.box]
+        for way in (_PLAIN, _SEARCHED, _FITTED):
+            picture = BiasMap(first.target.name, len(targets), found[f"{way} bias"], scan, first.grid).pictures()[0]
+            yield Figure(f"{method}, {way}: red is too small and blue too large, fully so at {FULL_BIAS:g}", picture)
+
+        small = np.count_nonzero(by_structure[:, 0] < 0)
+        yield Claim(
+            f"{method} makes structures too small",
+            f"always, by {published_error}",
+            f"volume error {errors[_PLAIN].mean():+.1f} %; too small for {small} of {len(by_structure)} structures",
+            {"on average": errors[_PLAIN].mean() < 0, "for every structure": small == len(by_structure)},
+        )
+        for way in (_SEARCHED, _FITTED):
+            yield Claim(
+                f"Deconvolution with the {way} improves {method}",
+                f"Dice {published_dice}, and less volume error"
+                if way == _SEARCHED
+                else "offered in place of the search",
+                f"{gain(dice[way], dice[_PLAIN])}; |volume error| {sizes[way]:.1f} against {sizes[_PLAIN]:.1f} %",
+                {
+                    "Dice rises": dice[way].mean() > dice[_PLAIN].mean(),
+                    "volume error falls": sizes[way] < sizes[_PLAIN],
+                },
+            )
+
+
+def _fuse(case: Case, method: str) -> Arrays:
+    fused = case.fuse(method, posteriors=True)
+    errors = error_weights(case.warped, case.truth, method, case.searches)
+    return {"plain": fused.labels, "errors": errors, **vars(Deconvolutions.of(fused.posteriors, case.warped))}
+
+
+def _measure(study: Study, registration: str, method: str) -> Arrays:
+    """For each of `_WAYS` the arrays of `Case.measure` by target, its "bias" map, and any "blur" by target."""
+    kept = [
+        case.keep(("posteriors", method), partial(_fuse, case, method))
+        for case in study.cases(f"Fusing by {method}", registration)
+    ]
+    plain, errors = ([one.pop(name) for one in kept] for name in ("plain", "errors"))
+    fusions, cases = [Deconvolutions(**one) for one in kept], [Case(study, one, registration) for one in study.targets]
+
+    @cache
+    def dice(blur: Blur) -> np.ndarray:
+        return np.array([case.dice(one.labels(blur)) for case, one in zip(cases, fusions, strict=True)])
+
+    def choose(others: list[int]) -> tuple[Blur, Blur, dict[int, Blur]]:
+        tried: dict[Blur, np.ndarray] = {}
+        searched = search_blur(lambda blur: tried.setdefault(blur, dice(blur)[others].sum(axis=0)).sum())
+        best = np.argmax(list(tried.values()), axis=0)
+        # Without any error there is no blur: all the weight is at distance 0.
+        weights = np.sum([errors[index] for index in others], axis=0) + 1e-9 * (np.arange(len(errors[0])) == 0)
+        fitted = fit_blur(weights, fusions[0].steps)
+        return (
+            searched,
+            fitted,
+            {label: list(tried)[index] for label, index in zip(study.structures, best, strict=True)},
+        )
+
+    results, blurs = [], []
+    for index, _ in enumerate(study.cases(f"Deconvolving {method}", registration)):
+        searched, fitted, own = choose([other for other in range(len(cases)) if other != index])
+        labels = fusions[index].labels
+        results.append((plain[index], labels(searched), labels(fitted), labels(searched, own)))
+        blurs.append((searched, fitted))
+    arrays = {f"{way} blur": np.array(blurs)[:, index] for index, way in enumerate((_SEARCHED, _FITTED))}
+    for way, maps in zip(_WAYS, zip(*results, strict=True), strict=True):
+        measures = stacked(case.measure(labels) for case, labels in zip(cases, maps, strict=True))
+        arrays |= {f"{way} {name}": values for name, values in (measures | {"bias": bias_map(cases, maps)}).items()}
+    return arrays
+
+
+def bias_map(cases: Sequence[Case], results: Sequence[np.ndarray]) -> np.ndarray:
+    """On the first target, at a voxel whose nearest structure is l: the mean of [reference = l] − [result = l]."""
+    home = cases[0]
+    outside = ~np.isin(home.truth, home.study.structures)
+    structure = home.truth[tuple(ndimage.distance_transform_edt(outside, home.grid.spacing, False, True))]
+    warps, differences = home.warps | {home.target: Warp(np.eye(4))}, []
+    for case, result in zip(cases, results, strict=True):
+        if case.target in warps:
+            positions = warps[case.target].positions(home.grid, case.grid)
+            reference, found = (nearest(labels, positions) == structure for labels in (case.truth, result))
+            differences.append(reference.astype(np.int8) - found)
+    return np.array(differences).mean(axis=0).astype(np.float32)

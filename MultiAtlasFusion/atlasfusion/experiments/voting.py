@@ -1,0 +1,108 @@
+"""Weighted voting on real scans (Artaechevarria et al., IEEE TMI 28(8), 2009), beside the later methods."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from atlasfusion.evaluation.metrics import surface_voxels
+from atlasfusion.experiments.report import Claim, Finding, Table, gain
+from atlasfusion.experiments.study import Case, Study, stacked
+from atlasfusion.fusion.intensities import Intensities
+from atlasfusion.training.cross_validation import Arrays
+
+_GLOBAL, _LOCAL = ([f"{reach}-{measure}" for measure in ("msd", "ncc", "mi")] for reach in ("global", "local"))
+_PAPERS = ("majority", "staple", *_GLOBAL, *_LOCAL)
+_LATER = ("simple", "steps", "gaussian", "gaussian-ic", "patch", "joint")
+_STRONGEST_SHARES = (0.25, 0.5, 0.75)
+
+
+def run(study: Study, registration: str) -> Iterator[Finding]:
+    """Every method with its defaults, which for the paper's are its settings for brain MR."""
+    scores = study.scores("Voting", registration, {method: (method, {}) for method in (*_PAPERS, *_LATER)})
+    dice, masd = ({method: own[name] for method, own in scores.items()} for name in ("dice", "masd"))
+    summary = {
+        m: [dice[m].mean(), _mean(masd[m]), _mean(own["volume error"]), own["seconds"].mean()]
+        for m, own in scores.items()
+    }
+    yield Table("Means", ("Dice", "MASD, mm", "Volume error, %", "CPU seconds"), summary)
+    for title, values in (("Dice", dice), ("MASD in mm", masd)):
+        means = np.array([_mean(own, 0) for own in values.values()]).T
+        yield Table(f"{title} by structure", list(values), dict(zip(study.names, means, strict=True)))
+
+    found = stacked(
+        case.keep(["contrast"], partial(_by_contrast, case)) for case in study.cases("Contrast", registration)
+    )
+    yield from _local_against_global(study, found["contrast"].mean(axis=0), dice)
+    yield from _choice(np.array([dice[method] for method in _PAPERS]), np.array([masd[method] for method in _PAPERS]))
+    shares = ["0 %", *(f"{100 * share:.0f} %" for share in _STRONGEST_SHARES), "100 %"]
+    mixed = [dice["global-msd"].mean(), *found["mixed"].mean(axis=(0, 2)), dice["local-msd"].mean()]
+    yield Table(
+        "local-msd at this share of the boundaries, the strongest first; else global-msd", shares, {"Dice": mixed}
+    )
+
+
+def _mean(values: np.ndarray, axis: int | None = None) -> Any:
+    """Without the NaN of missing structures."""
+    return np.ma.filled(np.ma.masked_invalid(values).mean(axis), np.nan)[()]
+
+
+def _by_contrast(case: Case) -> Arrays:
+    """Each structure's "contrast", and its Dice with local weights at the strongest boundaries only ("mixed").
+
+    Contrast is the slope of the normalised scan on the structure's surface, per voxel.
+    """
+    assert case.warped.target is not None
+    slopes = ndimage.gaussian_gradient_magnitude(Intensities(case.warped.target, [], [], "none").target(), 1)
+    whole = tuple(slice(0, size) for size in case.grid.shape)
+    surfaces = (surface_voxels(case.truth == label, whole, case.grid.shape) for label in case.study.structures)
+    local, overall = (case.result(method)["labels"] for method in ("local-msd", "global-msd"))
+    disputed = np.any([atlas.labels != overall for atlas in case.warped.atlases], axis=0)
+    levels = np.quantile(slopes[disputed] if disputed.any() else slopes, 1 - np.array(_STRONGEST_SHARES))
+    return {
+        "contrast": np.array([slopes[tuple(surface.T)].mean() for surface in surfaces]),
+        "mixed": np.array([case.dice(np.where(slopes > level, local, overall)) for level in levels]),
+    }
+
+
+def _local_against_global(study: Study, contrast: np.ndarray, dice: Arrays) -> Iterator[Finding]:
+    local, overall = (np.mean([dice[method] for method in family], axis=(0, 1)) for family in (_LOCAL, _GLOBAL))
+    order = np.argsort(-contrast)
+    rows = {study.names[index]: (contrast[index], local[index], overall[index]) for index in order}
+    yield Table("Mean Dice of the three local and the three global weights", ("Contrast", "Local", "Global"), rows)
+    if half := len(order) // 2:
+        strong, weak = ((local - overall)[part].mean() for part in (order[:half], order[-half:]))
+        yield Claim(
+            "Local weights win where contrast is strong, global ones where it is weak",
+            "ventricles 0.760 to 0.825 with local-msd, while the pallidum falls",
+            f"local less global Dice: {strong:+.3f} on the stronger half of the structures, {weak:+.3f} on the weaker",
+            {"local wins the stronger half": strong > 0, "global wins the weaker half": weak < 0},
+        )
+
+
+def choose_without_hindsight(dice: np.ndarray) -> np.ndarray:
+    """From Dice (methods, targets, structures), for each target and structure the best method on the other targets."""
+    return (dice.sum(axis=1, keepdims=True) - dice).argmax(axis=0)
+
+
+def _choice(dice: np.ndarray, masd: np.ndarray) -> Iterator[Finding]:
+    """As in the paper, each structure is scored under its own method; the label maps are not merged."""
+    choices = {
+        "majority": np.array(_PAPERS.index("majority")),
+        "one method, chosen on the other targets": choose_without_hindsight(dice.mean(axis=2, keepdims=True)),
+        "by structure, chosen on the other targets": choose_without_hindsight(dice),
+        "by structure, with hindsight": dice.mean(axis=1).argmax(axis=0),
+    }
+    cells = {name: (choice, *np.indices(dice.shape[1:])) for name, choice in choices.items()}
+    yield Table(
+        "The choice of a method", ("Dice", "MASD, mm"), {n: (dice[c].mean(), _mean(masd[c])) for n, c in cells.items()}
+    )
+    majority, single, chosen, _ = (dice[own] for own in cells.values())
+    yield Claim(
+        "No method is best everywhere, so choose one for each structure",
+        "Dice 0.758 with hindsight, against majority's 0.733",
+        f"without hindsight, {gain(chosen, majority)}; one method for all structures has {single.mean():.3f}",
+        {"it beats majority": chosen.mean() > majority.mean(), "it beats one method": chosen.mean() > single.mean()},
+    )
