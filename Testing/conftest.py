@@ -42,6 +42,7 @@ def private_user_folders(tmp_path_factory):
     """Keep the tests out of the user's cache and models, and let child processes import this checkout."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ATLASFUSION_HOME", str(tmp_path_factory.mktemp("home")))
+        patch.setenv("ATLASFUSION_NO_TORCH", "1")  # The tests of the network switch it on.
         patch.setenv("PYTHONPATH", str(MODULE_FOLDER), prepend=os.pathsep)
         yield
 

@@ -18,6 +18,8 @@ _COLUMNS = {
     "name": ("Structure", "{}"),
     "dice": ("Dice", "{:.3f}"),
     "estimated_dice": ("Estimated Dice", "{:.2f}"),
+    "estimated_dice_low": ("Likely from", "{:.2f}"),
+    "estimated_dice_high": ("Likely to", "{:.2f}"),
     "masd_mm": ("MASD mm", "{:.3f}"),
     "hd95_mm": ("HD95 mm", "{:.2f}"),
     "volume_mm3": ("Volume mm3", "{:.1f}"),

@@ -28,7 +28,11 @@ def run_check(arguments: argparse.Namespace, console: Console) -> int:
     model, model_warnings = find_model(library) if library.atlases else (None, [])
     problems = with_scan_problems(library, problems, console.listen)
     data = describe_library(library, problems)
-    data["trained"] = model and {"method": str(model.final.selection.general), "dice": model.dice}
+    data["trained"] = model and {
+        "method": str(model.final.selection.general),
+        "dice": model.dice,
+        **model.changes.record,
+    }
     for warning in model_warnings:
         console.warn(warning)
 
@@ -53,11 +57,21 @@ def run_check(arguments: argparse.Namespace, console: Console) -> int:
     return EXIT_BAD_INPUT if "error" in kinds else 0
 
 
-def add_train_arguments(parser: argparse.ArgumentParser) -> None:
-    """The library, and where the work runs."""
+def _add_shared_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("library", action=InputFile, metavar="LIBRARY", help="a folder of atlases, or a CSV of pairs")
     options.add_resource_arguments(parser)
     options.add_library_arguments(parser)
+
+
+def add_train_arguments(parser: argparse.ArgumentParser) -> None:
+    """The library, where the work runs, how much of it, and further scans."""
+    _add_shared_arguments(parser)
+    add = parser.add_argument
+    add("--effort", default="normal", metavar="E", help="quick, normal (the default) or thorough")
+    add(
+        "--unlabelled", type=Path, nargs="+", metavar="SCANS", help="scans without labels to learn from too, or folders"
+    )
+    add("--estimate", action="store_true", help="only say how long each effort would take")
 
 
 def _shared_keywords(arguments: argparse.Namespace, console: Console) -> dict[str, Any]:
@@ -69,7 +83,10 @@ def run_train(arguments: argparse.Namespace, console: Console) -> int:
     """Train, and print what was tried and chosen."""
     from atlasfusion.workflows.train import train
 
-    trained = train(arguments.library, **_shared_keywords(arguments, console))
+    if arguments.estimate:
+        return _print_estimate(arguments, console)
+    keywords = _shared_keywords(arguments, console) | {"effort": arguments.effort, "unlabelled": arguments.unlabelled}
+    trained = train(arguments.library, **keywords)
     lines = [printable(sentence) for sentence in trained.summary]
     if trained.model:
         rows = [(name, f"{dice:.4f}") for name, dice in trained.steps.items()]
@@ -78,9 +95,22 @@ def run_train(arguments: argparse.Namespace, console: Console) -> int:
     return 0
 
 
+def _print_estimate(arguments: argparse.Namespace, console: Console) -> int:
+    from atlasfusion.library.library import open_library
+    from atlasfusion.training.effort import has_torch
+    from atlasfusion.workflows.train import describe_minutes, training_minutes
+
+    library = open_library(arguments.library, **options.library_keywords(arguments))
+    minutes, network = training_minutes(library, arguments.unlabelled, arguments.jobs), has_torch(load=False)
+    lines = [f"{effort}: about {describe_minutes(one)}" for effort, one in minutes.items()]
+    lines += [] if network else ["That is without a network, since PyTorch is not installed."]
+    console.result({"minutes": minutes, "network": network}, "\n".join(lines))
+    return 0
+
+
 def add_validate_arguments(parser: argparse.ArgumentParser) -> None:
-    """Those of `train`, the report's folder, and what to compare."""
-    add_train_arguments(parser)
+    """The library, where the work runs, the report's folder, and what to compare."""
+    _add_shared_arguments(parser)
     add = parser.add_argument
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for report.html and its tables")
     add("--methods", nargs="+", metavar="M", help=f"auto, {', '.join(METHODS)}; by default one of each family")

@@ -25,7 +25,18 @@ from atlasfusion.runtime.memory import gigabytes_from
 from atlasfusion.runtime.temporary import sweep_partials
 
 # The parts of the engine that decide what is cached: registrations, and the steps of training.
-_DECISIVE = ("grid.py", "filters.py", "io", "library", "kernels", "registration", "fusion", "coupled", "training")
+_DECISIVE = (
+    "grid.py",
+    "filters.py",
+    "io",
+    "library",
+    "kernels",
+    "registration",
+    "fusion",
+    "coupled",
+    "network",
+    "training",
+)
 _DEFAULT_BYTES = 5e9
 _ENTRY = re.compile(r"[0-9a-f]{40}\.npz")
 _MANY_ENTRIES, _TRIM_SECONDS = 1000, 60

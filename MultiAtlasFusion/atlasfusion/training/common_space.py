@@ -130,18 +130,25 @@ class CommonSpace:
         return sorted(samples, key=lambda name: (-correlation(name), name))[kept:]
 
 
-def build_space(atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: Progress) -> CommonSpace:
-    """Try a few atlases as the reference, and place all on the one that the others match best."""
+def build_space(
+    atlases: Sequence[Atlas], cache: Cache, pool: Pool, progress: Progress, earlier: CommonSpace | None = None
+) -> CommonSpace:
+    """Try a few atlases as the reference, and place all on the one that the others match best.
+
+    The reference of an `earlier` space stays, since its networks know only its axes.
+    """
     atlases = sorted(atlases, key=lambda atlas: atlas.fingerprint)
 
     def placed(stage: str, pairs: list[tuple[Atlas, Atlas]]) -> list[AffineAlignment | FailedRegistration]:
         results = pool.map(_place_on, [(reference, atlas, cache) for reference, atlas in pairs])
         return list(progress.track(stage, results, [atlas.name for _, atlas in pairs]))
 
-    tried = atlases[:_TRIED_REFERENCES]
-    pairs = [(reference, atlas) for reference in tried for atlas in atlases[:_TRIAL_ATLASES] if atlas is not reference]
-    trials = [getattr(one, "similarity", 0) for one in placed("Choosing a common space", pairs)]
-    reference = tried[int(np.argmax(np.reshape(trials, (len(tried), -1)).mean(axis=1)))]
+    reference = next((one for one in atlases if earlier and one.fingerprint == next(iter(earlier.affines))), None)
+    if reference is None:
+        tried = atlases[:_TRIED_REFERENCES]
+        pairs = [(first, atlas) for first in tried for atlas in atlases[:_TRIAL_ATLASES] if atlas is not first]
+        trials = [getattr(one, "similarity", 0) for one in placed("Choosing a common space", pairs)]
+        reference = tried[int(np.argmax(np.reshape(trials, (len(tried), -1)).mean(axis=1)))]
 
     others = [atlas for atlas in atlases if atlas is not reference]
     outcomes = zip(others, placed("Aligning the library", [(reference, atlas) for atlas in others]), strict=True)

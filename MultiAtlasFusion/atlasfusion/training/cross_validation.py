@@ -1,15 +1,18 @@
 """Leave-one-subject-out cross-validation: each atlas in turn is the target of the other subjects' atlases."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 import SimpleITK as sitk
+from scipy import sparse
 
 from atlasfusion.errors import RunError
+from atlasfusion.fusion.posteriors import Posteriors
+from atlasfusion.fusion.run import Fused
 from atlasfusion.library.library import Atlas, Library
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache, digest
@@ -18,8 +21,9 @@ from atlasfusion.registration.registered import RegisteredLibrary
 from atlasfusion.registration.scans import Target, prepare
 from atlasfusion.runtime.threads import LocalPool, Pool
 from atlasfusion.training.common_space import MOST_ATLASES, CommonSpace
+from atlasfusion.training.effort import EFFORTS
 from atlasfusion.training.scoring import LabelSet, Reference
-from atlasfusion.training.selection import FusionCache
+from atlasfusion.training.selection import UNTRAINED, FusionCache
 
 R = TypeVar("R")
 Arrays = dict[str, np.ndarray]
@@ -27,7 +31,6 @@ Arrays = dict[str, np.ndarray]
 FOLDS = 4
 NO_FOLD = FOLDS  # Holds no atlas, so what is fitted without it is fitted on all.
 _MOST_CASES, _FEWEST_CASES = 48, 8
-_REGISTERED_VOXELS = 300e6  # Over all cases. Keeps the hours in bounds, and the warps within the cache.
 
 
 def group_subjects(atlases: Sequence[Atlas], same_subject: Iterable[Sequence[str]] = ()) -> dict[str, str]:
@@ -46,6 +49,17 @@ def group_subjects(atlases: Sequence[Atlas], same_subject: Iterable[Sequence[str
         if len(joined) > 1:
             subjects = {key: min(joined) if subject in joined else subject for key, subject in subjects.items()}
     return subjects
+
+
+def region_voxels(atlas: Atlas) -> int:
+    """The number of voxels in the box around an atlas's labels."""
+    prepared = prepare(atlas)
+    return prepared.labels[prepared.surroundings(0)].size
+
+
+def affordable_cases(voxels: int, atlases: int, registered_voxels: float) -> int:
+    """To how many scans of that many `voxels` the `atlases` may be registered."""
+    return int(np.clip(registered_voxels / (voxels * min(atlases, MOST_ATLASES)), _FEWEST_CASES, _MOST_CASES))
 
 
 def abstains(atlas: Atlas) -> bool:
@@ -79,12 +93,16 @@ class CrossValidation:
     """A library whose subjects fall into `FOLDS` folds: whatever is scored on one fold was fitted on the others.
 
     Each entry of `same_subject` holds the fingerprints of atlases that were found to show one person.
+    `earlier_folds` are those of an earlier training, by fingerprint. They stay, so that its networks can be tested.
+    `registered_voxels` bounds the work, as in `Effort`.
     """
 
     library: Library
     space: CommonSpace
     cache: Cache
     same_subject: Sequence[Sequence[str]] = ()
+    earlier_folds: Mapping[str, int] = field(default_factory=dict)
+    registered_voxels: float = EFFORTS["normal"].registered_voxels
 
     @cached_property
     def label_set(self) -> LabelSet:
@@ -103,7 +121,13 @@ class CrossValidation:
 
     @cached_property
     def _folds(self) -> dict[str, int]:
-        return {subject: index % FOLDS for index, subject in enumerate(sorted(set(self.subjects.values())))}
+        folds = {
+            subject: self.earlier_folds[key] for key, subject in self.subjects.items() if key in self.earlier_folds
+        }
+        for subject in sorted(set(self.subjects.values()) - folds.keys()):
+            sizes = Counter(folds.values())
+            folds[subject] = min(range(FOLDS), key=sizes.__getitem__)
+        return folds
 
     def subject(self, atlas: Atlas) -> str:
         """A key that all atlases of one person share."""
@@ -116,10 +140,12 @@ class CrossValidation:
     def held_out(self) -> list[Atlas]:
         """The atlases that take a turn as the target: all distinct ones, unless they are very many or very large."""
         distinct = {atlas.fingerprint: atlas for atlas in self.library.atlases}
-        typical = prepare(distinct[next(iter(self.space.affines))])
-        voxels_a_case = typical.labels[typical.surroundings(0)].size * min(len(distinct), MOST_ATLASES)
-        affordable = int(np.clip(_REGISTERED_VOXELS / voxels_a_case, _FEWEST_CASES, _MOST_CASES))
-        return [distinct[key] for key in sorted(distinct)][:affordable]
+        typical = distinct[next(key for key in self.space.affines if key in distinct)]
+        affordable = affordable_cases(region_voxels(typical), len(distinct), self.registered_voxels)
+        # Atlases that an earlier training did not know come first: they are why it is done again.
+        return [distinct[key] for key in sorted(distinct, key=lambda key: (key in self.earlier_folds, key))][
+            :affordable
+        ]
 
     def one_a_subject(self, atlases: Iterable[Atlas]) -> list[Atlas]:
         """The first atlas of each subject. A statistical test must not count a rescan as further evidence."""
@@ -133,27 +159,50 @@ class CrossValidation:
         others = [other for other in self.library.atlases if self.subject(other) != self.subject(atlas)]
         return replace(self.library, atlases=sorted(others, key=lambda other: other.fingerprint), partial=True)
 
+    def register(self, target: Target, library: Library, best: int = MOST_ATLASES) -> RegisteredLibrary:
+        """The `best` of a part of the library on a target, with one job."""
+        atlases = sorted(library.atlases, key=lambda one: one.fingerprint)
+        return self.space.register(target, atlases, PRESETS["default"], self.cache, LocalPool(), Progress(), best=best)
+
     def case(self, atlas: Atlas, best: int = MOST_ATLASES) -> LeftOutCase:
         """Register the `best` of the others just as to a new scan: the atlas's own labels have no part in it."""
         image, labels = atlas.load()
-        target, others = Target.of(image, atlas.name), self.others(atlas).atlases
-        registered = self.space.register(
-            target, others, PRESETS["default"], self.cache, LocalPool(), Progress(), best=best
-        )
+        registered = self.register(Target.of(image, atlas.name), self.others(atlas), best)
         whole = Reference.of(sitk.GetArrayFromImage(labels), atlas.load_unlabelled(), self.label_set)
         box = registered.scan_box
         return LeftOutCase(registered, replace(whole, labels=whole.labels[box], labelled=whole.labelled[box]))
 
+    def untrained(self, atlas: Atlas, case: LeftOutCase) -> Fused:
+        """The case's untrained fusion before cleaning, which every stage needs. `case.fusions` holds it from now on."""
+
+        def compute() -> Arrays:
+            fused = case.fusions.fuse(UNTRAINED)
+            found = fused.posteriors
+            assert found is not None
+            parts = {"data": found.table.data, "indices": found.table.indices, "starts": found.table.indptr}
+            return parts | {"winners": fused.labels, "labels": np.array(found.labels), "voxels": found.voxels}
+
+        if UNTRAINED not in case.fusions.results:
+            kept = self.cached(
+                atlas, ("untrained", [one.atlas.fingerprint for one in case.registered.atlases]), compute
+            )
+            shape = len(kept["voxels"]), len(kept["labels"])
+            table = sparse.csr_array((kept["data"], kept["indices"], kept["starts"]), shape)
+            posteriors = Posteriors(kept["labels"].tolist(), kept["winners"], kept["voxels"], table)
+            case.fusions.results[UNTRAINED] = Fused(kept["winners"], posteriors, {})
+        return case.fusions.results[UNTRAINED]
+
     @cached_property
     def _content(self) -> str:
         atlases = sorted((atlas.fingerprint, sorted(atlas.untraced)) for atlas in self.library.atlases)
-        return digest(PRESETS["default"], atlases, self.subjects, self.label_set.overlaps)
+        reference = next(iter(self.space.affines))
+        return digest(PRESETS["default"], atlases, self.subjects, self._folds, reference, self.label_set.overlaps)
 
-    def key(self, atlas: Atlas, *what: Any) -> str:
-        """The cache key of something computed for one left-out atlas. `what` is told apart by its `repr`."""
-        return digest("cross-validation", self._content, atlas.fingerprint, *what)
+    def key(self, atlas: Atlas | None, *what: Any) -> str:
+        """The cache key of something computed for one left-out atlas, or for all. `what` goes by its `repr`."""
+        return digest("cross-validation", self._content, atlas and atlas.fingerprint, *what)
 
-    def cached(self, atlas: Atlas, what: Any, compute: Callable[[], Arrays]) -> Arrays:
+    def cached(self, atlas: Atlas | None, what: Any, compute: Callable[[], Arrays]) -> Arrays:
         """The result of `compute`, from the cache if it is there, so that a stopped run goes on where it was."""
         key = self.key(atlas, what)
         if (arrays := self.cache.load(key)) is None:

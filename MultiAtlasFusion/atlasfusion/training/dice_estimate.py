@@ -3,8 +3,9 @@
 The estimate is a non-negative ridge regression on a few predictors, fitted on the left-out atlases.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -19,9 +20,12 @@ from atlasfusion.registration.scans import Scan
 from atlasfusion.training.features import normalised_scans
 from atlasfusion.training.scoring import LabelSet, count_labels
 
-# The predictors of Dice. Each grows as a result gets worse; all but the last are logarithms.
-DISAGREEMENT, UNCERTAINTY, MISMATCH, POOR_REGISTRATION, NOISE, SMALLNESS, TRUNCATION = range(7)
-PREDICTORS = 7
+# The predictors of Dice. Each grows as a result gets worse; all but TRUNCATION are logarithms.
+DISAGREEMENT, UNCERTAINTY, MISMATCH, POOR_REGISTRATION, NOISE, SMALLNESS, TRUNCATION, NETWORK_DISAGREEMENT = range(8)
+PREDICTORS = 8
+COVERAGE = 0.8  # The share of results whose true Dice the range is to hold.
+_FITTED = np.arange(PREDICTORS) != TRUNCATION
+_POOR_MATCH_DICE = 0.25
 _FLOOR = 0.02  # Keeps the logarithm of a perfect score finite.
 _SHRINKAGE = 8.0  # The ridge, in cases.
 _DOUBTFUL_LOSS, _DOUBTFUL_DICE = 0.05, 0.6
@@ -39,7 +43,11 @@ def _log_error(score: np.ndarray | float) -> np.ndarray:
 
 
 def measure_predictors(
-    registered: RegisteredLibrary, label_set: LabelSet, result: np.ndarray, posteriors: Posteriors | None = None
+    registered: RegisteredLibrary,
+    label_set: LabelSet,
+    result: np.ndarray,
+    posteriors: Posteriors | None = None,
+    agreement: Mapping[str, float] | None = None,
 ) -> np.ndarray:
     """The predictors of each whole structure's Dice, shape (labels, PREDICTORS), from a `result` in the fusion box.
 
@@ -52,6 +60,7 @@ def measure_predictors(
     - NOISE: the log of the root mean square of the target's finest detail, within all structures.
     - SMALLNESS: minus the log of the volume in mm³.
     - TRUNCATION: the area on the faces of the scan, over that of one face of a cube of the same volume.
+    - NETWORK_DISAGREEMENT: e of the `agreement`, by label, between the network and the atlases; 0 without one.
 
     A row is NaN for a structure that the result lacks, and for an internal label.
     """
@@ -63,6 +72,10 @@ def measure_predictors(
     table = np.full((len(labels), PREDICTORS), np.nan)
     for layer, found in zip(label_set.layers, label_set.separate(as_volume(result)), strict=True):
         table = np.fmax(table, _layer_predictors(registered, label_set, layer, found, soft))
+    if agreement is not None:
+        for row, label in zip(table, labels, strict=True):
+            agreed = [dice for part, dice in agreement.items() if label in label_set.members(int(part))]
+            row[NETWORK_DISAGREEMENT] += _log_error(float(np.mean(agreed or [0])))
     return table
 
 
@@ -129,13 +142,15 @@ class DiceEstimator:
     """The model log(1.02 − Dice) = log(1.02 − `usual_dice`) + `weights` · (predictors − `usual_predictors`).
 
     `weights`, shape (PREDICTORS,), serve all structures. The other arrays have a row for each label, with NaN where no
-    left-out atlas showed it. `worst_predictors` are the largest that training saw.
+    left-out atlas showed it. `worst_predictors` are the largest that training saw. The true error's logarithm lies
+    within `spread` of the estimate's in `COVERAGE` of the results; NaN if that is unknown.
     """
 
     usual_dice: np.ndarray
     usual_predictors: np.ndarray
     worst_predictors: np.ndarray
     weights: np.ndarray
+    spread: float = math.nan
 
     @classmethod
     def fit(cls, predictors: np.ndarray, dice: np.ndarray) -> "DiceEstimator":
@@ -149,22 +164,47 @@ class DiceEstimator:
         counts = np.where(known.any(axis=0), known.sum(axis=0), np.nan)
         errors, predictors = np.where(known, _log_error(dice), 0), np.where(known[..., None], predictors, 0)
         usual_error, usual_predictors = errors.sum(axis=0) / counts, predictors.sum(axis=0) / counts[:, None]
-        excess, goal = (predictors - usual_predictors)[known][:, :TRUNCATION], (errors - usual_error)[known]
+        excess, goal = (predictors - usual_predictors)[known][:, _FITTED], (errors - usual_error)[known]
         ridge = np.diag(np.sqrt(_SHRINKAGE * (excess**2).sum(axis=0) / max(len(dice), 1)) + 1e-3)
-        weights, _ = nnls(np.vstack([excess, ridge]), np.pad(goal, (0, TRUNCATION)))
+        weights = np.zeros(PREDICTORS)
+        weights[_FITTED], _ = nnls(np.vstack([excess, ridge]), np.pad(goal, (0, len(ridge))))
         worst = np.fmax.reduce(np.where(known[..., None], predictors, np.nan), axis=0)
-        return cls(1 + _FLOOR - np.exp(usual_error), usual_predictors, worst, np.append(weights, 0.0))
+        return cls(1 + _FLOOR - np.exp(usual_error), usual_predictors, worst, weights)
 
-    def estimate(self, table: np.ndarray) -> np.ndarray:
+    @classmethod
+    def cross_validated(
+        cls, predictors: np.ndarray, dice: np.ndarray
+    ) -> tuple["DiceEstimator", np.ndarray, np.ndarray]:
+        """As `fit`, with a `spread`; and each atlas's Dice as estimated from the others, and as their mean.
+
+        The spread is the conformal quantile of those estimates' errors.
+        """
+        estimates, guesses = np.full((2, *dice.shape), np.nan)
+        for index in range(len(dice)):
+            others = np.ma.masked_invalid(np.delete(dice, index, 0))
+            estimates[index] = cls.fit(np.delete(predictors, index, 0), others.data).estimate(predictors[index])
+            guesses[index] = others.mean(axis=0).filled(np.nan)
+        errors = np.abs(_log_error(estimates) - _log_error(dice))
+        errors = np.sort(errors[~np.isnan(errors)])
+        rank = math.ceil(COVERAGE * (len(errors) + 1))
+        spread = float(errors[rank - 1]) if rank <= len(errors) else math.nan
+        return replace(cls.fit(predictors, dice), spread=spread), estimates, guesses
+
+    def ranges(self, estimates: np.ndarray) -> np.ndarray:
+        """The lowest and highest likely Dice, shape (labels, 2). NaN without a `spread` or an estimate."""
+        return (1 + _FLOOR - np.exp(_log_error(estimates)[:, None] + [self.spread, -self.spread])).clip(0, 1)
+
+    def estimate(self, table: np.ndarray, poor: bool = False) -> np.ndarray:
         """The Dice, shape (labels,), from a table of `measure_predictors`.
 
-        It is 0 for a structure that was not found, and NaN for one that training never saw.
+        It is 0 for a structure that was not found, and NaN for one that training never saw. Where all atlases are a
+        `poor` match, their agreement with each other means nothing.
         """
         error = _log_error(self.usual_dice) + (table - self.usual_predictors) @ self.weights
         excess = table - self.worst_predictors
         # Far from anything seen in training the fit says little, so there the atlases' falling agreement leads.
         beyond = excess[:, [DISAGREEMENT, MISMATCH]].clip(min=0)
-        dice = (1 + _FLOOR - np.exp(error + beyond @ [1.0, 0.5])).clip(0, 1)
+        dice = (1 + _FLOOR - np.exp(error + beyond @ [1.0, 0.5])).clip(0, _POOR_MATCH_DICE if poor else 1)
         # A part cannot overlap the whole well. A structure that is small but not cut off may just have shrunk.
         dice = np.minimum(
             dice, np.where(excess[:, TRUNCATION] > _ALARMS[TRUNCATION][0], 2 / (1 + np.exp(excess[:, SMALLNESS])), 1)

@@ -1,12 +1,11 @@
-"""The stages of training in order: tune, learn the correction, select methods, test, and fit the estimate of Dice.
+"""The stages of training in order: tune, learn, compare, select, test, and fit the estimate of Dice.
 
-Every score here is of an atlas whose subject had no part in what is scored. A fold's networks never see its atlases,
-neither as targets nor as voters, and a fold's settings are chosen on the scores of the other folds.
-Every candidate is scored after cleaning, with which "auto" ends whether it is trained or not.
+Every score here is of an atlas whose labels were never the truth for what is scored, and a fold's settings are chosen
+on the scores of the other folds. Every candidate is scored after cleaning, with which "auto" always ends.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,41 +13,66 @@ import numpy as np
 
 from atlasfusion.errors import RunError
 from atlasfusion.fusion.cleaning import clean_labels
-from atlasfusion.fusion.posteriors import Posteriors
+from atlasfusion.fusion.run import Fused
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.training.common_space import MOST_ATLASES
-from atlasfusion.training.correction import Corrector, TrainingSample, fit_corrector
-from atlasfusion.training.cross_validation import FOLDS, NO_FOLD, Arrays, CrossValidation, LeftOutCase
-from atlasfusion.training.dice_estimate import UNCERTAINTY, DiceEstimator, measure_predictors
-from atlasfusion.training.features import FeatureMaps
-from atlasfusion.training.model import AUTO, BASELINE, ESTIMATED_METHODS, TrainedFusion, TrainedModel
+from atlasfusion.training.correction_fitting import correction_sample, fit_correctors
+from atlasfusion.training.cross_validation import FOLDS, NO_FOLD, Arrays, CrossValidation, LeftOutCase, region_voxels
+from atlasfusion.training.dice_estimate import NETWORK_DISAGREEMENT, UNCERTAINTY, DiceEstimator, measure_predictors
+from atlasfusion.training.effort import FEWEST_SUBJECTS, FEWEST_WITH_NETWORK, Effort
+from atlasfusion.training.network_fitting import NetworkTrainer, guided_atlas
 from atlasfusion.training.selection import (
     CORRECTED,
+    LEARNED,
     MAJORITY,
+    NETWORK,
     UNTRAINED,
+    WITH_CORRECTION,
+    WITH_NETWORK,
     FusionConfig,
     MethodSelection,
     select_methods,
 )
+from atlasfusion.training.trained import (
+    AGREEMENT,
+    AUTO,
+    BASELINE,
+    ESTIMATED_METHODS,
+    TrainedFusion,
+    TrainedModel,
+    agreement,
+)
 from atlasfusion.training.tuning import TuningResult, fused_labels, tune
+from atlasfusion.training.unlabelled import UnlabelledScans
 
-FEWEST_SUBJECTS = 5
 _UNTUNED = {BASELINE: UNTRAINED, "majority": MAJORITY}
-_MOST_COMPARED = 20  # Subjects on which all candidates are compared; further ones only teach the correction.
+_MOST_COMPARED = 20  # Subjects on which all candidates are compared; further ones only teach what is learned.
+_AGREEMENT_SHARE = 0.75  # Of the lowest on a left-out atlas.
+
+
+@dataclass(frozen=True)
+class NetworkWanted:
+    """That a network is to be tried: with these `unlabelled` scans, and going on from an `earlier` model's."""
+
+    unlabelled: UnlabelledScans
+    earlier: TrainedModel | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingResult:
     """A model and its held-out scores. `dice` is by candidate, "auto" too, with shape (subjects, labels).
 
-    `estimate_errors` are the mean absolute errors of the estimated Dice, and of guessing each structure's mean.
+    `scored` are those subjects' atlases. `estimate_errors` are the mean absolute errors of the estimated Dice, and of
+    guessing each structure's mean. `unlabelled` is the number of such scans that were learned from.
     """
 
     model: TrainedModel
     dice: dict[str, np.ndarray]
+    scored: list[Atlas]
     estimate_errors: tuple[float, float]
+    unlabelled: int
 
 
 class _Measured(NamedTuple):
@@ -58,57 +82,67 @@ class _Measured(NamedTuple):
     dice: np.ndarray
 
 
-def fit_model(validation: CrossValidation, pool: Pool, progress: Progress) -> TrainingResult:
+class _Compared(NamedTuple):
+    """One atlas's Dice by candidate, its results by untrained method, and the network's mean Dice with the atlases."""
+
+    dice: Arrays
+    measured: dict[str, _Measured]
+    agreement: float
+
+
+def fit_model(
+    validation: CrossValidation, effort: Effort, wanted: NetworkWanted | None, pool: Pool, progress: Progress
+) -> TrainingResult:
     """Fit what `auto` does on a new scan, and the same without each fold, so that it can be tested on that fold."""
-    folds, arguments = range(FOLDS + 1), dict.fromkeys(validation.held_out(), ())
+    arguments = dict.fromkeys(validation.held_out(), ())
     atlases = list(validation.map("Segmenting each atlas from the others", _prepare, arguments, pool, progress))
-    independent = validation.one_a_subject(atlases)
-    if len(independent) < FEWEST_SUBJECTS:
+    independent, most = validation.one_a_subject(atlases), min(len(validation.library.atlases), MOST_ATLASES)
+    if len(independent) < (FEWEST_WITH_NETWORK if wanted else FEWEST_SUBJECTS):
         cause = f"only {len(independent)} of its subjects could be segmented from the others"
         raise RunError("The library", cause, "Check that all show the same anatomy")
-    tuned = tune(validation, independent, pool, progress)
-    fits = pool.map(_fit_without, [(validation, atlases, fold) for fold in folds])
-    correctors = list(progress.track("Learning the correction", fits, [""] * len(folds)))
+    is_enough = len(independent) >= FEWEST_SUBJECTS
+    tuned = [TuningResult(most, {})] * (FOLDS + 1)
+    if is_enough and effort.tunes:
+        tuned = tune(validation, independent, pool, progress)
+    learned = [TrainedFusion(MethodSelection(most), None)] * (FOLDS + 1)
+    if is_enough and (not wanted or region_voxels(atlases[0]) <= effort.corrected_voxels):
+        learned = [replace(learned[0], corrector=one) for one in fit_correctors(validation, atlases, pool, progress)]
+    trainer = None
+    if wanted:
+        trainer = NetworkTrainer.prepare(validation, atlases, wanted.unlabelled, effort, wanted.earlier, pool, progress)
+        for fold, network in enumerate(trainer.fit_without_each_fold()):
+            learned[fold] = replace(learned[fold], network=network)
 
     candidates = {
-        atlas: (tuned[validation.fold(atlas)].candidates, correctors[validation.fold(atlas)])
+        atlas: (tuned[validation.fold(atlas)].candidates, learned[validation.fold(atlas)])
         for atlas in independent[:_MOST_COMPARED]
     }
-    outcomes = validation.map("Comparing methods", _compare, candidates, pool, progress)
-    compared = {atlas: dice for atlas, (dice, _) in outcomes.items()}
-    ensemble = [corrector for corrector in correctors if corrector]
-    correctors[NO_FOLD] = Corrector.ensemble(ensemble) if ensemble else None
-    trained = []
-    for fold in folds:
-        outside = [dice for atlas, dice in compared.items() if validation.fold(atlas) != fold]
-        selection = _select(validation, outside, tuned[fold])
-        trained.append(TrainedFusion(selection, correctors[fold] if CORRECTED in selection.configs else None))
-
+    compared = validation.map("Comparing methods", _compare, candidates, pool, progress)
+    trained = _choose(validation, compared, tuned, learned, by_fold=is_enough)
     tests = {atlas: (trained[validation.fold(atlas)],) for atlas in independent}
     tested = {AUTO: validation.map("Testing the choice", _test, tests, pool, progress)}
     for method in ESTIMATED_METHODS[1:]:
-        tested[method] = {atlas: measured[method] for atlas, (_, measured) in outcomes.items()}
-    scores = _stacked([dice | {AUTO: tested[AUTO][atlas].dice} for atlas, dice in compared.items()])
+        tested[method] = {atlas: one.measured[method] for atlas, one in compared.items()}
+    scores = _stacked([one.dice | {AUTO: tested[AUTO][atlas].dice} for atlas, one in compared.items()])
     if mean_dice(scores[AUTO]) < mean_dice(scores[BASELINE]):
-        defaults = TrainedFusion(MethodSelection(min(len(validation.library.atlases), MOST_ATLASES)), None)
-        trained, tested[AUTO], scores[AUTO] = [defaults] * len(folds), tested[BASELINE], scores[BASELINE]
-    predictors = {method: np.stack([one.predictors for one in each.values()]) for method, each in tested.items()}
-    true = {method: np.stack([one.dice for one in each.values()]) for method, each in tested.items()}
-    predictors[BASELINE][..., UNCERTAINTY] = 0  # Only the trained "auto" is sure to keep its posteriors.
+        trained = [TrainedFusion(MethodSelection(most), None)] * (FOLDS + 1)
+        tested[AUTO], scores[AUTO] = tested[BASELINE], scores[BASELINE]
+    if trainer and _uses(trained[NO_FOLD], WITH_NETWORK):
+        trained[NO_FOLD] = replace(trained[NO_FOLD], network=trainer.fit_on_all())
+
+    estimators, errors = _fit_estimators(tested, has_network=trained[NO_FOLD].network is not None)
     model = TrainedModel(
         {atlas.fingerprint: atlas.name for atlas in validation.library.atlases},
         validation.label_set,
         validation.space,
         trained[NO_FOLD],
         trained[:FOLDS],
-        {method: DiceEstimator.fit(predictors[method], true[method]) for method in ESTIMATED_METHODS},
+        estimators,
         [(key, subject) for key, subject in validation.subjects.items() if key != subject],
         mean_dice(scores[AUTO]),
+        fold_of={atlas.fingerprint: validation.fold(atlas) for atlas in validation.library.atlases},
     )
-    errors = _estimate_errors(
-        predictors[AUTO], true[AUTO], np.array([validation.fold(atlas) for atlas in tested[AUTO]])
-    )
-    return TrainingResult(model, scores, errors)
+    return TrainingResult(model, scores, list(compared), errors, trainer.unlabelled_count if trainer else 0)
 
 
 def mean_dice(dice: np.ndarray) -> float:
@@ -116,10 +150,48 @@ def mean_dice(dice: np.ndarray) -> float:
     return round(float(np.nanmean(dice, axis=1).mean()), 4)
 
 
-def _select(validation: CrossValidation, scores: Sequence[Arrays], tuned: TuningResult) -> MethodSelection:
+def _uses(trained: TrainedFusion, configs: frozenset[FusionConfig]) -> bool:
+    return not configs.isdisjoint(trained.selection.configs)
+
+
+def _choose(
+    validation: CrossValidation,
+    compared: Mapping[Atlas, _Compared],
+    tuned: Sequence[TuningResult],
+    learned: Sequence[TrainedFusion],
+    by_fold: bool,
+) -> list[TrainedFusion]:
+    """For each fold, and last for all, the selection and what it needs. Few subjects allow only one selection."""
+    chosen = []
+    for fold, (tuning, one) in enumerate(zip(tuned, learned, strict=True)):
+        outside = [own for atlas, own in compared.items() if not by_fold or validation.fold(atlas) != fold]
+        least = round(_AGREEMENT_SHARE * min(own.agreement for own in outside), 3)
+        selection = _select(validation, [own.dice for own in outside], tuning, one if fold != NO_FOLD else None)
+        chosen.append(replace(one, selection=selection, least_agreement=least))
+    return [
+        replace(
+            one,
+            corrector=one.corrector if _uses(one, WITH_CORRECTION) else None,
+            # The estimate of Dice reads every fold's network, and training goes on from them when the library grows.
+            network=one.network if _uses(one, WITH_NETWORK) or _uses(chosen[NO_FOLD], WITH_NETWORK) else None,
+        )
+        for one in chosen
+    ]
+
+
+def _available(trained: TrainedFusion) -> dict[str, FusionConfig]:
+    lacking = (() if trained.corrector else WITH_CORRECTION, () if trained.network else WITH_NETWORK)
+    return {name: config for name, config in LEARNED.items() if not any(config in one for one in lacking)}
+
+
+def _select(
+    validation: CrossValidation, scores: Sequence[Arrays], tuned: TuningResult, learned: TrainedFusion | None
+) -> MethodSelection:
     """From some subjects' Dice by candidate. Structures that overlap share labels, so they keep the general method."""
-    configs = _UNTUNED | tuned.candidates | {CORRECTED.method: CORRECTED}
-    general, by_column = select_methods(_stacked(scores), BASELINE)
+    configs = _UNTUNED | tuned.candidates | (_available(learned) if learned else LEARNED)
+    general, by_column = select_methods(
+        {name: one for name, one in _stacked(scores).items() if name in configs}, BASELINE
+    )
     by_structure = {
         label: configs[name]
         for column, name in by_column.items()
@@ -133,48 +205,15 @@ def _stacked(scores: Sequence[Arrays]) -> Arrays:
     return {name: np.stack([one[name] for one in scores]) for name in scores[0] if all(name in one for one in scores)}
 
 
-def _store_samples(validation: CrossValidation, atlas: Atlas) -> dict[int, Arrays]:
-    """For each fold, the arrays of the atlas's training sample, in which only atlases outside that fold vote."""
-    case, space = validation.case(atlas), validation.space
-    voters = case.registered.atlases
-    steps, samples = space.steps_in(case.registered), dict[int, Arrays]()
-    for fold in reversed(range(FOLDS + 1)):
-        if fold == validation.fold(atlas):
-            continue
-        samples[fold] = {}
-        if kept := [index for index, one in enumerate(voters) if validation.fold(one.atlas) != fold]:
-            maps = FeatureMaps.of(case.fusions_of(kept), validation.labels, steps, space.spacing)
-            samples[fold] = maps.to_arrays() | {"truth": case.reference.labels, "labelled": case.reference.labelled}
-        validation.cache.store(validation.key(atlas, "training sample", fold), samples[fold])
-    return samples
-
-
-def _sample(validation: CrossValidation, atlas: Atlas, fold: int) -> TrainingSample | None:
-    arrays = validation.cache.load(validation.key(atlas, "training sample", fold))
-    if arrays is None:
-        arrays = _store_samples(validation, atlas)[fold]
-    if not arrays:
-        return None
-    ambiguous = validation.label_set.ambiguous(atlas.untraced)
-    return TrainingSample(FeatureMaps.from_arrays(arrays), arrays["truth"], arrays["labelled"], ambiguous)
-
-
 def _prepare(validation: CrossValidation, atlas: Atlas) -> None:
-    _sample(validation, atlas, NO_FOLD)
-
-
-def _fit_without(item: tuple[CrossValidation, Sequence[Atlas], int]) -> Corrector | None:
-    validation, atlases, fold = item
-    samples = [partial(_sample, validation, atlas, fold) for atlas in atlases if validation.fold(atlas) != fold]
-    return fit_corrector(samples, validation.labels, seed=fold)
+    guided_atlas(validation, atlas)
 
 
 def _compare(
-    validation: CrossValidation, atlas: Atlas, candidates: Mapping[str, FusionConfig], corrector: Corrector | None
-) -> tuple[Arrays, dict[str, _Measured]]:
-    """The atlas's Dice by candidate, each of shape (labels,); and its results under the untrained estimated methods."""
+    validation: CrossValidation, atlas: Atlas, candidates: Mapping[str, FusionConfig], learned: TrainedFusion
+) -> _Compared:
     case, configs = validation.case(atlas), _UNTUNED | dict(candidates)
-    fusions, reference = case.fusions, case.reference
+    fusions, reference, untrained = case.fusions, case.reference, validation.untrained(atlas, case)
 
     def cleaned_dice(labels: np.ndarray) -> np.ndarray:
         return reference.dice(clean_labels(labels, fusions.warped))
@@ -185,39 +224,49 @@ def _compare(
 
     def measure(method: str) -> Arrays:
         if method == BASELINE:
-            fused = fusions.cleaned(fusions.fuse(UNTRAINED))
-            return _measure(validation, case, fused.labels, fused.posteriors)._asdict()
-        return _measure(validation, case, fusions.fuse(FusionConfig(method)).labels, None)._asdict()
+            return _measure(validation, case, fusions.cleaned(untrained))._asdict()
+        return _measure(validation, case, replace(fusions.fuse(FusionConfig(method)), posteriors=None))._asdict()
 
     dice = validation.cached(atlas, ("compared after cleaning", configs), compare)
-    if corrector and (sample := _sample(validation, atlas, NO_FOLD)):
-        dice[CORRECTED.method] = cleaned_dice(corrector.correct(sample.maps, validation.labels, reference.labels)[0])
-    return dice, {
+    if learned.corrector and (sample := correction_sample(validation, atlas, NO_FOLD)):
+        fusions.results[CORRECTED] = Fused(
+            *learned.corrector.correct(sample.maps, validation.labels, untrained.labels), {}
+        )
+    fuse = learned.candidates(fusions, case.registered, validation.space, validation.labels)
+    dice |= {name: cleaned_dice(fuse(config).labels) for name, config in _available(learned).items()}
+    agreed = agreement(fuse(NETWORK).labels, untrained.labels, validation.labels) if learned.network else {}
+    measured = {
         method: _Measured(**validation.cached(atlas, ("measured", method), partial(measure, method)))
         for method in ESTIMATED_METHODS[1:]
     }
+    return _Compared(dice, measured, float(np.mean(list(agreed.values()) or [0])))
 
 
 def _test(validation: CrossValidation, atlas: Atlas, trained: TrainedFusion) -> _Measured:
     """The atlas under "auto", just as a new scan is segmented."""
     case = validation.case(atlas, trained.selection.atlases)
-    auto = trained.fuse(case.fusions, case.registered, validation.space, validation.labels)
-    return _measure(validation, case, auto.labels, auto.posteriors)
+    validation.untrained(atlas, case)
+    return _measure(validation, case, trained.fuse(case.fusions, case.registered, validation.space, validation.labels))
 
 
-def _measure(
-    validation: CrossValidation, case: LeftOutCase, labels: np.ndarray, posteriors: Posteriors | None
-) -> _Measured:
-    predictors = measure_predictors(case.registered, validation.label_set, labels, posteriors)
-    return _Measured(predictors, case.reference.dice(labels))
+def _measure(validation: CrossValidation, case: LeftOutCase, fused: Fused) -> _Measured:
+    predictors = measure_predictors(
+        case.registered, validation.label_set, fused.labels, fused.posteriors, fused.details.get(AGREEMENT)
+    )
+    return _Measured(predictors, case.reference.dice(fused.labels))
 
 
-def _estimate_errors(predictors: np.ndarray, dice: np.ndarray, folds: np.ndarray) -> tuple[float, float]:
-    """The cross-validated mean absolute error of the estimated Dice, and that of guessing each structure's mean."""
-    estimates, guesses = np.full((2, *dice.shape), np.nan)
-    for fold in np.unique(folds):
-        others = np.ma.masked_invalid(dice[folds != fold])
-        estimator = DiceEstimator.fit(predictors[folds != fold], others.data)
-        estimates[folds == fold] = [estimator.estimate(one) for one in predictors[folds == fold]]
-        guesses[folds == fold] = others.mean(axis=0).filled(np.nan)
-    return float(np.nanmean(np.abs(estimates - dice))), float(np.nanmean(np.abs(guesses - dice)))
+def _fit_estimators(
+    tested: Mapping[str, Mapping[Atlas, _Measured]], has_network: bool
+) -> tuple[dict[str, DiceEstimator], tuple[float, float]]:
+    """By method; and for "auto" the mean absolute error of its estimates, and of guessing each structure's mean."""
+    estimators, errors = {}, {}
+    for method, each in tested.items():
+        predictors, dice = map(np.stack, zip(*each.values(), strict=True))
+        if method == BASELINE:
+            predictors[..., UNCERTAINTY] = 0  # Only the trained "auto" is sure to keep its posteriors.
+        if not has_network:
+            predictors[..., NETWORK_DISAGREEMENT] = 0
+        estimators[method], estimates, guesses = DiceEstimator.cross_validated(predictors, dice)
+        errors[method] = float(np.nanmean(np.abs(estimates - dice))), float(np.nanmean(np.abs(guesses - dice)))
+    return estimators, errors[AUTO]

@@ -29,6 +29,10 @@ class LabelSet:
         """The labels of a library."""
         return cls(sorted(library.structures), library.overlaps)
 
+    def codes(self, array: np.ndarray) -> np.ndarray:
+        """Each label's number among `labels`, from 1; the background stays 0."""
+        return np.searchsorted(self.labels, array, side="right")
+
     def members(self, label: int) -> tuple[int, ...]:
         """The user's structures that a voxel with this label belongs to."""
         return self.overlaps.get(label, (label,))

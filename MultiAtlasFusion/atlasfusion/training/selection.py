@@ -4,7 +4,7 @@ No method is best everywhere (Artaechevarria et al., IEEE TMI 28(8), 2009). The 
 with hindsight; here it is picked on the atlases, never on the target.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from atlasfusion.fusion.task import SearchCache
 from atlasfusion.fusion.votes import WarpedLibrary
 from atlasfusion.progress import Progress
 
-_SIGNIFICANCE, _CORRECTION_SIGNIFICANCE = 0.05, 0.2
+_SIGNIFICANCE, _LEARNED_SIGNIFICANCE = 0.05, 0.2
 _LEAST_GAIN, _LEAST_STRUCTURE_GAIN = 0.0005, 0.002
 _MOST_EXTRA_FUSIONS = 3  # Each costs time on every target.
 
@@ -52,6 +52,12 @@ UNTRAINED = _untrained()  # What "auto" fuses by without training. Cleaning foll
 JOINT = FusionConfig("joint")
 MAJORITY = FusionConfig("majority")
 CORRECTED = FusionConfig("learned correction")
+NETWORK = FusionConfig("network alone")
+NETWORK_AND_ATLASES = FusionConfig("network and atlases")
+NETWORK_AND_CORRECTION = FusionConfig("network and correction")
+WITH_NETWORK = frozenset({NETWORK, NETWORK_AND_ATLASES, NETWORK_AND_CORRECTION})
+WITH_CORRECTION = frozenset({CORRECTED, NETWORK_AND_CORRECTION})
+LEARNED = {one.method: one for one in (CORRECTED, NETWORK, NETWORK_AND_ATLASES, NETWORK_AND_CORRECTION)}
 
 
 class FusionCache:
@@ -127,20 +133,22 @@ def select_methods(scores: Mapping[str, np.ndarray], baseline: str) -> tuple[str
 
     `scores` holds each candidate's Dice, shape (subjects, structures), with NaN where a structure is absent.
     A candidate replaces another only if a one-sided paired t-test finds a gain. Among many one wins by luck, so the
-    level is divided by their number (Bonferroni). The learned correction is expected to win overall, and there has a
-    milder level of its own.
+    level is divided by their number (Bonferroni). What was learned is expected to win overall, and there has a milder
+    level of its own.
     """
     level = _SIGNIFICANCE / max(len(scores) - 1, 1)
 
-    def best(dice: Mapping[str, np.ndarray], default: str, least: float, expected: str = "") -> tuple[str, float]:
+    def best(
+        dice: Mapping[str, np.ndarray], default: str, least: float, expected: Container[str] = ()
+    ) -> tuple[str, float]:
         gains = {name: (own - dice[default])[~np.isnan(own)] for name, own in dice.items()}
-        levels = {name: _CORRECTION_SIGNIFICANCE if name == expected else level for name in gains}
+        levels = {name: _LEARNED_SIGNIFICANCE if name in expected else level for name in gains}
         significant = {name: gain.mean() for name, gain in gains.items() if one_sided_t_test(gain) < levels[name]}
         name = max(significant, key=lambda name: significant[name], default=default)
         return (name, significant[name]) if significant.get(name, 0) >= least else (default, 0.0)
 
     means = {name: np.nanmean(dice, axis=1) for name, dice in scores.items()}
-    general, _ = best(means, baseline, _LEAST_GAIN, CORRECTED.method)
+    general, _ = best(means, baseline, _LEAST_GAIN, LEARNED)
     winners = [
         best({name: dice[:, column] for name, dice in scores.items()}, general, _LEAST_STRUCTURE_GAIN)
         for column in range(scores[baseline].shape[1])

@@ -16,6 +16,7 @@ from atlasfusion.filters import box_window, convolve, gaussian_window
 from atlasfusion.grid import Grid
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
+from atlasfusion.registration.registered import RegisteredLibrary
 from atlasfusion.registration.scans import Scan, extended_axes, prepare, spacing_for
 from atlasfusion.registration.warp import Warp, inside, interpolate
 from atlasfusion.runtime.threads import Pool, stop_if_abandoned
@@ -117,20 +118,19 @@ def describe_subjects(validation: CrossValidation) -> list[str]:
 
 
 def _matches(validation: CrossValidation, atlas: Atlas) -> Arrays:
-    """The fields of a `ScanMatch`, by the fingerprint of each atlas that is registered to this one."""
+    return validation.cached(atlas, "scan matches", lambda: scan_matches(validation.case(atlas).registered))
 
-    def compute() -> Arrays:
-        registered = validation.case(atlas).registered
-        target, found = registered.target.scan.crop(registered.box), {}
-        for one in registered.atlases:
-            stop_if_abandoned()
-            scan, near = prepare(one.atlas).scan, convolve(one.labels != 0, box_window([2] * 3)) > 0
-            correlations = detail_correlations(target, scan, [Warp(one.warp.affine), one.warp], near)
-            stretch = np.abs(np.log(np.linalg.svd(one.warp.affine[:3, :3], compute_uv=False))).max()
-            found[one.atlas.fingerprint] = np.array([*correlations, stretch, np.count_nonzero(near & one.reach)])
-        return found
 
-    return validation.cached(atlas, "scan matches", compute)
+def scan_matches(registered: RegisteredLibrary) -> Arrays:
+    """The fields of a `ScanMatch`, by the fingerprint of each atlas that is registered to the target."""
+    target, found = registered.target.scan.crop(registered.box), {}
+    for one in registered.atlases:
+        stop_if_abandoned()
+        scan, near = prepare(one.atlas).scan, convolve(one.labels != 0, box_window([2] * 3)) > 0
+        correlations = detail_correlations(target, scan, [Warp(one.warp.affine), one.warp], near)
+        stretch = np.abs(np.log(np.linalg.svd(one.warp.affine[:3, :3], compute_uv=False))).max()
+        found[one.atlas.fingerprint] = np.array([*correlations, stretch, np.count_nonzero(near & one.reach)])
+    return found
 
 
 def detail_correlations(target: Scan, atlas: Scan, warps: Sequence[Warp], where: np.ndarray) -> list[float]:

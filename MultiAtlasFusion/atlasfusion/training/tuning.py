@@ -1,7 +1,8 @@
 """Tuning each fusion method's parameters, and the number of atlases, on a bounded crop of each left-out atlas.
 
 Gains are tuned first and radii after them, as in Artaechevarria et al. (IEEE TMI 28(8), 2009). The blur that
-deconvolution undoes is found in both ways of `blur_kernel`.
+deconvolution undoes is found in both ways of `blur_kernel`. A method that is far behind the untrained default on the
+first few atlases is dropped untuned.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,11 +31,12 @@ from atlasfusion.training.blur_kernel import (
     search_blur,
 )
 from atlasfusion.training.common_space import MOST_ATLASES
-from atlasfusion.training.cross_validation import FOLDS, Arrays, CrossValidation, abstains
+from atlasfusion.training.cross_validation import FOLDS, Arrays, CrossValidation, LeftOutCase, abstains
 from atlasfusion.training.scoring import LabelSet, Reference
 from atlasfusion.training.selection import JOINT, FusionCache, FusionConfig
 
-_MOST_CASES = 8
+_MOST_CASES, _SCREENED_CASES = 8, 3
+_HOPELESS = 0.015  # Of Dice behind the untrained default. Tuning gains less than that.
 _CROP_VOXELS = 100_000
 _COUNTS = (5, 10, 15)
 _AFFORDABLE_LOSS = 0.0005  # Of Dice, for refining fewer atlases.
@@ -73,9 +75,13 @@ class TuningResult:
 def tune(validation: CrossValidation, atlases: Sequence[Atlas], pool: Pool, progress: Progress) -> list[TuningResult]:
     """For each fold the parameters with the best mean Dice on the `atlases` outside it, and last those on all."""
     atlases = atlases[:_MOST_CASES]
-    first = {method: _variants(FusionConfig(method), changes) for method, (changes, _) in _ROUNDS.items()}
+    methods, most = _worth_tuning(validation, atlases[:_SCREENED_CASES], pool, progress), _most_atlases(validation)
+    if not methods and most <= _COUNTS[1] + 1:
+        return [TuningResult(most, {})] * (FOLDS + 1)
+    first = {name: _variants(FusionConfig(name), _ROUNDS[name][0]) for name in methods if name in _ROUNDS}
     tried = [config for configs in first.values() for config in configs]
-    rounds = validation.map("Tuning gains", _first_round, dict.fromkeys(atlases, (tried,)), pool, progress)
+    deconvolved = [name for name in _DECONVOLVED if name in methods]
+    rounds = validation.map("Tuning gains", _first_round, dict.fromkeys(atlases, (tried, deconvolved)), pool, progress)
     scores = {atlas: dict(zip(tried, found["configs"], strict=True)) for atlas, found in rounds.items()}
     outside_each_fold = [[atlas for atlas in rounds if validation.fold(atlas) != fold] for fold in range(FOLDS + 1)]
 
@@ -88,18 +94,39 @@ def tune(validation: CrossValidation, atlases: Sequence[Atlas], pool: Pool, prog
     ]
     wanted = (config for options in second for configs in options.values() for config in configs[1:])
     tried = list(dict.fromkeys(wanted))
-    arguments = dict.fromkeys(rounds, (tried,))
+    arguments = dict.fromkeys(rounds if tried else (), (tried,))
     for atlas, found in validation.map("Tuning radii", _second_round, arguments, pool, progress).items():
         scores[atlas].update(zip(tried, found["configs"], strict=True))
 
     tuned, blurs = [], _BlurTuning(rounds, validation.label_set)
     for training, options in zip(outside_each_fold, second, strict=True):
         candidates = {name: best(configs, training) for name, configs in options.items()}
-        candidates |= blurs.candidates(training, atlases[0])
+        candidates |= blurs.candidates(deconvolved, training, atlases[0])
         tuned.append(
             TuningResult(_fewest_atlases([rounds[atlas]["counts"] for atlas in training], validation), candidates)
         )
     return tuned
+
+
+def _worth_tuning(validation: CrossValidation, atlases: Sequence[Atlas], pool: Pool, progress: Progress) -> list[str]:
+    methods = list(dict.fromkeys([*_ROUNDS, *_DECONVOLVED]))
+    losses = validation.map("Dropping hopeless methods", _losses, dict.fromkeys(atlases, (methods,)), pool, progress)
+    return [name for index, name in enumerate(methods) if sum(one[index] - _HOPELESS for one in losses.values()) < 0]
+
+
+def _losses(validation: CrossValidation, atlas: Atlas, methods: Sequence[str]) -> np.ndarray:
+    """By how much each method, with its defaults, is behind the untrained default on the crop."""
+
+    def compute() -> Arrays:
+        case = validation.case(atlas)
+        fusions, reference, box = _crop(case, atlas)
+        untrained = _score(validation.untrained(atlas, case).labels[box], reference)
+        return {
+            "losses": untrained
+            - np.array([_score(fusions.fuse(FusionConfig(one)).labels, reference) for one in methods])
+        }
+
+    return validation.cached(atlas, ("losses", methods), compute)["losses"]
 
 
 def _variants(config: FusionConfig, changes: Sequence[Mapping[str, Any]]) -> list[FusionConfig]:
@@ -116,20 +143,23 @@ class _BlurTuning:
         }
 
     @staticmethod
-    def measure(validation: CrossValidation, atlas: Atlas, fusions: FusionCache, reference: Reference) -> Arrays:
+    def measure(
+        validation: CrossValidation, atlas: Atlas, fusions: FusionCache, reference: Reference, methods: Sequence[str]
+    ) -> Arrays:
         arrays = {"truth": reference.labels, "labelled": reference.labelled}
-        for method in _DECONVOLVED:
+        for method in methods:
             deconvolutions = Deconvolutions.of(fusions.fuse(FusionConfig(method)).posteriors, fusions.warped)
             arrays |= {f"{method} {name}": array for name, array in vars(deconvolutions).items()}
-        for method in dict.fromkeys(_DECONVOLVED.values()):
+        for method in dict.fromkeys(_DECONVOLVED[method] for method in methods):
             arrays[f"{method} errors"] = _registration_errors(validation, atlas, fusions, reference, method)
         return arrays
 
-    def candidates(self, training: Sequence[Atlas], typical: Atlas) -> dict[str, FusionConfig]:
+    def candidates(self, methods: Sequence[str], training: Sequence[Atlas], typical: Atlas) -> dict[str, FusionConfig]:
         """By name, each method with the blur that suits the `training` atlases, on the voxels of the `typical` one."""
         grid, candidates = typical.grid, {}
         spacing = [float(step) for step, size in zip(grid.spacing, grid.shape, strict=True) if size > 1]
-        for method, weighed_as in _DECONVOLVED.items():
+        for method in methods:
+            weighed_as = _DECONVOLVED[method]
             blurs = {"search": search_blur(partial(self._total, training, method))}
             if errors := [one for atlas in training if (one := self._measured[atlas][f"{weighed_as} errors"]).any()]:
                 blurs["registration error"] = fit_blur(np.sum(errors, axis=0), relative_steps(grid.shape, grid.spacing))
@@ -147,9 +177,13 @@ class _BlurTuning:
         return sum(self._scores[atlas, method, blur] for atlas in training)
 
 
+def _most_atlases(validation: CrossValidation) -> int:
+    return min(len(validation.library.atlases), MOST_ATLASES)
+
+
 def _fewest_atlases(curves: Sequence[np.ndarray], validation: CrossValidation) -> int:
     """The fewest that lose next to no Dice. A curve has the Dice with each of `_COUNTS` atlases, then with all."""
-    most = min(len(validation.library.atlases), MOST_ATLASES)
+    most = _most_atlases(validation)
     # What was labelled in few atlases would be lost whenever those are not among the best.
     if not curves or any(map(abstains, validation.library.atlases)):
         return most
@@ -173,23 +207,27 @@ def fused_labels(fusions: FusionCache, config: FusionConfig) -> np.ndarray:
     return labels
 
 
-def _first_round(validation: CrossValidation, atlas: Atlas, configs: Sequence[FusionConfig]) -> Arrays:
+def _first_round(
+    validation: CrossValidation, atlas: Atlas, configs: Sequence[FusionConfig], deconvolved: Sequence[str]
+) -> Arrays:
     """The score of each of `configs`, the scores by number of atlases, and what `_BlurTuning` needs."""
 
     def compute() -> Arrays:
-        fusions, reference, ranking = _crop(validation, atlas)
+        case = validation.case(atlas)
+        fusions, reference, _ = _crop(case, atlas)
+        ranking = np.argsort([-one.affine_similarity for one in case.registered.atlases], kind="stable").tolist()
         scores = [_score(fusions.fuse(config).labels, reference) for config in configs]
         subsets = (fusions.subset(ranking[:count]) for count in (*_COUNTS, MOST_ATLASES))
         counts = [_score(subset.fuse(JOINT).labels, reference) for subset in subsets]
         arrays = {"configs": np.array(scores), "counts": np.array(counts)}
-        return arrays | _BlurTuning.measure(validation, atlas, fusions, reference)
+        return arrays | _BlurTuning.measure(validation, atlas, fusions, reference, deconvolved)
 
-    return validation.cached(atlas, ("first round", configs), compute)
+    return validation.cached(atlas, ("first round", configs, deconvolved), compute)
 
 
 def _second_round(validation: CrossValidation, atlas: Atlas, configs: Sequence[FusionConfig]) -> Arrays:
     def compute() -> Arrays:
-        fusions, reference, _ = _crop(validation, atlas)
+        fusions, reference, _ = _crop(validation.case(atlas), atlas)
         return {"configs": np.array([_score(fusions.fuse(config).labels, reference) for config in configs])}
 
     return validation.cached(atlas, ("second round", configs), compute)
@@ -202,9 +240,8 @@ def _score(result: np.ndarray, reference: Reference) -> float:
     return float(np.nansum(weights * reference.dice(result)) / (weights.sum() or 1))
 
 
-def _crop(validation: CrossValidation, atlas: Atlas) -> tuple[FusionCache, Reference, list[int]]:
-    """A box of the atlas's case, its reference, and the atlases' indices from the best aligned to the worst."""
-    case = validation.case(atlas)
+def _crop(case: LeftOutCase, atlas: Atlas) -> tuple[FusionCache, Reference, Box]:
+    """A box of the atlas's case: its fusions, its reference, and where it lies."""
     warped, whole = case.registered.for_fusion(), case.reference
     box = _crop_box(warped.atlases[0].labels * whole.labelled, int(atlas.fingerprint[:8], 16))
 
@@ -213,8 +250,7 @@ def _crop(validation: CrossValidation, atlas: Atlas) -> tuple[FusionCache, Refer
         return replace(record, **{name: np.ascontiguousarray(array[box]) for name, array in arrays.items()}, **changes)
 
     fusions = FusionCache(cropped(warped, atlases=[cropped(one, native=None) for one in warped.atlases]))
-    ranking = np.argsort([-one.affine_similarity for one in case.registered.atlases], kind="stable").tolist()
-    return fusions, Reference.of(whole.labels[box], ~whole.labelled[box], whole.label_set), ranking
+    return fusions, Reference.of(whole.labels[box], ~whole.labelled[box], whole.label_set), box
 
 
 def _registration_errors(

@@ -36,7 +36,8 @@ from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.structures import Structure
 from atlasfusion.training.model import AUTO, TrainedModel, find_model
-from atlasfusion.training.selection import FusionCache
+from atlasfusion.training.selection import UNTRAINED, FusionCache
+from atlasfusion.training.trained import SET_ASIDE
 from atlasfusion.workflows.known import KnownLabels, KnownSlices, following, read_known
 from atlasfusion.workflows.memory import fit_to_memory
 from atlasfusion.workflows.outputs import Outputs
@@ -293,7 +294,7 @@ def _register_and_warp(target: Target, plan: Plan, pool: Pool, progress: Progres
 
 
 def _fuse_and_correct(registered: RegisteredLibrary, plan: Plan, pool: Pool, progress: Progress) -> Fused:
-    """The fusion that training chose, followed by its learned correction where that helped."""
+    """The fusion that training chose, with the learned correction and the network where they helped."""
     model = plan.model
     assert model is not None
     progress.report("Fusing labels", AUTO)
@@ -372,19 +373,24 @@ def _estimate_dice(
     model, library, wanted = plan.model, plan.library, plan.structures
     if model is None:
         return {}, {}
-    estimates, doubts = model.assess(registered, fused, method)
+    estimates, ranges, doubts = model.assess(registered, fused, method)
     doubts = {label: reason for label, reason in doubts.items() if label in wanted}
     for reason in dict.fromkeys(doubts.values()):
         names = [library.structures[label].name for label in doubts if doubts[label] == reason]
         progress.warn(f"Review {listing(names)}: {reason}.")
-    training: dict[str, Any] = {"model": model.fingerprint}
-    if method == AUTO:
+    training: dict[str, Any] = {"model": model.fingerprint} | (model.changes.record if model.changes else {})
+    if SET_ASIDE in fused.details:
+        training["method"] = str(UNTRAINED)
+        training["method_by_structure"] = {}
+    elif method == AUTO:
         selection = model.final.selection
         training["method"] = str(selection.general)
         training["method_by_structure"] = {
             str(label): str(fusion) for label, fusion in selection.by_structure.items() if label not in library.overlaps
         }
     training["estimated_dice"] = {str(label): dice for label, dice in estimates.items()}
+    if ranges:
+        training["estimated_dice_range"] = {str(label): list(ends) for label, ends in ranges.items()}
     training["doubtful"] = {str(label): reason for label, reason in doubts.items()}
     return estimates, {"training": training}
 

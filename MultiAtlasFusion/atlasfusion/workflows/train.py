@@ -1,27 +1,64 @@
 """Train a library on its own atlases, for `method="auto"`."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from atlasfusion.errors import listing
+from atlasfusion.errors import InputError, listing
 from atlasfusion.io.atomic import atomic_path
 from atlasfusion.io.backups import move_aside
 from atlasfusion.io.formats import FilePath
+from atlasfusion.io.images import read_grid
 from atlasfusion.library.library import Library, LibrarySource, model_paths, open_library, writable_path
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.runtime.cluster import open_pool
+from atlasfusion.runtime.threads import available_cores
 from atlasfusion.training.common_space import MOST_ATLASES, build_space
 from atlasfusion.training.correction import reproducible_learning
-from atlasfusion.training.cross_validation import CrossValidation, group_subjects
-from atlasfusion.training.fitting import FEWEST_SUBJECTS, TrainingResult, fit_model, mean_dice
-from atlasfusion.training.model import AUTO, BASELINE, save
-from atlasfusion.training.selection import CORRECTED, JOINT, UNTRAINED, MethodSelection
+from atlasfusion.training.cross_validation import CrossValidation, affordable_cases, group_subjects, region_voxels
+from atlasfusion.training.dice_estimate import COVERAGE
+from atlasfusion.training.effort import (
+    EFFORTS,
+    FEWEST_SUBJECTS,
+    FEWEST_WITH_NETWORK,
+    HOW_TO_GET_TORCH,
+    Effort,
+    effort_named,
+    has_torch,
+)
+from atlasfusion.training.fitting import NetworkWanted, TrainingResult, fit_model, mean_dice
+from atlasfusion.training.model import AUTO, BASELINE, TrainedModel, earlier_model, save
+from atlasfusion.training.selection import (
+    CORRECTED,
+    JOINT,
+    NETWORK,
+    NETWORK_AND_ATLASES,
+    NETWORK_AND_CORRECTION,
+    UNTRAINED,
+    MethodSelection,
+)
 from atlasfusion.training.subjects import find_subjects
+from atlasfusion.training.unlabelled import UnlabelledScans
+from atlasfusion.workflows.coupled_trial import try_coupled
 from atlasfusion.workflows.memory import fit_to_memory
+from atlasfusion.workflows.targets import find_targets
+
+Scans = FilePath | Sequence[FilePath] | None
+
+_DESCRIPTIONS = {
+    CORRECTED: f"{JOINT} with the learned correction",
+    NETWORK: f"{JOINT}, lets the network decide",
+    NETWORK_AND_ATLASES: f"{JOINT}, combines that with the network",
+    NETWORK_AND_CORRECTION: f"{JOINT} with the learned correction, combines that with the network",
+}
+_WITHOUT_TORCH = (
+    "With PyTorch, training would also fit a network, which helps most where the anatomy varies, as in the "
+    f"heart and the abdomen. {HOW_TO_GET_TORCH}."
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +77,8 @@ class Trained:
 def train(
     library: LibrarySource,
     *,
+    effort: str = "normal",
+    unlabelled: Scans = None,
     names: FilePath | None = None,
     exclude: Sequence[str] = (),
     trust_image_geometry: bool = False,
@@ -50,30 +89,47 @@ def train(
 ) -> Trained:
     """Segment each atlas from the others, and keep what works best. From then on `segment` uses it by default.
 
-    Needs scikit-learn, and five subjects. Atlases of one person, whether the library says so or their scans do, are
-    left out together. The same atlases give the same model, and a stopped run goes on where it was. The keywords are
-    as in `segment`.
+    Needs scikit-learn, and five subjects. With PyTorch it also trains a network, and three subjects are enough.
+    `effort` is "quick", "normal" or "thorough". `unlabelled` are scans without labels, or folders of them, from which
+    the network learns too. Atlases of one person, whether the library says so or their scans do, are left out together.
+    A stopped run goes on where it was, and after atlases were added it goes on from the earlier network. The other
+    keywords are as in `segment`.
 
         print(*train("atlases").summary)
     """
-    reporter = Progress(progress)
+    reporter, level = Progress(progress), effort_named(effort)
     reporter.report("Checking the library")
     as_trained = open_library(library, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude)
     opened = as_trained.current or as_trained
     for warning in opened.warnings:
         reporter.warn(warning)
-    if refusal := _too_few_subjects(as_trained, group_subjects(opened.atlases), reporter):
+    network = has_torch()
+    scans = _unlabelled_scans(unlabelled, opened, level, reporter)
+    if scans and not network:
+        raise InputError("Learning from unlabelled scans", "needs PyTorch, which is not installed", HOW_TO_GET_TORCH)
+    if refusal := _too_few_subjects(as_trained, group_subjects(opened.atlases), network, reporter):
         return refusal
     path, store = writable_path(opened, "model"), Cache.open(cache)
+    earlier = earlier_model(opened) if network else None
     with reproducible_learning(), open_pool(jobs, scheduler, reporter) as pool:
         pool = fit_to_memory(pool, opened, reporter, best=MOST_ATLASES, whole_targets=True)
-        space = build_space(opened.atlases, store, pool, reporter)
-        validation = find_subjects(CrossValidation(opened, space, store), pool, reporter)
-        if refusal := _too_few_subjects(as_trained, validation.subjects, reporter):
+        minutes = _minutes(opened, level, len(scans), network, pool.jobs)
+        reporter.report(f"Training takes about {describe_minutes(minutes)}", seconds_left=round(60 * minutes))
+        if network:
+            _say_if_on_a_gpu(reporter)
+        space = build_space(opened.atlases, store, pool, reporter, earlier.space if earlier else None)
+        validation = CrossValidation(
+            opened, space, store, (), earlier.fold_of if earlier else {}, level.registered_voxels
+        )
+        validation = find_subjects(validation, pool, reporter)
+        if refusal := _too_few_subjects(as_trained, validation.subjects, network, reporter):
             return refusal
-        training = fit_model(validation, pool, reporter)
+        wanted = NetworkWanted(scans, earlier) if network else None
+        training = fit_model(validation, level, wanted, pool, reporter)
+        advice = try_coupled(validation, training, pool, reporter) if level.tries_coupled else []
     steps = {name: mean_dice(dice) for name, dice in training.dice.items()}
     summary = [*_on_selection(training.model.final.selection, opened), *_on_accuracy(training, steps, validation)]
+    summary += [*(_on_network(training, earlier) if network else [_WITHOUT_TORCH]), *advice]
     with atomic_path(path) as staged:
         save(training.model, staged)
         if path.is_file() and path.read_bytes() != staged.read_bytes():
@@ -83,11 +139,59 @@ def train(
     return Trained(path, summary, steps, reporter.warnings)
 
 
-def _too_few_subjects(library: Library, subjects: Mapping[str, str], progress: Progress) -> Trained | None:
-    count = len(set(subjects.values()))
-    if count >= FEWEST_SUBJECTS:
+def training_minutes(library: Library, unlabelled: Scans = None, jobs: int | None = None) -> dict[str, float]:
+    """By effort, about how long `train` takes on a desktop computer with nothing cached."""
+    library, minutes = library.current or library, {}
+    for name, level in EFFORTS.items():
+        scans = len(_unlabelled_scans(unlabelled, library, level, Progress()))
+        minutes[name] = round(_minutes(library, level, scans, has_torch(load=False), jobs or available_cores()), 1)
+    return minutes
+
+
+def describe_minutes(minutes: float) -> str:
+    """As roughly as it is known."""
+    if minutes < 1.5:
+        return "a minute"
+    if minutes < 90:
+        return f"{round(minutes) if minutes < 15 else 5 * round(minutes / 5)} minutes"
+    return f"{round(minutes / 60)} hours"
+
+
+def _minutes(library: Library, effort: Effort, unlabelled: int, network: bool, jobs: int) -> float:
+    count, voxels = len(library.atlases), region_voxels(library.atlases[0])
+    cases = min(count, affordable_cases(voxels, count, effort.registered_voxels))
+    return effort.minutes(cases, min(count - 1, MOST_ATLASES), unlabelled, voxels, network, jobs)
+
+
+def _unlabelled_scans(given: Scans, library: Library, effort: Effort, progress: Progress) -> UnlabelledScans:
+    """As many as the effort allows, spread over the list. One that cannot be opened is refused before the long work."""
+    if given is None:
+        return {}
+    paths = [Path(one) for one in ([given] if isinstance(given, str | os.PathLike) else given)]
+    found = list(find_targets(paths, library, progress).items())
+    most = affordable_cases(region_voxels(library.atlases[0]), len(library.atlases), effort.registered_voxels)
+    if len(found) > most:
+        progress.warn(f"Of the {len(found)} unlabelled scans, {most} are used at this effort.")
+        found = [found[index * len(found) // most] for index in range(most)]
+    for name, channels in found:
+        read_grid(channels[0], name)
+    return dict(found)
+
+
+def _say_if_on_a_gpu(progress: Progress) -> None:
+    from atlasfusion.network.learning import device
+
+    if device() != "cpu":
+        progress.warn("The network is trained on the GPU, which was not tested. CUDA_VISIBLE_DEVICES=-1 avoids that.")
+
+
+def _too_few_subjects(
+    library: Library, subjects: Mapping[str, str], network: bool, progress: Progress
+) -> Trained | None:
+    count, fewest = len(set(subjects.values())), FEWEST_WITH_NETWORK if network else FEWEST_SUBJECTS
+    if count >= fewest:
         return None
-    too_few = f"Training needs at least {FEWEST_SUBJECTS} different atlases, and this library has {count}"
+    too_few = f"Training needs at least {fewest} different atlases, and this library has {count}"
     if count < len(library.atlases):
         which = "all" if count == 1 else "some"
         too_few += f": {which} of its {len(library.atlases)} seem to show the same person"
@@ -99,11 +203,13 @@ def _too_few_subjects(library: Library, subjects: Mapping[str, str], progress: P
             summary.append(f"The earlier model is no longer used, and is kept in {move_aside([path], path.parent)}.")
         except OSError:
             summary[1] = f"The earlier model {path} is still used, and its estimated Dice is too high. Remove it."
+    if count >= FEWEST_WITH_NETWORK:
+        summary.append(f"With PyTorch, {FEWEST_WITH_NETWORK} are enough. {HOW_TO_GET_TORCH}.")
     return Trained(None, summary, {}, progress.warnings)
 
 
 def _on_selection(selection: MethodSelection, library: Library) -> list[str]:
-    general = f"{JOINT} with the learned correction" if selection.general == CORRECTED else str(selection.general)
+    general = _DESCRIPTIONS.get(selection.general, str(selection.general))
     atlases = "all" if selection.atlases >= len(library.atlases) else "the best"
     sentences = [f"From now on auto fuses {atlases} {selection.atlases} atlases by {general}, and cleans the shapes."]
     if selection.configs == [UNTRAINED]:
@@ -133,5 +239,19 @@ def _on_accuracy(training: TrainingResult, steps: Mapping[str, float], validatio
     return [
         *sentences,
         f"Results now carry an estimated Dice. On left-out atlases it was off by {error:.3f} on average; "
-        f"guessing each structure's mean was off by {guess:.3f}.",
+        f"guessing each structure's mean was off by {guess:.3f}. Its range is made to hold in {COVERAGE:.0%} of cases.",
     ]
+
+
+def _on_network(training: TrainingResult, earlier: TrainedModel | None) -> list[str]:
+    if not training.model.final.network:
+        return ["A network was tried, and was not clearly better."]
+    sentences = ["The left-out figures are cautious: the final network has learned from more atlases, and for longer."]
+    if earlier:
+        sentences.append(f"It went on from the network of {len(earlier.atlases)} atlases.")
+    if training.unlabelled:
+        sentences.append(
+            f"It also learned from its own guesses on {training.unlabelled} unlabelled scans, "
+            "which were neither scored nor added to the library."
+        )
+    return sentences

@@ -110,8 +110,13 @@ def _cross_validation(
     library: Library, model: TrainedModel | None, cache: Cache, pool: Pool, progress: Progress
 ) -> tuple[CrossValidation, TrainedModel | None]:
     """The library in folds by subject, and its model if that was trained with the same folds."""
+    if model and model.atlases.keys() != {atlas.fingerprint for atlas in library.atlases}:
+        progress.warn(
+            "That model cannot be tested fairly on these atlases, so this report is of the untrained library."
+        )
+        model = None
     if model:
-        validation = CrossValidation(library, model.space, cache, model.same_subject)
+        validation = CrossValidation(library, model.space, cache, model.same_subject, model.fold_of)
     else:
         validation = CrossValidation(library, build_space(library.atlases, cache, pool, progress), cache)
     validation = find_subjects(validation, pool, progress)

@@ -23,6 +23,25 @@ def subject(seed):
     return scan, sitk.GetImageFromArray(values)
 
 
+def dyed_subject(seed):
+    """With bright spots, label 7, that lie elsewhere in each subject, where no warp can find them."""
+    scan, labels = subject(seed)
+    values, grey = sitk.GetArrayFromImage(labels), sitk.GetArrayFromImage(scan)
+    spot = np.zeros(values.shape, bool)
+    spot.flat[np.random.default_rng(seed).choice(np.flatnonzero(values), 10)] = True
+    spot = ndimage.binary_dilation(spot)
+    values[spot], grey[spot] = 7, 1.3 * grey.max()
+    return sitk.GetImageFromArray(grey), sitk.GetImageFromArray(values)
+
+
+def write_atlases(folder, pairs, first=1):
+    for number, pair in enumerate(pairs, first):
+        for part, image in zip(("images", "labels"), pair, strict=True):
+            (folder / part).mkdir(parents=True, exist_ok=True)
+            sitk.WriteImage(image, folder / part / f"subject_{number}.nrrd")
+    return folder
+
+
 def copy_of_trained(folder):
     return Path(shutil.copytree(TRAINED, folder / "library"))
 

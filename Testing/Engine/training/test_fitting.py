@@ -136,16 +136,18 @@ def test_a_folds_settings_are_chosen_without_its_own_scores(monkeypatch):
     validation = CrossValidation(library, storage.load(model_of(TRAINED)).space, Cache.open())
     loud, case = validation.held_out()[1], random_fusions(0)
     reference = Reference.of(case.warped.atlases[0].labels, None, LabelSet(LABELS))
-    blurs = tuning._BlurTuning.measure(validation, loud, case, reference)
+    blurs = tuning._BlurTuning.measure(validation, loud, case, reference, list(tuning._DECONVOLVED))
 
-    def scores(validation, atlas, fusions):
+    def scores(validation, atlas, fusions, deconvolved=()):
         favoured = [float(atlas is loud and ("gain", -8.0) in fusion.changes) for fusion in fusions]
         errors = {"patch errors": np.array([1.0, 0, 0, 0, 0]) + 100 * (atlas is loud)}
         return {"configs": np.array(favoured), "counts": np.zeros(4), **blurs, **errors}
 
     monkeypatch.setattr(tuning, "_first_round", scores)
     monkeypatch.setattr(tuning, "_second_round", scores)
+    monkeypatch.setattr(tuning, "_losses", lambda _, atlas, methods: [0.1 * (one == "gaussian") for one in methods])
     tuned = tuning.tune(validation, validation.held_out(), LocalPool(), Progress())
+    assert "gaussian" in tuning._ROUNDS and not any("gaussian" in one.candidates for one in tuned)
     follows = [one.candidates["local-msd"].changes == (("gain", -8.0),) for one in tuned]
     assert follows == [fold != validation.fold(loud) for fold in range(5)]
     blurred = [dict(one.candidates["patch, deconvolved by registration error"].changes) for one in tuned]

@@ -25,10 +25,10 @@ from atlasfusion.runtime.filesystem import user_models_folder
 from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training import common_space as space
 from atlasfusion.training import model as storage
-from atlasfusion.training.dice_estimate import PREDICTORS, SMALLNESS, TRUNCATION, DiceEstimator
+from atlasfusion.training.dice_estimate import COVERAGE, PREDICTORS, SMALLNESS, TRUNCATION, DiceEstimator
 from atlasfusion.training.selection import MethodSelection
 from atlasfusion.workflows.segment import Plan
-from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, subject
+from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, subject, write_atlases
 
 
 def segment(scan, **options):
@@ -103,7 +103,7 @@ def test_the_wrong_anatomy_is_flagged_and_estimated_low():
     noise = sitk.GetImageFromArray(np.random.default_rng(0).random((36, 40), np.float32))
     result = segment(sitk.SmoothingRecursiveGaussian(noise, 2.0))
     assert list(result.record["training"]["doubtful"]) == ["1", "2", "5"]
-    assert max(result.estimates.values()) < 0.7
+    assert max(result.estimates.values()) < 0.3
 
 
 def test_the_estimator_learns_a_known_relation():
@@ -111,8 +111,19 @@ def test_the_estimator_learns_a_known_relation():
     dice = 1.02 - np.exp(np.log([0.1, 0.25]) + 0.8 * tables[..., 0])
     dice[::2, 1] = np.nan
     estimator = DiceEstimator.fit(tables, dice)
-    assert estimator.weights == pytest.approx([0.8, 0, 0, 0, 0, 0, 0], abs=0.05)
+    assert estimator.weights == pytest.approx([0.8] + [0] * (PREDICTORS - 1), abs=0.05)
     assert estimator.estimate(tables[1]) == pytest.approx(dice[1], abs=0.005)
+
+
+def test_the_range_holds_as_often_as_it_claims():
+    random, held = np.random.default_rng(0), []
+    for _ in range(60):
+        tables = random.normal(0, 0.2, (30, 3, PREDICTORS))
+        dice = 1.02 - np.exp(np.log(0.2) + tables[..., 0] + random.laplace(0, 0.1, (30, 3)))
+        estimator = DiceEstimator.cross_validated(tables[:10], dice[:10])[0]
+        low, high = np.moveaxis([estimator.ranges(estimator.estimate(table)) for table in tables[10:]], -1, 0)
+        held.append(np.mean((low <= dice[10:]) & (dice[10:] <= high)))
+    assert np.mean(held) == pytest.approx(COVERAGE, abs=0.04)
 
 
 def test_a_small_structure_is_estimated_low_only_if_it_is_cut_off():
@@ -228,8 +239,8 @@ def test_a_model_is_plain_data_and_survives_saving(tmp_path):
 
 def test_a_newer_format_asks_for_an_update(tmp_path):
     library = copy_of_trained(tmp_path)
-    rewrite(model_of(library), lambda header: header.update(format_version=3, space="laid out anew"))
-    assert "has format 3, and this release reads up to 2. Update" in refusal(library)
+    rewrite(model_of(library), lambda header: header.update(format_version=4, space="laid out anew"))
+    assert "has format 4, and this release reads up to 3. Update" in refusal(library)
 
 
 @pytest.mark.parametrize(
@@ -288,7 +299,29 @@ def test_a_changed_library_is_noticed_and_a_renamed_one_is_not(tmp_path):
         sitk.WriteImage(image, library / part / "subject_7.nrrd")
         (library / part / "subject_3.nrrd").unlink()
     sitk.WriteImage(subject(8)[1], library / "labels" / "subject_2.nrrd")
-    assert "(changed: subject_2; added: subject_7; removed: subject_3)" in refusal(library)
+    result = atlasfusion.segment(subject(20)[0], library, jobs=1)
+    training = result.record["training"]
+    warned = " ".join(result.warnings)
+    assert "(changed: subject_2; added: subject_7; removed: subject_3). The model stays in use" in warned
+    assert (training["method"], training["removed"]) == ("learned correction", ["subject_3"])
+    assert training["predates"] == ["subject_2", "subject_7"]
+
+
+def test_an_added_atlas_votes_at_once_and_validate_does_not_test_the_earlier_model(tmp_path):
+    library = write_atlases(copy_of_trained(tmp_path), [subject(7)], first=7)
+    rewrite(next(library.glob(".atlasfusion/model-*")), lambda header: header["final"].update(atlases=6))
+    result = atlasfusion.segment(subject(20)[0], library, jobs=1)
+    assert len(result.record["atlases"]) == 7 and result.record["training"]["predates"] == ["subject_7"]
+    validated = atlasfusion.validate(library, tmp_path / "report", methods=["auto"], jobs=1)
+    assert any("this report is of the untrained library" in warning for warning in validated.warnings)
+
+
+def test_a_model_does_not_serve_other_structures_or_mostly_other_atlases(tmp_path):
+    scan, labels = subject(7)
+    library = write_atlases(copy_of_trained(tmp_path), [(scan, sitk.ChangeLabel(labels, {5: 9}))], first=7)
+    assert "its structures are no longer the same" in refusal(library)
+    write_atlases(library, map(subject, range(13, 18)), first=3)
+    assert "most of the atlases that the model learned from are gone or differ" in refusal(library)
 
 
 def test_a_model_does_not_serve_an_atlas_that_it_learned_from_and_that_is_now_excluded():

@@ -12,11 +12,14 @@ import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.library.library import open_library, writable_path
+from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
-from atlasfusion.training import fitting
+from atlasfusion.runtime.threads import LocalPool
+from atlasfusion.training import correction_fitting, fitting
 from atlasfusion.training import model as storage
 from atlasfusion.training.cross_validation import CrossValidation
 from atlasfusion.training.selection import MAJORITY, MethodSelection
+from atlasfusion.workflows import coupled_trial
 from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, rescan, subject, write_masks
 
 
@@ -35,6 +38,7 @@ def trained(tmp_path_factory):
 def test_training_finds_a_gain_that_holds_on_a_new_scan(trained):
     assert trained.steps["learned correction"] > trained.steps["untrained"] + 0.002
     assert "learned correction" in trained.summary[0]
+    assert "With PyTorch, training would also fit a network" in trained.summary[-1]
     assert storage.load(trained.model).dice == trained.steps["auto"]
     scan, truth = subject(20)
     assert mean_dice(atlasfusion.segment(scan, trained.model.parents[1], jobs=1), truth) > 0.95
@@ -50,7 +54,7 @@ def test_the_summary_compares_with_what_auto_is_without_training(trained, tmp_pa
 
 @pytest.mark.extras
 def test_a_choice_that_loses_on_left_out_atlases_gives_way_to_the_defaults(tmp_path, monkeypatch):
-    monkeypatch.setattr(fitting, "fit_corrector", lambda *arguments, seed: None)
+    monkeypatch.setattr(correction_fitting, "fit_corrector", lambda *arguments, seed: None)
     monkeypatch.setattr(fitting, "_select", lambda *arguments: MethodSelection(1, MAJORITY))
     trained = atlasfusion.train(untrained_copy(tmp_path), jobs=1)
     assert trained.steps["auto"] == trained.steps["untrained"] and "untrained default" in trained.summary[1]
@@ -76,8 +80,8 @@ def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_p
 
     def outcome(validation):
         atlases = validation.held_out()
-        own, other = (fitting._fit_without((validation, atlases, one)) for one in (fold, fold + 1))
-        sample = fitting._sample(validation, atlas, fitting.NO_FOLD)
+        own, other = (correction_fitting._fit_without((validation, atlases, one)) for one in (fold, fold + 1))
+        sample = correction_fitting.correction_sample(validation, atlas, fitting.NO_FOLD)
         return (
             own.first[0].layers[0],
             own.correct(sample.maps, validation.labels, sample.truth)[1].dense(5),
@@ -146,7 +150,37 @@ def test_too_few_atlases_keep_the_defaults(run, tmp_path):
     result = json.loads(done.stdout)
     assert (done.returncode, result["model"]) == (0, None)
     assert "needs at least 5 different atlases, and this library has 4" in result["summary"][0]
-    assert not (library / ".atlasfusion").exists()
+    assert "With PyTorch, 3 are enough" in result["summary"][-1] and not (library / ".atlasfusion").exists()
+
+
+def test_a_wrong_effort_and_unusable_unlabelled_scans_are_refused_before_any_work(tmp_path):
+    library = untrained_copy(tmp_path)
+    (tmp_path / "broken.nrrd").write_text("NRRD0004")
+    for options, message in (
+        ({"effort": "fast"}, "Choose from quick, normal, thorough"),
+        ({"unlabelled": tmp_path / "broken.nrrd"}, "broken.nrrd"),
+        ({"unlabelled": tmp_path / "missing"}, "missing"),
+        ({"unlabelled": library / "images"}, "needs PyTorch"),
+    ):
+        with pytest.raises(atlasfusion.InputError, match=message):
+            atlasfusion.train(library, **options)
+
+
+@pytest.mark.extras
+def test_coupled_is_tried_where_voting_is_close_and_dropped_once_it_is_behind(monkeypatch):
+    library, tried = open_library(TRAINED), []
+    validation = CrossValidation(library, storage.load(model_of(TRAINED)).space, Cache.open())
+    dice = coupled_trial._dice(validation, library.atlases[0])
+    monkeypatch.setattr(coupled_trial, "_dice", lambda validation, atlas: tried.append(atlas) or dice)
+
+    def advice(auto, majority):
+        scores = {"auto": np.full((6, 3), auto), "majority": np.full((6, 3), majority)}
+        training = fitting.TrainingResult(None, scores, library.atlases, (0, 0), 0)
+        return coupled_trial.try_coupled(validation, training, LocalPool(), Progress())[-1]
+
+    assert "was not tried" in advice(0.9, 0.8) and not tried and 0.85 < dice.mean() < 0.99
+    assert "On 2 left-out atlases" in advice(0.99, 0.98) and len(tried) == 2
+    assert "--method coupled" in advice(0.8, 0.79)
 
 
 def test_without_scikit_learn_training_says_how_to_get_it(tmp_path, monkeypatch):

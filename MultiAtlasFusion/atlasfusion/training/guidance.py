@@ -1,0 +1,72 @@
+"""What the network is given of a scan: its intensities and the untrained posteriors, along the library's axes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from atlasfusion.fusion.posteriors import StructurePosteriors
+from atlasfusion.fusion.run import Fused
+from atlasfusion.network.inputs import NetworkInput, Orientation
+from atlasfusion.network.plan import NetworkPlan
+from atlasfusion.network.unet import Network
+from atlasfusion.registration.registered import RegisteredLibrary
+from atlasfusion.training.common_space import CommonSpace
+
+_NETWORK_SHARE = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class GuidedScan:
+    """The box of a registered target, with its `spacing` in millimetres. `orientation` led here from its own axes."""
+
+    image: np.ndarray
+    posteriors: StructurePosteriors
+    spacing: np.ndarray
+    orientation: Orientation
+
+    @classmethod
+    def of(
+        cls, registered: RegisteredLibrary, untrained: Fused, space: CommonSpace, labels: Sequence[int]
+    ) -> "GuidedScan":
+        """From the untrained fusion of the `registered` atlases."""
+        spacing = registered.grid.spacing
+        orientation = Orientation.of(space.steps_in(registered) * spacing[:, None])
+        image = orientation.array(registered.target.image[registered.box])
+        posteriors = orientation.posteriors(StructurePosteriors.of(untrained.posteriors, labels))
+        return cls(image, posteriors, spacing[list(orientation.axes)], orientation)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """For the cache."""
+        table, orientation = self.posteriors.table, np.array([self.orientation.axes, self.orientation.flipped])
+        plain = {"image": self.image, "spacing": self.spacing, "orientation": orientation}
+        return plain | {"posteriors": table.data, "voxels": table.indices, "starts": table.indptr}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "GuidedScan":
+        """The inverse of `to_arrays`."""
+        image, starts, (axes, flipped) = arrays["image"], arrays["starts"], arrays["orientation"].tolist()
+        table = sparse.csr_array((arrays["posteriors"], arrays["voxels"], starts), (len(starts) - 1, image.size))
+        orientation = Orientation(tuple(axes), tuple(map(bool, flipped)))
+        return cls(image, StructurePosteriors(image.shape, table), arrays["spacing"], orientation)
+
+    def input_for(self, plan: NetworkPlan) -> NetworkInput:
+        """On the network's grid."""
+        return NetworkInput.of(plan, self.image, self.posteriors, self.spacing)
+
+    def predict(self, network: Network, jobs: int = 1) -> StructurePosteriors:
+        """The network's posteriors, in the target's own axes and voxels."""
+        found = network.predict(self.input_for(network.plan), self.image.shape, jobs)
+        return self.orientation.inverse.posteriors(found)
+
+
+def mixed(network: StructurePosteriors, atlases: StructurePosteriors) -> StructurePosteriors:
+    """The weighted mean of both. A network that is sure wins, and where it is not the atlases decide."""
+    table = np.float32(_NETWORK_SHARE) * network.table + np.float32(1 - _NETWORK_SHARE) * atlases.table
+    return StructurePosteriors(network.shape, sparse.csr_array(table))
+
+
+def has_other_contrast(registered: RegisteredLibrary) -> bool:
+    """Whether the target is of another modality than most atlases, so that what was learned on those does not hold."""
+    return 2 * len(registered.record["other_contrast"]) > len(registered.atlases)

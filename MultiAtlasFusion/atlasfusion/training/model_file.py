@@ -1,0 +1,251 @@
+"""A trained model's file: a zip archive of `.npy` arrays and a JSON header, which `numpy.load` opens too.
+
+It holds no pickle. Format 2 adds fusion with `adapt` and an estimator for it, and its scores are those of cleaned
+results. Format 3 adds the networks, the range of the estimated Dice, and each atlas's fold.
+"""
+
+import hashlib
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from atlasfusion import __version__
+from atlasfusion.errors import InputError
+from atlasfusion.fusion.table import METHODS, resolve
+from atlasfusion.io.atomic import atomic_path
+from atlasfusion.network.plan import MOST_LEVELS, NetworkPlan
+from atlasfusion.network.unet import Network, weight_shapes
+from atlasfusion.runtime.temporary import sweep_partials
+from atlasfusion.training.common_space import CommonSpace
+from atlasfusion.training.correction import Corrector, Perceptron
+from atlasfusion.training.cross_validation import FOLDS
+from atlasfusion.training.dice_estimate import NETWORK_DISAGREEMENT, PREDICTORS, DiceEstimator
+from atlasfusion.training.features import feature_counts
+from atlasfusion.training.scoring import LabelSet
+from atlasfusion.training.selection import LEARNED, WITH_CORRECTION, WITH_NETWORK, FusionConfig, MethodSelection
+from atlasfusion.training.trained import BASELINE, ESTIMATED_METHODS, FORMAT_VERSION, TrainedFusion, TrainedModel
+
+TRAIN_AGAIN = "Run atlasfusion train again"
+_HEADER = "model.json"
+_LARGEST_BYTES = 500e6
+_DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
+
+def save(model: TrainedModel, path: Path) -> None:
+    """Write the model, whole or not at all. The same model gives the same bytes."""
+    arrays: dict[int, tuple[str, np.ndarray]] = {}
+
+    def name_of(array: np.ndarray) -> str:
+        return arrays.setdefault(id(array), (f"{len(arrays)}.npy", array))[0]
+
+    header = json.dumps(_describe(model), default=name_of, indent=1)
+    sweep_partials(path.parent)
+    with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), header, zipfile.ZIP_DEFLATED)
+        for name, array in arrays.values():
+            content = io.BytesIO()
+            np.lib.format.write_array(content, array, allow_pickle=False)
+            archive.writestr(zipfile.ZipInfo(name), content.getvalue(), zipfile.ZIP_DEFLATED)
+
+
+def _describe(model: TrainedModel) -> dict[str, Any]:
+    """The header, with arrays in place of their members' names. Its keys are the format's, and never change."""
+
+    def config(one: FusionConfig) -> dict[str, Any]:
+        return {"method": one.method, "changes": one.changes}
+
+    def network(one: Network) -> dict[str, Any]:
+        spacing = [size if math.isfinite(size) else None for size in one.plan.spacing]
+        return {"spacing": spacing, "levels": one.plan.levels, "patch": one.plan.patch, "weights": one.weights}
+
+    def fusion(one: TrainedFusion) -> dict[str, Any]:
+        stages = one.corrector and (one.corrector.first, one.corrector.second)
+        return {
+            "atlases": one.selection.atlases,
+            "general": config(one.selection.general),
+            "special": {label: config(own) for label, own in one.selection.by_structure.items()},
+            "stages": stages and [[perceptron.layers for perceptron in stage] for stage in stages],
+            **({"network": network(one.network), "least_agreement": one.least_agreement} if one.network else {}),
+        }
+
+    def estimator(one: DiceEstimator) -> dict[str, Any]:
+        known = _predictors_in(model.format_version)
+        return {
+            "usual_dice": one.usual_dice,
+            "usual_signs": one.usual_predictors[:, :known],
+            "worst_signs": one.worst_predictors[:, :known],
+            "weights": one.weights[:known],
+            **({} if math.isnan(one.spread) else {"spread": one.spread}),
+        }
+
+    space = model.space
+    return {
+        "format_version": model.format_version,
+        "written_by": f"atlasfusion {__version__}",
+        "atlases": dict(sorted(model.atlases.items())),
+        "labels": list(model.labels),
+        "space": {
+            "affines": space.affines,
+            "steps": space.steps,
+            "good_similarity": space.good_similarity,
+            "sketches": space.samples,
+            "sketch_mm": space.sample_mm,
+        },
+        "final": fusion(model.final),
+        "folds": [fusion(fold) for fold in model.folds],
+        "estimators": {method: estimator(one) for method, one in model.estimators.items()},
+        **({} if model.dice is None else {"dice": model.dice}),
+        **({"same_subject": model.same_subject} if model.same_subject else {}),
+        **({"fold_of": dict(sorted(model.fold_of.items()))} if model.fold_of else {}),
+    }
+
+
+def _predictors_in(version: int) -> int:
+    return PREDICTORS if version >= 3 else NETWORK_DISAGREEMENT
+
+
+def trained_on(path: Path) -> tuple[dict[str, str], object]:
+    """The names of a model's atlases by fingerprint, and its format, without its arrays. No names if it is damaged."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            header = _header(archive)
+        return {str(key): str(name) for key, name in dict(header["atlases"]).items()}, header.get("format_version")
+    except _DAMAGE:
+        return {}, None
+
+
+def load(path: Path) -> TrainedModel:
+    """Read a model, or raise `InputError` if it is damaged or of a newer format."""
+    try:
+        content = path.read_bytes()
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            header = _header(archive)
+            if (version := header["format_version"]) in range(1, FORMAT_VERSION + 1):
+                return _Reader(archive).model(header, hashlib.sha256(content).hexdigest()[:16])
+            is_newer = version > FORMAT_VERSION
+    except (*_DAMAGE, AttributeError, OverflowError):
+        is_newer = False
+    if is_newer:
+        cause = f"this model has format {version}, and this release reads up to {FORMAT_VERSION}"
+        raise InputError(path, cause, "Update MultiAtlasFusion, or run atlasfusion train again")
+    raise InputError(path, "this model is damaged", TRAIN_AGAIN)
+
+
+def _header(archive: zipfile.ZipFile) -> Any:
+    _require(sum(member.file_size for member in archive.infolist()) < _LARGEST_BYTES)
+    return json.loads(archive.read(_HEADER))
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise ValueError
+
+
+class _Reader:
+    """Checks all that it reads, so that a bad file fails here and not in the middle of a run."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self.archive = archive
+        self.arrays: dict[str, np.ndarray] = {}  # Folds share networks, and stay so when they are saved again.
+
+    def model(self, header: Mapping[str, Any], fingerprint: str) -> TrainedModel:
+        labels = [int(label) for label in header["labels"]]
+        _require(labels and labels == sorted(set(labels)) and len(header["folds"]) == FOLDS)
+        atlases, same_subject = dict(header["atlases"]), list(dict(header.get("same_subject", ())).items())
+        _require(all(key in atlases for pair in same_subject for key in pair))
+        dice = float(header["dice"]) if "dice" in header else None
+        _require(dice is None or 0 <= dice <= 1)
+        version = int(header["format_version"])
+        fold_of = {str(key): int(fold) for key, fold in header.get("fold_of", {}).items()}
+        _require(fold_of.keys() <= atlases.keys() and set(fold_of.values()) <= set(range(FOLDS)))
+        estimated = [method for method in ESTIMATED_METHODS if version > 1 or method != BASELINE]
+        return TrainedModel(
+            atlases,
+            LabelSet(labels),
+            self.space(header["space"]),
+            self.fusion(header["final"], labels),
+            [self.fusion(fold, labels) for fold in header["folds"]],
+            {method: self.estimator(header["estimators"][method], len(labels), version) for method in estimated},
+            same_subject,
+            dice,
+            fingerprint,
+            version,
+            fold_of,
+        )
+
+    def array(self, name: str, *shape: int | None, gaps: bool = False) -> np.ndarray:
+        if name not in self.arrays:
+            content = io.BytesIO(self.archive.read(name))
+            np.lib.format.read_magic(content)
+            sizes, by_column, kind = np.lib.format.read_array_header_1_0(content)
+            _require(kind.kind == "f")
+            self.arrays[name] = np.frombuffer(content.read(), kind).reshape(sizes, order="F" if by_column else "C")
+        array = self.arrays[name]
+        _require(all(size in (own, None) for own, size in zip(array.shape, shape, strict=True)))
+        _require((np.isfinite(array) | (gaps & np.isnan(array))).all())
+        return array
+
+    def space(self, stored: Mapping[str, Any]) -> CommonSpace:
+        affines = {key: self.array(name, 4, 4) for key, name in stored["affines"].items()}
+        steps, millimetres = self.array(stored["steps"], 3, 3), float(stored["sketch_mm"])
+        _require(all(np.linalg.det(matrix) for matrix in (steps, *affines.values())) and 0 < millimetres < np.inf)
+        samples = {key: self.array(name, None, 4) for key, name in stored["sketches"].items()}
+        return CommonSpace(affines, steps, float(stored["good_similarity"]), samples, millimetres)
+
+    def fusion(self, stored: Mapping[str, Any], labels: list[int]) -> TrainedFusion:
+        def config(one: Mapping[str, Any]) -> FusionConfig:
+            if learned := LEARNED.get(one["method"]):
+                _require(learned not in WITH_CORRECTION or (stored["stages"] and all(stored["stages"])))
+                _require(learned not in WITH_NETWORK or "network" in stored)
+                return learned
+            _require(METHODS[one["method"]].has_posteriors and not METHODS[one["method"]].needs_registration)
+            resolve(one["method"], dict(one["changes"]))
+            return FusionConfig(one["method"]).with_settings(**dict(one["changes"]))
+
+        by_structure = {int(label): config(one) for label, one in stored["special"].items()}
+        selection = MethodSelection(int(stored["atlases"]), config(stored["general"]), by_structure)
+        _require(selection.atlases > 0 and set(by_structure) <= set(labels))
+        corrector = None
+        if stored["stages"]:
+            stages = zip(stored["stages"], feature_counts(len(labels)), strict=True)
+            corrector = Corrector(*([self.perceptron(one, inputs) for one in stage] for stage, inputs in stages))
+        if "network" not in stored:
+            return TrainedFusion(selection, corrector)
+        _require(0 <= (least := float(stored["least_agreement"])) <= 1)
+        return TrainedFusion(selection, corrector, self.network(stored["network"], len(labels)), least)
+
+    def network(self, stored: Mapping[str, Any], structures: int) -> Network:
+        spacing = tuple(math.inf if size is None else float(size) for size in stored["spacing"])
+        plan = NetworkPlan(spacing, int(stored["levels"]), tuple(map(int, stored["patch"])))
+        _require(len(spacing) == len(plan.patch) == 3 and 2 <= plan.levels <= MOST_LEVELS)
+        _require(all(size > 0 for size in (*spacing, *plan.patch)) and math.isfinite(min(spacing)))
+        shapes = weight_shapes(plan, structures)
+        weights = {name: self.array(stored["weights"][name], *shape) for name, shape in shapes.items()}
+        _require(all(one.dtype == np.float32 for one in weights.values()))
+        return Network(plan, weights)
+
+    def perceptron(self, names: list[str], inputs: int) -> Perceptron:
+        layers = []
+        for name in names:
+            layers.append(self.array(name, inputs + 1, None))
+            inputs = layers[-1].shape[1]
+        _require(layers and inputs)
+        return Perceptron(layers)
+
+    def estimator(self, stored: Mapping[str, str], count: int, version: int) -> DiceEstimator:
+        known = _predictors_in(version)
+        usual, worst = (
+            np.pad(self.array(stored[key], count, known, gaps=True), [(0, 0), (0, PREDICTORS - known)])
+            for key in ("usual_signs", "worst_signs")
+        )
+        weights = np.pad(self.array(stored["weights"], known), (0, PREDICTORS - known))
+        spread = float(stored.get("spread", math.nan))
+        _require("spread" not in stored or 0 <= spread < math.inf)
+        return DiceEstimator(self.array(stored["usual_dice"], count, gaps=True), usual, worst, weights, spread)

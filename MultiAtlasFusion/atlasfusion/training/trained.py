@@ -1,0 +1,227 @@
+"""What training keeps of a library, and how that segments a new scan."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from atlasfusion.fusion.posteriors import StructurePosteriors
+from atlasfusion.fusion.run import Fused
+from atlasfusion.fusion.table import METHODS
+from atlasfusion.network.unet import Network
+from atlasfusion.registration.registered import RegisteredLibrary
+from atlasfusion.training.common_space import CommonSpace
+from atlasfusion.training.correction import Corrector
+from atlasfusion.training.dice_estimate import DiceEstimator, measure_predictors
+from atlasfusion.training.features import FeatureMaps
+from atlasfusion.training.guidance import GuidedScan, has_other_contrast, mixed
+from atlasfusion.training.scoring import LabelSet, count_labels
+from atlasfusion.training.selection import (
+    CORRECTED,
+    JOINT,
+    LEARNED,
+    MAJORITY,
+    NETWORK,
+    NETWORK_AND_CORRECTION,
+    UNTRAINED,
+    FusionCache,
+    FusionConfig,
+    MethodSelection,
+)
+
+AUTO = "auto"
+BASELINE = "untrained"  # What "auto" is without training.
+ESTIMATED_METHODS = (AUTO, BASELINE, JOINT.method, MAJORITY.method)  # Each has an estimator of its own.
+FORMAT_VERSION = 3
+AGREEMENT, SET_ASIDE = "network_agreement", "training_set_aside"  # Keys of a result's details.
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedFusion:
+    """The selected methods, with the corrector and the network that they need.
+
+    Where the network's mean Dice with the atlases falls below `least_agreement`, the scan is unlike any that it knows.
+    """
+
+    selection: MethodSelection
+    corrector: Corrector | None
+    network: Network | None = None
+    least_agreement: float = 0.0
+
+    def fuse(
+        self, fusions: FusionCache, registered: RegisteredLibrary, space: CommonSpace, labels: Sequence[int]
+    ) -> Fused:
+        """The cleaned labels, and the posteriors, in the box of `registered`, whose atlases `fusions` holds."""
+        fuse, details = self.candidates(fusions, registered, space, labels), {}
+        if has_other_contrast(registered) and any(one.method in LEARNED for one in self.selection.configs):
+            return _set_aside(fusions, "it was learned on another contrast")
+        if self.network:
+            details[AGREEMENT] = agreement(fuse(NETWORK).labels, fuse(UNTRAINED).labels, labels)
+            if np.mean(list(details[AGREEMENT].values()) or [0]) < self.least_agreement:
+                return _set_aside(fusions, "its network disagrees with the atlases far more than it did in training")
+        fused = fusions.cleaned(self.selection.apply(fuse, labels))
+        return replace(fused, details=fused.details | details)
+
+    def candidates(
+        self, fusions: FusionCache, registered: RegisteredLibrary, space: CommonSpace, labels: Sequence[int]
+    ) -> Callable[[FusionConfig], Fused]:
+        """A function that gives any fusion of this target before cleaning, the learned ones too."""
+
+        @cache
+        def predicted() -> StructurePosteriors:
+            assert self.network is not None
+            guided = GuidedScan.of(registered, fusions.fuse(UNTRAINED), space, labels)
+            if fusions.progress:
+                fusions.progress.report("Applying the network")
+            return guided.predict(self.network, fusions.jobs)
+
+        def corrected() -> Fused:
+            assert self.corrector is not None
+            maps = FeatureMaps.of(fusions, labels, space.steps_in(registered), space.spacing)
+            plain = fusions.fuse(JOINT)
+            return Fused(*self.corrector.correct(maps, labels, plain.labels, fusions.jobs), plain.details)
+
+        def with_network(config: FusionConfig) -> Fused:
+            posteriors, atlases = predicted(), fuse(CORRECTED if config == NETWORK_AND_CORRECTION else UNTRAINED)
+            if config != NETWORK:
+                posteriors = mixed(posteriors, StructurePosteriors.of(atlases.posteriors, labels))
+            return Fused(*posteriors.decide(labels, atlases.labels, posteriors.background), atlases.details)
+
+        def fuse(config: FusionConfig) -> Fused:
+            if config.method in LEARNED and config not in fusions.results:
+                fusions.results[config] = corrected() if config == CORRECTED else with_network(config)
+            return fusions.fuse(config)
+
+        return fuse
+
+
+def agreement(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) -> dict[str, float]:
+    """The Dice between two label maps, for each label that either has."""
+    totals, shared = (
+        count_labels(first, labels) + count_labels(second, labels),
+        count_labels(first[first == second], labels),
+    )
+    return {
+        str(label): round(2 * int(both) / int(total), 4)
+        for label, both, total in zip(labels, shared, totals, strict=True)
+        if total
+    }
+
+
+def _set_aside(fusions: FusionCache, reason: str) -> Fused:
+    if fusions.progress:
+        fusions.progress.warn(f"The library's training is not used for this scan, because {reason}.")
+    fused = fusions.cleaned(fusions.fuse(UNTRAINED))
+    return replace(fused, details=fused.details | {SET_ASIDE: reason})
+
+
+class Assessment(NamedTuple):
+    """By label: the estimated Dice, its range if the model has one, and why some structures need review."""
+
+    estimates: dict[int, float]
+    ranges: dict[int, tuple[float, float]]
+    doubts: dict[int, str]
+
+
+@dataclass(frozen=True)
+class LibraryChanges:
+    """The names of the atlases in which a library differs from the one that a model was trained on."""
+
+    changed: tuple[str, ...] = ()
+    added: tuple[str, ...] = ()
+    removed: tuple[str, ...] = ()
+
+    @classmethod
+    def between(cls, then: Mapping[str, str], now: Mapping[str, str]) -> "LibraryChanges":
+        """From the names of both, by fingerprint."""
+        new, gone = ({name for key, name in a.items() if key not in b} for a, b in ((now, then), (then, now)))
+        return cls(*(tuple(sorted(names)) for names in (new & gone, new - gone, gone - new)))
+
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+    @property
+    def record(self) -> dict[str, list[str]]:
+        """What the model has not learned from, and what it learned from but is gone."""
+        return {"predates": sorted(self.changed + self.added), "removed": list(self.removed)}
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedModel:
+    """All that training keeps.
+
+    Attributes
+    ----------
+    atlases
+        The name of each atlas that it was trained on, by fingerprint.
+    final
+        What segments a new scan.
+    folds
+        Each was fitted without one fold's subjects, so that it can be tested on them.
+    estimators
+        One for each of `ESTIMATED_METHODS`; in format 1 none for `BASELINE`, and before format 3 none with a range.
+    same_subject
+        Pairs of fingerprints that training took for one subject. They decide which atlas lies in which fold.
+    fold_of
+        Each atlas's fold, by fingerprint; empty before format 3, where the folds follow from the fingerprints.
+    changes
+        How the library that it now serves differs.
+    dice
+        The mean Dice of "auto" on left-out atlases; None in a model of the first release.
+    fingerprint, format_version
+        Of the file that it was read from.
+    """
+
+    atlases: Mapping[str, str]
+    label_set: LabelSet
+    space: CommonSpace
+    final: TrainedFusion
+    folds: Sequence[TrainedFusion]
+    estimators: Mapping[str, DiceEstimator]
+    same_subject: Sequence[tuple[str, str]] = ()
+    dice: float | None = None
+    fingerprint: str = ""
+    format_version: int = FORMAT_VERSION
+    fold_of: Mapping[str, int] = field(default_factory=dict)
+    changes: LibraryChanges = field(default_factory=LibraryChanges)
+
+    @property
+    def labels(self) -> Sequence[int]:
+        """The library's labels in ascending order."""
+        return self.label_set.labels
+
+    def has_folds_for(self, subjects: Mapping[str, str]) -> bool:
+        """Whether training took for one subject all of its atlases that `subjects` maps to one key."""
+        own = {key: key for key in self.atlases} | dict(self.same_subject)
+        pairs = {(subject, own[key]) for key, subject in subjects.items() if key in own}
+        return len(pairs) == len(dict(pairs))
+
+    @property
+    def networks(self) -> list[Network]:
+        """By fold, and last the final one; empty unless all have one."""
+        networks = [one.network for one in (*self.folds, self.final) if one.network]
+        return networks if len(networks) > len(self.folds) else []
+
+    def assess(self, registered: RegisteredLibrary, fused: Fused, method: str) -> Assessment:
+        """Of the user's structures. A method without an estimator of its own takes that of the most similar one."""
+        method = UNTRAINED.method if SET_ASIDE in fused.details else method
+        is_adapted = "fused_spacing" in fused.details
+        if method == UNTRAINED.method and is_adapted and BASELINE in self.estimators:
+            method = BASELINE
+        elif method not in self.estimators:
+            method = JOINT.method if METHODS[method].needs_images else MAJORITY.method
+        posteriors = fused.posteriors if method == AUTO else None
+        table = measure_predictors(registered, self.label_set, fused.labels, posteriors, fused.details.get(AGREEMENT))
+        estimator = self.estimators[method]
+        dice = estimator.estimate(table, registered.poor)
+        estimates = {label: round(one, 3) for label, one in zip(self.labels, dice.tolist(), strict=True) if one >= 0}
+        ranges = zip(self.labels, estimator.ranges(dice).round(3).tolist(), strict=True)
+        reasons = zip(self.labels, estimator.review_reasons(table), strict=True)
+        poor, internal = "all atlases match the scan poorly" if registered.poor else "", self.label_set.overlaps
+        return Assessment(
+            estimates,
+            {label: (low, high) for label, (low, high) in ranges if low >= 0},
+            {label: poor or reason for label, reason in reasons if (poor or reason) and label not in internal},
+        )

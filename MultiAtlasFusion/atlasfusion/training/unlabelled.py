@@ -1,0 +1,120 @@
+"""Learning from scans that nobody labelled: they are segmented from the atlases, and the sure parts serve as truth.
+
+These guesses live only in the cache and in memory. Nothing is ever scored on them.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from atlasfusion.errors import RunError, listing
+from atlasfusion.fusion.cleaning import clean_labels
+from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary
+from atlasfusion.library.channels import read_target
+from atlasfusion.network.inputs import NetworkInput, nearest_voxels
+from atlasfusion.network.patches import UNKNOWN, Example
+from atlasfusion.network.plan import NetworkPlan
+from atlasfusion.network.unet import Network
+from atlasfusion.progress import Progress
+from atlasfusion.registration.cache import digest
+from atlasfusion.registration.scans import Target
+from atlasfusion.runtime.threads import Pool
+from atlasfusion.training.cross_validation import Arrays, CrossValidation
+from atlasfusion.training.guidance import GuidedScan, has_other_contrast, mixed
+from atlasfusion.training.selection import UNTRAINED, FusionCache
+from atlasfusion.training.subjects import ScanMatch, scan_matches
+
+UnlabelledScans = Mapping[str, Sequence[Path]]
+"""The channels of each scan, by its name."""
+
+_SURE = 0.75
+_SHAPE_ATLASES = 3
+_REASONS = (
+    "",
+    "an atlas shows the same person",
+    "the atlases match poorly",
+    "the contrast is not that of the atlases",
+    "no atlas could be registered",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class UnlabelledScan:
+    """The network's input, and on its grid a few warped atlases as codes, which show the usual shapes."""
+
+    given: NetworkInput
+    shapes: np.ndarray
+
+    def guess(self, plan: NetworkPlan, network: Network | None) -> Example:
+        """Labelled by the atlases, with a network's help once there is one. What cleaning would change is not sure."""
+        structures = network.structures if network else int(self.given.codes.max(initial=1))
+        posteriors = self.given.posteriors(structures)
+        if network:
+            posteriors = mixed(network.predict(self.given, posteriors.shape), posteriors)
+        codes, decided = posteriors.decide(range(1, structures + 1), self.shapes[0], posteriors.background)
+        atlases = [WarpedAtlas(str(number), one) for number, one in enumerate(self.shapes)]
+        spacing = np.nan_to_num(plan.spacing, posinf=1.0)
+        truth = clean_labels(codes, WarpedLibrary(atlases, None, tuple(spacing.tolist()))).astype(np.int16)
+        truth[(decided.uncertainty() > (1 - _SURE) / _SURE) & (truth == codes)] = UNKNOWN
+        return Example.of(plan, self.given, truth)
+
+
+def register_unlabelled(
+    validation: CrossValidation,
+    scans: UnlabelledScans,
+    plan: NetworkPlan,
+    voters: Sequence[frozenset[str]],
+    pool: Pool,
+    progress: Progress,
+) -> tuple[list[list[UnlabelledScan]], str]:
+    """For each set of `voters` (fingerprints), the usable scans as those atlases alone see them; and a hash of all."""
+    found = pool.map(_register, [(validation, name, channels, plan, voters) for name, channels in scans.items()])
+    by_name = dict(zip(scans, progress.track("Segmenting the unlabelled scans", found, list(scans)), strict=True))
+    for number, reason in enumerate(_REASONS):
+        if reason and (names := [name for name, (_, arrays) in by_name.items() if arrays["reason"] == number]):
+            progress.warn(f"These unlabelled scans are not used, since {reason}: {listing(names, 20)}.")
+    usable = dict(sorted((key, arrays) for key, arrays in dict(by_name.values()).items() if not arrays["reason"]))
+    seen = [
+        [
+            UnlabelledScan(NetworkInput(one["image"], one[f"codes {n}"], one[f"shares {n}"]), one[f"shapes {n}"])
+            for one in usable.values()
+            if f"codes {n}" in one
+        ]
+        for n in range(len(voters))
+    ]
+    return seen, digest(list(usable))
+
+
+def _register(
+    item: tuple[CrossValidation, str, Sequence[Path], NetworkPlan, Sequence[frozenset[str]]],
+) -> tuple[str, Arrays]:
+    validation, name, channels, plan, voters = item
+    target = Target.of(read_target(list(channels), validation.library, name), name)
+
+    def compute() -> Arrays:
+        try:
+            registered = validation.register(target, validation.library)
+        except RunError:
+            return {"reason": np.array(4)}
+        # A copy of an atlas would carry that atlas's labels to the networks that are tested on it.
+        is_atlas = any(ScanMatch(*one).is_copy for one in scan_matches(registered).values())
+        faults = (is_atlas, registered.poor, has_other_contrast(registered))
+        arrays = {"reason": np.array(1 + faults.index(True) if any(faults) else 0)}
+        for number, own in enumerate(voters if not any(faults) else ()):
+            if atlases := [one for one in registered.atlases if one.atlas.fingerprint in own]:
+                fusions = FusionCache(replace(registered, atlases=atlases).for_fusion())
+                guided = GuidedScan.of(registered, fusions.fuse(UNTRAINED), validation.space, validation.labels)
+                given = guided.input_for(plan)
+                shapes = [
+                    nearest_voxels(
+                        guided.orientation.array(one.labels.reshape(atlases[0].labels.shape)), given.image.shape
+                    )
+                    for one in fusions.warped.most_labelled(_SHAPE_ATLASES)
+                ]
+                arrays |= {"image": given.image, f"codes {number}": given.codes, f"shares {number}": given.shares}
+                arrays[f"shapes {number}"] = validation.label_set.codes(np.stack(shapes)).astype(given.codes.dtype)
+        return arrays
+
+    return target.key, validation.cached(None, ("unlabelled", target.key, plan, list(map(sorted, voters))), compute)
