@@ -79,9 +79,13 @@ def test_numpy_gives_what_torch_gives(kind):
     network, given = random_case(plan, plan.patch)
     dense = dense_of(given.posteriors(3))
     posteriors = np.moveaxis(np.concatenate([1 - dense.sum(0, keepdims=True), dense]), 0, -1)
-    batch = patches.Batch(given.image[None].astype(np.float32), posteriors[None], None, np.arange(4))
-    logits = logits_of({name: torch.tensor(one) for name, one in network.weights.items()}, plan.levels, batch)
-    expected = special.softmax(logits.numpy(), axis=0)[1:].reshape(dense.shape)
+    weights, logits = {name: torch.tensor(one) for name, one in network.weights.items()}, []
+    for axes in unet.mirrorings(plan.patch):
+        inputs = (np.flip(one, axes)[None].astype(np.float32) for one in (given.image, posteriors))
+        mirrored = logits_of(weights, plan.levels, patches.Batch(*inputs, None, np.arange(4))).numpy()
+        logits.append(np.flip(mirrored.T.reshape(posteriors.shape), axes))
+    expected = np.moveaxis(special.softmax(np.mean(logits, axis=0), axis=-1), -1, 0)[1:]
+    assert len(logits) == (4 if kind == "2-D" else 8)
     found = dense_of(network.predict(given, plan.patch))
     assert found[expected > 0.011] == pytest.approx(expected[expected > 0.011], abs=1e-4)
     assert expected.std() > 0.05 and found[expected < 0.009].max(initial=0) == 0
