@@ -6,6 +6,7 @@ prints its result as JSON, and an error as an event. `review_tasks` and `correct
 
 import json
 import sys
+import tempfile
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -63,6 +64,27 @@ def decode(scan: str, output: str) -> dict[str, Any]:
     """Write a scan, as the engine reads it, as a 3-D NumPy array; return its "ijkToRas" matrix."""
     array, ijkToRas = asVolume(read_image(Path(scan)))
     np.save(output, array)
+    return {"ijkToRas": ijkToRas.tolist()}
+
+
+def drawSample(folder: str, design: str, scan: str, truth: str) -> dict[str, Any]:
+    """Fill `folder` with a synthetic cohort. Write its first target as `decode` does, and that one's `truth`."""
+    from atlasfusion import synthetic
+
+    seeds, grid = json.loads(design)
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        for part in seeds:
+            synthetic.write_library(Path(scratch, part), seeds[part], *grid)
+        # A file that is there already may be one on which the user has practised correcting.
+        for file in [path for path in Path(scratch).rglob("*") if path.is_file()]:
+            if not (destination := folder / file.relative_to(scratch)).exists():
+                destination.parent.mkdir(parents=True, exist_ok=True)
+                file.rename(destination)
+    image, labels = synthetic.make_subject(seeds["targets"][0], *grid)
+    write_labels(labels, Path(truth), synthetic.STRUCTURES, None)
+    array, ijkToRas = asVolume(image)
+    np.save(scan, array)
     return {"ijkToRas": ijkToRas.tolist()}
 
 

@@ -1,15 +1,16 @@
 """Atlas libraries: checking, extending, training and validating one, and the synthetic sample library."""
 
 import contextlib
+import json
 import re
 import shutil
-import tempfile
 from collections.abc import Sequence
 from dataclasses import asdict, fields
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import slicer
 from slicer.i18n import tr as _
 
@@ -19,7 +20,7 @@ from atlasfusion.library.answers import FILE_NAME as ANSWERS_FILE
 from atlasfusion.runtime.filesystem import is_forbidden_on_windows, is_same_file
 from MultiAtlasFusionLib import views
 from MultiAtlasFusionLib.files_to_nodes import addSegmentation, addVolume
-from MultiAtlasFusionLib.job import Steps, warningEvent
+from MultiAtlasFusionLib.job import Steps, progressEvent, warningEvent
 from MultiAtlasFusionLib.run_engine import Workspace
 from MultiAtlasFusionLib.scan_files import fileOf
 from MultiAtlasFusionLib.settings import Atlases, Node, Options, Settings, absolute
@@ -222,8 +223,8 @@ def _requireSound(found: dict[str, Any], files: Sequence[Path], subject: str) ->
     return added
 
 
-_ATLAS_SEEDS = range(1, 7)
-_TARGET_SEEDS = (20, 21)
+_SAMPLE_SEEDS = {"atlases": (1, 2, 3, 4, 5, 6), "targets": (20, 21)}
+_SAMPLE_GRID = (44, 48, 36), (1, 1, 1)  # Size and spacing.
 
 
 class Sample(NamedTuple):
@@ -250,29 +251,14 @@ def isSampleScan(scan: Node) -> bool:
     return bool(scan.GetAttribute(_SAMPLE)) or isInSample(fileOf(scan) or "")
 
 
-def loadSample(settings: Settings) -> Sample:
-    """Draw the synthetic cohort, load its first target, and choose both in `settings`."""
-    from atlasfusion import synthetic
-    from atlasfusion.io.labels import write_labels
-    from MultiAtlasFusionLib.file_tasks import asVolume
-
-    folder = sampleFolder()
+def loadSample(workspace: Workspace, settings: Settings) -> Steps:
+    """Draw the synthetic cohort, load its first target, and choose both in `settings`; return the `Sample`."""
+    folder, array, truth = sampleFolder(), workspace.folder / "scan.npy", workspace.folder / "truth.seg.nrrd"
     check_output(folder, folder=True)
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        drawn = Path(scratch)
-        synthetic.write_library(drawn / "atlases", _ATLAS_SEEDS)
-        synthetic.write_library(drawn / "targets", _TARGET_SEEDS)
-        truth = drawn / "truth.seg.nrrd"
-        scan, labels = synthetic.make_subject(_TARGET_SEEDS[0])
-        write_labels(labels, truth, synthetic.STRUCTURES, None)
-        target = addVolume(*asVolume(scan), _("Synthetic scan"))
-        reference = addSegmentation(truth, _("Synthetic truth"), target)
-        # A file that is there already may be one on which the user has practised correcting.
-        for file in [path for path in drawn.glob("*/**/*") if path.is_file()]:
-            if not (destination := folder / file.relative_to(drawn)).exists():
-                destination.parent.mkdir(parents=True, exist_ok=True)
-                file.rename(destination)
+    yield progressEvent(_("Drawing a synthetic cohort"))
+    drawn = yield from workspace.task("drawSample", folder, json.dumps([_SAMPLE_SEEDS, _SAMPLE_GRID]), array, truth)
+    target = addVolume(np.load(array), drawn["ijkToRas"], _("Synthetic scan"))
+    reference = addSegmentation(truth, _("Synthetic truth"), target)
     target.SetAttribute(_SAMPLE, "1")
     views.showScan(target)
     with slicer.util.NodeModify(settings.node):

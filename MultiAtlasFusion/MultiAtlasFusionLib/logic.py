@@ -12,7 +12,6 @@ from atlasfusion.library.answers import store_answer
 from atlasfusion.progress import Listener
 from MultiAtlasFusionLib import dependencies, known_slices, libraries, reviewing, scan_files, segmenting, tables, views
 from MultiAtlasFusionLib.job import Job, Steps
-from MultiAtlasFusionLib.libraries import Sample, loadSample
 from MultiAtlasFusionLib.run_engine import inWorkspace
 from MultiAtlasFusionLib.settings import (
     REGION,
@@ -347,9 +346,9 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         arguments = *paths, _asList(methods), absolute(groups) if groups else None, Options.ofLibrary(options)
         return _run(libraries.validate, arguments, onProgress, onFinished, endsWithScene=False)
 
-    def loadSampleData(self) -> Sample:
-        """Make the synthetic cohort, and fill in the panel with it."""
-        return loadSample(Settings(self.getParameterNode()))
+    def loadSampleData(self, *, onProgress: OnProgress = None, onFinished: OnFinished = None) -> Any:
+        """Make the synthetic cohort, and fill in the panel. It has a `target`, `reference`, `library` and `targets`."""
+        return _run(libraries.loadSample, (Settings(self.getParameterNode()),), onProgress, onFinished)
 
     def installExtras(
         self,

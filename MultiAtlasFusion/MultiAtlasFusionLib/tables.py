@@ -58,7 +58,7 @@ def segmentSizes(labels: Node) -> list[SegmentSize]:
     """The size of each segment of a segmentation or label map as it is now; none for None or for what has no voxels."""
     if labels is None:
         return []
-    state = _modificationTimes(labels)
+    state = modificationTimes(labels)
     if _latestSizes.get(labels.GetID(), [None])[0] != state:
         try:
             sizes = _measure(labels)
@@ -74,7 +74,8 @@ def areSame(first: Sequence[Sequence[Any]], second: Sequence[Sequence[Any]]) -> 
     return len(sides[0]) == len(sides[1]) and all(any(map(one.matches, sides[1])) for one in sides[0])
 
 
-def _modificationTimes(labels: Node) -> object:
+def modificationTimes(labels: Node) -> object:
+    """Something that differs after any edit of a segmentation or label map."""
     transform = labels.GetParentTransformNode()
     times = [transform and (transform.GetID(), transform.GetTransformToWorldMTime())]
     if not labels.IsA("vtkMRMLSegmentationNode"):

@@ -6,6 +6,7 @@ So a segmentation is hidden here while another patient's scan is shown, and is o
 
 import slicer
 
+from MultiAtlasFusionLib.job import CHECKPOINT, Steps
 from MultiAtlasFusionLib.settings import (
     OVERLAY_LABELS,
     OVERLAY_OF,
@@ -16,6 +17,7 @@ from MultiAtlasFusionLib.settings import (
     scanOf,
     segmentations,
 )
+from MultiAtlasFusionLib.tables import modificationTimes
 
 # Attributes of a display node, which say what to undo. Saved scenes hold them.
 _HIDDEN, _RESTRICTED = "MultiAtlasFusion.HiddenWithScan", "MultiAtlasFusion.RestrictedToScan"
@@ -189,14 +191,34 @@ def isShownIn3D(segmentation: Node) -> bool:
     return bool(segmentation.GetSegmentation().ContainsRepresentation(_SURFACE))
 
 
-def showIn3D(segmentation: Node, shown: bool) -> None:
-    """Make or drop the segmentation's surfaces."""
-    if shown:
-        segmentation.CreateClosedSurfaceRepresentation()
-        if slicer.app.layoutManager() is not None:
-            slicer.util.resetThreeDViews()
-    elif segmentation.GetSegmentation().GetSourceRepresentationName() != _SURFACE:
-        segmentation.RemoveClosedSurfaceRepresentation()
+def showIn3D(node: Node) -> Steps:
+    """Make the segmentation's surfaces one by one, since all those of a clinical CT take seconds."""
+    segmentation, before, surfaces = node.GetSegmentation(), modificationTimes(node), []
+    for segment in list(map(segmentation.GetSegment, segmentation.GetSegmentIDs())):
+        single, copy = slicer.vtkSegmentation(), slicer.vtkSegment()
+        copy.DeepCopy(segment)
+        single.CopyConversionParameters(segmentation)
+        single.SetSourceRepresentationName(segmentation.GetSourceRepresentationName())
+        single.AddSegment(copy)
+        if single.CreateRepresentation(_SURFACE):
+            surfaces.append((segment, copy.GetRepresentation(_SURFACE)))
+        yield CHECKPOINT
+    if node.GetScene() is None:
+        return
+    if modificationTimes(node) == before and not isShownIn3D(node):
+        with slicer.util.NodeModify(node):
+            for segment, surface in reversed(surfaces):  # Slicer takes the first segment's representations for all.
+                segment.AddRepresentation(_SURFACE, surface)
+            segmentation.InvokeEvent(segmentation.ContainedRepresentationNamesModified)
+    node.CreateClosedSurfaceRepresentation()  # Whatever an edit meanwhile has left to do.
+    if slicer.app.layoutManager() is not None:
+        slicer.util.resetThreeDViews()
+
+
+def hideIn3D(node: Node) -> None:
+    """Drop the segmentation's surfaces, unless they are all that it has."""
+    if node.GetSegmentation().GetSourceRepresentationName() != _SURFACE:
+        node.RemoveClosedSurfaceRepresentation()
 
 
 def jumpTo(labels: Node, name: str, label: int) -> bool:

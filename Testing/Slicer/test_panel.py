@@ -24,7 +24,7 @@ def test_two_clicks_give_a_named_and_measured_result(panel, programs, monkeypatc
     assert not panel.resultSection.isVisible() and not panel.methodSelector.isVisible()
     (programs / "calls.txt").write_text("")
 
-    panel.click("sampleButton")
+    panel.run("sampleButton")
     panel.click("applyButton")
     assert not panel.applyButton.isEnabled() and panel.cancelButton.isVisible()
     assert not panel.sampleButton.isEnabled()
@@ -48,7 +48,7 @@ def test_two_clicks_give_a_named_and_measured_result(panel, programs, monkeypatc
         assert float(dice) == pytest.approx(scenes.dice(found == value, true == value), abs=0.0005)
         assert float(dice) > 0.85
 
-    panel.click("show3DButton")
+    panel.run("show3DButton")
     assert result.GetClosedSurfaceInternalRepresentation("Segment_1").GetNumberOfPoints() > 100
     panel.click("show3DButton")
     assert not result.GetSegmentation().ContainsRepresentation("Closed surface")
@@ -184,7 +184,7 @@ def test_another_target_drops_the_reference_of_the_last(panel, target, truth, ti
 
 def test_the_library_is_remembered_and_the_shown_scan_suggested(app, panel, tiny, small_sample):
     panel.type("libraryPath", tiny / "atlases")
-    panel.click("sampleButton")
+    panel.run("sampleButton")
     slicer.mrmlScene.Clear(0)
     assert panel.libraryPath.currentPath == str(tiny / "atlases") and panel.targetSelector.currentNode() is None
 

@@ -188,6 +188,7 @@ def test_a_read_only_temporary_directory(logic, app, tiny, monkeypatch):
 def test_no_room_for_the_sample(panel, monkeypatch):
     monkeypatch.setattr("atlasfusion.io.atomic.is_full", lambda _folder: True)
     panel.click("sampleButton")
+    panel.settle()
     assert "the disk is full" in panel.text("errorNoticeText") and panel.targetSelector.currentNode() is None
 
 

@@ -3,6 +3,7 @@
 import pytest
 import slicer
 
+from MultiAtlasFusionLib import views
 from Slicer import scenes
 from Slicer.scenes import on_screen
 
@@ -125,7 +126,7 @@ def test_an_overlay_is_seen_through_outlines_and_goes_with_its_patient(anna, ben
 
 
 def test_the_synthetic_atlases_go_when_a_real_scan_is_chosen(panel, anna, tiny, small_sample, tmp_path):
-    panel.click("sampleButton")
+    panel.run("sampleButton")
     panel.type("batchTargetsPath", tiny / "targets" / "images")
     panel.type("batchOutputPath", tmp_path / "out")
     assert not panel.batchButton.isEnabled() and "synthetic sample" in panel.batchButton.toolTip()
@@ -134,9 +135,25 @@ def test_the_synthetic_atlases_go_when_a_real_scan_is_chosen(panel, anna, tiny, 
     assert panel.referenceSelector.currentNode() is None and on_screen() == ["Anna"]
 
     panel.type("libraryPath", tiny / "atlases")
-    panel.click("sampleButton")
+    panel.run("sampleButton")
     assert "sample" in panel.libraryPath.currentPath
     slicer.mrmlScene.RemoveNode(panel.targetSelector.currentNode())
     slicer.util.setSliceViewerLayers(background=anna)
     panel.module.enter()
     assert panel.targetSelector.currentNode() is anna and panel.libraryPath.currentPath == str(tiny / "atlases")
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_surfaces_are_made_in_turns_and_equal_slicers_own(app, truth, is_edited):
+    ours, slicers = scenes.overlapping(truth), scenes.overlapping(truth)
+    steps = views.showIn3D(ours)
+    next(steps)
+    assert not views.isShownIn3D(ours)
+    for node in (ours, slicers) if is_edited else ():
+        cavity = node.GetSegmentation().GetSegmentIdBySegmentName("Cavity")
+        scenes.paint(node, cavity, slicer.util.arrayFromVolume(truth) == 1, truth)
+    assert len(list(steps)) == 2
+    slicers.CreateClosedSurfaceRepresentation()
+    for name, segment in scenes.segments(ours).items():
+        found, true = (one.GetRepresentation("Closed surface") for one in (segment, scenes.segments(slicers)[name]))
+        assert found.GetNumberOfPoints() == true.GetNumberOfPoints() > 0 and found.GetBounds() == true.GetBounds()

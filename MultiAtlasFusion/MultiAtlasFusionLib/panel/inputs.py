@@ -241,8 +241,8 @@ class InputSection:
         self._enableButtons()
 
     def _loadSample(self) -> None:
-        with slicer.util.WaitCursor():
-            self._form.progress.attempt(self._form.logic.loadSampleData)
+        progress = self._form.progress
+        progress.start(self._form.logic.loadSampleData, lambda _sample: progress.clear())
 
     def _chooseLibraryFile(self) -> None:
         kinds = _("Lists of atlases and Slicer scenes") + " (*.csv *.tsv *.txt *.mrb)"

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import qt
-import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.fusion.table import METHODS
@@ -40,6 +39,8 @@ class ResultSection:
         self._measuredFor: object = None
         self._measureError = ""
         self._measure = BackgroundJob(form, self._beginMeasure, self._onMeasured)
+        self._awaits3D: Node = None
+        self._surfaces = BackgroundJob(form, self._beginSurfaces, self._onSurfaces)
         form.bindNode(ui.resultSelector, "result")
         form.onSelect(ui.resultSelector, lambda: self.show(self._node))
         form.onChange(ui.show3DButton, "clicked()", self._showIn3D)
@@ -83,7 +84,7 @@ class ResultSection:
         owner = _("Its scan is not in the scene.") if scan is None else _("Scan: {scan}").format(scan=scan.GetName())
         widgets.showText(ui.resultScan, owner if scan is not None or summary.method else "")
         ui.show3DButton.enabled = ui.editButton.enabled = node is not None
-        ui.show3DButton.checked = node is not None and views.isShownIn3D(node)
+        ui.show3DButton.checked = node is not None and (node is self._awaits3D or views.isShownIn3D(node))
         busy = self._form.progress.busy()
         widgets.enable(ui.exportButton, busy or self._whyNoExport(table), self._tips["exportButton"])
         widgets.enable(ui.addToLibraryButton, busy or (owner if scan is None else ""), self._tips["addToLibraryButton"])
@@ -180,8 +181,22 @@ class ResultSection:
         views.jumpTo(source, row["name"], row["label"])
 
     def _showIn3D(self) -> None:
-        with slicer.util.WaitCursor():
-            views.showIn3D(self._node, self._ui.show3DButton.checked)
+        if self._ui.show3DButton.checked:
+            self._awaits3D = self._node
+            self._surfaces.schedule()
+        else:
+            self._awaits3D = None
+            self._surfaces.cancel()
+            views.hideIn3D(self._node)
+
+    def _beginSurfaces(self, onFinished: Callable[[job.Job], None]) -> job.Job:
+        return job.Job(views.showIn3D(self._awaits3D), onFinished=onFinished)
+
+    def _onSurfaces(self, finished: job.Job) -> None:
+        self._awaits3D = None
+        if finished.error:
+            self._form.progress.announce(str(finished.error))
+        self._form.refresh()
 
     def _whyNoExport(self, table: Node) -> str:
         kind, scan = widgets.choice(self._ui.exportSelector), self._scan()
