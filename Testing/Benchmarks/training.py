@@ -1,71 +1,110 @@
-"""Train a library, then segment its targets with the whole command: Dice, CPU time, and the estimate of Dice.
+"""Train a library, then segment its targets with the whole command: Dice, shapes, time, and the estimate of Dice.
 
-python Testing/Benchmarks/training.py {hippocampus,hippocampus-100,mouse} FOLDER [PART]...
+    python Testing/Benchmarks/training.py SET FOLDER [PART]... [--every N] [--effort E] [--jobs N] [--bundled PYTHON]
 
-The parts are train, trained, untrained and spoiled; all by default. FOLDER keeps the library between runs.
-Every command starts with an empty cache and runs one job.
+The parts, all by default:
+  train      trains, from an empty cache unless it was stopped
+  trained    segments the targets, each with one job and an empty cache
+  steps      scores each step of that on its own: the atlases, the correction and the network
+  untrained  segments the targets without training
+  time       segments one target in both ways, with the PYTHON that has only Slicer's packages
+  spoiled    segments damaged targets, and one of the wrong anatomy
+FOLDER keeps the libraries between runs. Needs ATLASFUSION_DATA.
 """
 
 import argparse
 import json
 import os
-import resource
 import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
+from accuracy import CHECKOUT, SETS, score
 from hard_cases import SPOILERS, pairs, read_pair, write_pair
 
+from atlasfusion.fusion.cleaning import clean_labels
+from atlasfusion.library.library import open_library
+from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.scans import Target
+from atlasfusion.training.cross_validation import CrossValidation
+from atlasfusion.training.model import AUTO, find_model
+from atlasfusion.training.selection import UNTRAINED, FusionCache
+
 DATA = Path(os.environ["ATLASFUSION_DATA"])
-LIBRARIES = {
-    "hippocampus": ["hippocampus/atlases"],
-    "hippocampus-100": ["hippocampus/atlases", "hippocampus/more-atlases"],
-    "mouse": ["mouse/atlases"],
+# The set, how many of its atlases are taken, and its unlabelled scans.
+LIBRARIES = {name: (name, None, None) for name in SETS if name != "abdomen-mr"} | {
+    "heart-3": ("heart", 3, None),
+    "heart-3-unlabelled": ("heart", 3, "heart/unlabelled"),
 }
+PARTS = "train", "trained", "steps", "untrained", "time", "spoiled"
 SPOILED_TARGETS = 3
 
 
-def command(*arguments):
-    """The command's result, and its CPU seconds."""
-    with tempfile.TemporaryDirectory() as cache:
-        words = [sys.executable, "-m", "atlasfusion", *arguments, "--jobs", "1", "--json", "--cache", cache]
-        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        done = subprocess.run(words, capture_output=True, text=True, check=False)
-    if done.returncode:
-        sys.exit(done.stderr.splitlines()[-1])
-    return json.loads(done.stdout), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+def command(*arguments, cache, jobs=1, python=sys.executable):
+    """The command's result, and what it used."""
+    words = [python, "-m", "atlasfusion", *arguments, "--jobs", jobs, "--json", "--cache", cache]
+    environment, started = os.environ | {"PYTHONPATH": str(CHECKOUT / "MultiAtlasFusion")}, time.monotonic()
+    with tempfile.TemporaryFile() as output, cache.with_name("events.log").open("w+") as log:
+        process = subprocess.Popen([*map(str, words)], stdout=output, stderr=log, env=environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        output.seek(0), log.seek(0)
+        if status:
+            sys.exit(log.read()[-2000:])
+        used = usage.ru_utime + usage.ru_stime, time.monotonic() - started, usage.ru_maxrss * 1024 / 1e9
+        return json.load(output), used
 
 
-def segment(pair, library, folder):
-    """The Dice, estimated Dice, flag and volume error of each structure, and the CPU seconds."""
-    arguments = "segment", pair[0], "--atlases", library, "--reference", pair[1], "-o", folder / "result.nrrd"
-    result, seconds = command(*arguments)
-    keys = "dice", "estimated_dice", "doubtful", "volume_error_percent"
-    rows = {row["label"]: [row.get(key) for key in keys] for row in result["structures"]}
-    return np.array(list(rows.values()), float), seconds
+def segment(pair, library, python=sys.executable):
+    """By label the Dice, its estimate and range, and the flag; the result's file; and the CPU seconds."""
+    output, cache = (library.with_name(f"{library.name} {kind}") / pair[0].name for kind in ("results", "caches"))
+    shutil.rmtree(cache, ignore_errors=True)
+    cache.mkdir(parents=True)
+    arguments = "segment", pair[0], "--atlases", library, "--reference", pair[1], "-o", output
+    result, (seconds, _, _) = command(*arguments, cache=cache, python=python)
+    keys = "dice", "estimated_dice", "estimated_dice_low", "estimated_dice_high", "doubtful"
+    rows = (row for row in result["structures"] if row["reference_volume_mm3"])
+    return {row["label"]: np.array([row.get(key) for key in keys], float) for row in rows}, output, seconds
 
 
-def measure(targets, library, folder):
-    tables, seconds = [], []
+def measure(targets, library, unscored):
+    model, rows, figures = find_model(open_library(library))[0], [], []
     for pair in targets:
-        table, cpu = segment(pair, library, folder)
-        tables.append(table)
-        seconds.append(cpu)
+        table, output, seconds = segment(pair, library)
+        figures.append([*score(output, pair[1], unscored), seconds])
+        print(f"  {pair[0].name}: Dice {figures[-1][0]:.4f}, {seconds:.1f} CPU s", flush=True)
+        if model:
+            usual = dict(zip(model.labels, model.estimators[AUTO].usual_dice, strict=True))
+            rows += [[*row, usual[label]] for label, row in table.items() if label in usual and label not in unscored]
+    print("Dice {:.4f}, {:.2f} surplus pieces, HD95 {:.2f} mm, {:.1f} CPU s".format(*np.mean(figures, axis=0)))
+    if model:
+        dice, estimate, low, high, flags, usual = np.array([row for row in rows if not np.isnan(row[1])]).T
         print(
-            f"  {pair[0].name}: Dice {table[:, 0].mean():.4f}, estimated {table[:, 1].mean():.4f}, {cpu:.1f} s",
-            flush=True,
+            f"Estimate off by {np.abs(estimate - dice).mean():.4f}; each structure's usual Dice by "
+            f"{np.abs(usual - dice).mean():.4f}. The range is {(high - low).mean():.3f} wide, and holds in "
+            f"{np.mean((low <= dice) & (dice <= high)):.0%} of {len(dice)}; {flags.sum():.0f} are flagged."
         )
-    dice, estimates, flags, errors = np.moveaxis(tables, -1, 0)
-    print(f"Dice {dice.mean():.4f}, volume error {np.nanmean(errors):+.1f} %, {np.mean(seconds):.1f} CPU s a target")
-    if not np.isnan(estimates).all():
-        print(
-            f"Estimate off by {np.nanmean(np.abs(estimates - dice)):.4f}; the targets' own mean of each structure by "
-            f"{np.abs(dice - dice.mean(axis=0)).mean():.4f}; {flags.sum():.0f} of {flags.size} structures flagged"
-        )
+
+
+def measure_steps(targets, folder, unscored):
+    """From the registrations that the part `trained` left."""
+    library, dice = open_library(folder), {}
+    model = find_model(library)[0]
+    for scan, reference in targets:
+        validation = CrossValidation(library, model.space, Cache.open(folder.with_name("trained caches") / scan.name))
+        image = sitk.ReadImage(str(scan))
+        registered = validation.register(Target.of(image, scan.name), library, model.final.selection.atlases)
+        fusions = FusionCache(registered.for_fusion())
+        fuse = model.final.candidates(fusions, registered, model.space, model.labels)
+        for name, config in ({"atlases": UNTRAINED} | model.final.available).items():
+            labels = sitk.GetImageFromArray(registered.on_whole_scan(clean_labels(fuse(config).labels, fusions.warped)))
+            labels.CopyInformation(image)
+            dice.setdefault(name, []).append(score(labels, reference, unscored)[0])
+    print(*(f"{name}: Dice {np.mean(each):.4f}" for name, each in dice.items()), sep="\n")
 
 
 def half_cut_off(image, labels, random):
@@ -79,50 +118,60 @@ def half_blanked(image, labels, random):
 
 
 def wrong_anatomy(image, labels, random):
-    """A piece of a fetal brain under the target's header."""
+    """A fetal brain, stretched to the target's voxels."""
     other = sitk.GetArrayFromImage(read_pair(pairs(DATA / "fetal")[-1])[0])
-    shape = np.array(image.GetSize()[::-1])
-    starts = np.maximum((other.shape - shape) // 2 + random.integers(-10, 10, 3), 0)
-    piece = sitk.GetImageFromArray(other[tuple(map(slice, starts, starts + shape))])
+    sizes = zip(other.shape, image.GetSize()[::-1], strict=True)
+    along = (np.linspace(random.uniform(0.1, 0.3), random.uniform(0.7, 0.9), new) * old for old, new in sizes)
+    piece = sitk.GetImageFromArray(other[np.ix_(*(one.astype(int) for one in along))])
     piece.CopyInformation(image)
     return piece, labels
 
 
-def measure_spoiled(targets, library, folder):
-    random = np.random.default_rng(0)
-    spoilers = [lambda *pair: pair[:2], *SPOILERS.values(), half_cut_off, half_blanked, wrong_anatomy]
-    for name, spoil in zip(["as it is", *(one.__name__ for one in spoilers[1:])], spoilers, strict=True):
+def measure_spoiled(targets, library):
+    random, folder = np.random.default_rng(0), library.with_name("spoiled")
+    for spoil in (wrong_anatomy, half_cut_off, half_blanked, *SPOILERS.values()):
         tables = []
         for pair in targets[:SPOILED_TARGETS]:
-            write_pair(folder / "spoiled", "target", spoil(*read_pair(pair), random))
-            tables.append(segment(pairs(folder / "spoiled")[0], library, folder)[0])
+            write_pair(folder, "target", spoil(*read_pair(pair), random))
+            tables.append(np.array(list(segment(pairs(folder)[0], library)[0].values())))
         dice, estimate = np.nanmean(np.vstack(tables)[:, :2], axis=0)
-        flagged = sum(table[:, 2].any() for table in tables)
-        print(f"{name}: Dice {dice:.3f}, estimated {estimate:.3f}, {flagged} of {len(tables)} flagged", flush=True)
+        flagged = f"{sum(table[:, -1].any() for table in tables)} of {len(tables)} flagged"
+        print(f"{spoil.__name__}: Dice {dice:.3f}, estimated {estimate:.3f}, {flagged}", flush=True)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("library", choices=LIBRARIES)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", default=["train", "trained", "untrained", "spoiled"])
+    parser.add_argument("parts", nargs="*", default=PARTS)
     parser.add_argument("--every", type=int, default=1, metavar="N", help="only every Nth target")
+    parser.add_argument("--effort", default="normal")
+    parser.add_argument("--jobs", type=int, default=2, help="for training")
+    parser.add_argument("--bundled", default=sys.executable, metavar="PYTHON")
     arguments = parser.parse_args()
-    folder, sources = arguments.folder, [DATA / source for source in LIBRARIES[arguments.library]]
+    name, count, unlabelled = LIBRARIES[arguments.library]
+    (atlases, targets, unscored), folder = SETS[name], arguments.folder
     for library in (folder / "trained", folder / "untrained"):
-        for file in (file for source in sources for pair in pairs(source) for file in pair):
+        for file in (file for pair in pairs(DATA / atlases)[:count] for file in pair):
             (library / file.parent.name).mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, library / file.parent.name / file.name)
-    targets = pairs(sources[0].parent / "targets")[:: arguments.every]
+    targets, trained = pairs(DATA / targets)[:: arguments.every], folder / "trained"
     for part in arguments.parts:
         print(f"== {part}", flush=True)
         if part == "train":
-            result, seconds = command("train", folder / "trained")
-            print(json.dumps(result["steps"], indent=1), *result["summary"], f"{seconds:.0f} CPU s", sep="\n")
+            options = ["--effort", arguments.effort, *(["--unlabelled", DATA / unlabelled] if unlabelled else [])]
+            result, used = command("train", trained, *options, cache=folder / "cache", jobs=arguments.jobs)
+            print(json.dumps(result["steps"], indent=1), *result["summary"], *result["warnings"], sep="\n")
+            print("{:.0f} CPU s, {:.0f} s, {:.2f} GB".format(*used))
+        elif part == "steps":
+            measure_steps(targets, trained, unscored)
+        elif part == "time":
+            after, before = (segment(targets[0], one, arguments.bundled)[2] for one in (trained, folder / "untrained"))
+            print(f"Trained {after:.1f} CPU s, untrained {before:.1f}: {after / before:.2f} times as long")
         elif part == "spoiled":
-            measure_spoiled(targets, folder / "trained", folder)
+            measure_spoiled(targets, trained)
         else:
-            measure(targets, folder / part, folder)
+            measure(targets, folder / part, unscored)
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def fuse_coupled(
     """
     check_coupled(settings, posteriors)
     check_against_labels(settings, [0, *library.structures])
-    if 2 * len(registered.record["other_contrast"]) > len(registered.atlases):
+    if registered.has_other_contrast:
         progress.warn("The method coupled compares intensities, which misleads it on atlases of another modality.")
     registered, ranking = select_atlases(registered, settings["keep"], pool, progress)
     prior = None

@@ -18,11 +18,11 @@ UNKNOWN = -1
 _CENTRES = 400  # For each structure.
 # The shares of patches that are moved, whose posteriors are moved apart from the scan, and that have no posteriors.
 _MOVED, _MISREGISTERED, _BLANK = 0.85, 0.7, 0.1
-_TILT, _TURN, _SCALE, _WARP = 0.3, 0.8, 0.16, 0.06  # Standard deviations: radians, and shares of the size.
+_TILT, _TURN, _SCALE, _WARP = 0.3, 3.0, 0.2, 0.08  # Standard deviations: radians, and shares of the size.
 _BLANK_IF_GUESSED = 0.4
 _MISREGISTRATION = 0.08
 _MIRRORED = 0.5
-_CONTRAST = 1.2
+_CONTRAST = 0.9
 _CURVE = 0.0
 
 

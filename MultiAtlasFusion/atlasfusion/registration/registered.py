@@ -83,6 +83,11 @@ class RegisteredLibrary:
         target = np.ascontiguousarray(self._as_scan(self.target.image[self.box]))
         return WarpedLibrary(atlases, target, tuple(self.grid.spacing[-self.target.ndim :].tolist()))
 
+    @property
+    def has_other_contrast(self) -> bool:
+        """Whether the target is of another modality than most atlases, so that what was learned on those fails."""
+        return 2 * len(self.record["other_contrast"]) > len(self.atlases)
+
     def on_whole_scan(self, labels: np.ndarray) -> np.ndarray:
         """Fused labels of the box, on the scan's whole grid, and background outside the user's region."""
         whole = np.zeros(self.target.grid.shape, labels.dtype)

@@ -179,16 +179,11 @@ def _choose(
     ]
 
 
-def _available(trained: TrainedFusion) -> dict[str, FusionConfig]:
-    lacking = (() if trained.corrector else WITH_CORRECTION, () if trained.network else WITH_NETWORK)
-    return {name: config for name, config in LEARNED.items() if not any(config in one for one in lacking)}
-
-
 def _select(
     validation: CrossValidation, scores: Sequence[Arrays], tuned: TuningResult, learned: TrainedFusion | None
 ) -> MethodSelection:
     """From some subjects' Dice by candidate. Structures that overlap share labels, so they keep the general method."""
-    configs = _UNTUNED | tuned.candidates | (_available(learned) if learned else LEARNED)
+    configs = _UNTUNED | tuned.candidates | (learned.available if learned else LEARNED)
     general, by_column = select_methods(
         {name: one for name, one in _stacked(scores).items() if name in configs}, BASELINE
     )
@@ -233,7 +228,7 @@ def _compare(
             *learned.corrector.correct(sample.maps, validation.labels, untrained.labels), {}
         )
     fuse = learned.candidates(fusions, case.registered, validation.space, validation.labels)
-    dice |= {name: cleaned_dice(fuse(config).labels) for name, config in _available(learned).items()}
+    dice |= {name: cleaned_dice(fuse(config).labels) for name, config in learned.available.items()}
     agreed = agreement(fuse(NETWORK).labels, untrained.labels, validation.labels) if learned.network else {}
     measured = {
         method: _Measured(**validation.cached(atlas, ("measured", method), partial(measure, method)))

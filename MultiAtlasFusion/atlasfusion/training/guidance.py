@@ -14,8 +14,6 @@ from atlasfusion.network.unet import Network
 from atlasfusion.registration.registered import RegisteredLibrary
 from atlasfusion.training.common_space import CommonSpace
 
-_NETWORK_SHARE = 0.7
-
 
 @dataclass(frozen=True, eq=False)
 class GuidedScan:
@@ -62,11 +60,5 @@ class GuidedScan:
 
 
 def mixed(network: StructurePosteriors, atlases: StructurePosteriors) -> StructurePosteriors:
-    """The weighted mean of both. A network that is sure wins, and where it is not the atlases decide."""
-    table = np.float32(_NETWORK_SHARE) * network.table + np.float32(1 - _NETWORK_SHARE) * atlases.table
-    return StructurePosteriors(network.shape, sparse.csr_array(table))
-
-
-def has_other_contrast(registered: RegisteredLibrary) -> bool:
-    """Whether the target is of another modality than most atlases, so that what was learned on those does not hold."""
-    return 2 * len(registered.record["other_contrast"]) > len(registered.atlases)
+    """The mean of both, so that the surer one decides."""
+    return StructurePosteriors(network.shape, sparse.csr_array(network.table + atlases.table) * np.float32(0.5))

@@ -16,7 +16,7 @@ from atlasfusion.training.common_space import CommonSpace
 from atlasfusion.training.correction import Corrector
 from atlasfusion.training.dice_estimate import DiceEstimator, measure_predictors
 from atlasfusion.training.features import FeatureMaps
-from atlasfusion.training.guidance import GuidedScan, has_other_contrast, mixed
+from atlasfusion.training.guidance import GuidedScan, mixed
 from atlasfusion.training.scoring import LabelSet, count_labels
 from atlasfusion.training.selection import (
     CORRECTED,
@@ -26,6 +26,8 @@ from atlasfusion.training.selection import (
     NETWORK,
     NETWORK_AND_CORRECTION,
     UNTRAINED,
+    WITH_CORRECTION,
+    WITH_NETWORK,
     FusionCache,
     FusionConfig,
     MethodSelection,
@@ -50,12 +52,18 @@ class TrainedFusion:
     network: Network | None = None
     least_agreement: float = 0.0
 
+    @property
+    def available(self) -> dict[str, FusionConfig]:
+        """By name, the learned fusions that it has the means for."""
+        lacking = (() if self.corrector else WITH_CORRECTION, () if self.network else WITH_NETWORK)
+        return {name: config for name, config in LEARNED.items() if not any(config in one for one in lacking)}
+
     def fuse(
         self, fusions: FusionCache, registered: RegisteredLibrary, space: CommonSpace, labels: Sequence[int]
     ) -> Fused:
         """The cleaned labels, and the posteriors, in the box of `registered`, whose atlases `fusions` holds."""
         fuse, details = self.candidates(fusions, registered, space, labels), {}
-        if has_other_contrast(registered) and any(one.method in LEARNED for one in self.selection.configs):
+        if registered.has_other_contrast and any(one.method in LEARNED for one in self.selection.configs):
             return _set_aside(fusions, "it was learned on another contrast")
         if self.network:
             details[AGREEMENT] = agreement(fuse(NETWORK).labels, fuse(UNTRAINED).labels, labels)

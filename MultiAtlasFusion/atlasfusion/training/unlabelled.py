@@ -22,7 +22,7 @@ from atlasfusion.registration.cache import digest
 from atlasfusion.registration.scans import Target
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.training.cross_validation import Arrays, CrossValidation
-from atlasfusion.training.guidance import GuidedScan, has_other_contrast, mixed
+from atlasfusion.training.guidance import GuidedScan, mixed
 from atlasfusion.training.selection import UNTRAINED, FusionCache
 from atlasfusion.training.subjects import ScanMatch, scan_matches
 
@@ -100,7 +100,7 @@ def _register(
             return {"reason": np.array(4)}
         # A copy of an atlas would carry that atlas's labels to the networks that are tested on it.
         is_atlas = any(ScanMatch(*one).is_copy for one in scan_matches(registered).values())
-        faults = (is_atlas, registered.poor, has_other_contrast(registered))
+        faults = (is_atlas, registered.poor, registered.has_other_contrast)
         arrays = {"reason": np.array(1 + faults.index(True) if any(faults) else 0)}
         for number, own in enumerate(voters if not any(faults) else ()):
             if atlases := [one for one in registered.atlases if one.atlas.fingerprint in own]:

@@ -1,6 +1,7 @@
 """Segmenting with a trained library, which needs only the bundled packages, and the model's file."""
 
 import json
+import os
 import pickle
 import re
 import shutil
@@ -184,6 +185,41 @@ def test_a_model_of_format_2_still_segments_as_it_did(tmp_path):
     assert result.record["training"]["method_by_structure"] == {"2": "joint (adapt=true)"}
     assert mean_dice(result, stored / "result.nrrd") > 0.99 and result.warnings == []
     assert list(result.estimates) == [1, 2, 5]
+
+
+@pytest.fixture
+def with_network(tmp_path):
+    library = copy_of_trained(tmp_path)
+    shutil.copyfile(TRAINED.with_name("model-3") / "model.npz", model_of(library))
+    return library
+
+
+def test_a_model_of_format_3_still_segments_as_it_did_and_loads_no_extra(with_network, run, tmp_path, monkeypatch):
+    for name in ("torch", "sklearn"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit(9)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    sitk.WriteImage(subject(20)[0], tmp_path / "scan.nrrd")
+    done = run("segment", tmp_path / "scan.nrrd", "--atlases", with_network, "-o", tmp_path / "new.nrrd", "--json")
+    assert atlasfusion.evaluate(tmp_path / "new.nrrd", TRAINED.with_name("model-3") / "result.nrrd").mean_dice > 0.99
+    for row in json.loads(done.stdout)["structures"]:
+        assert row["estimated_dice_low"] < row["estimated_dice"] < row["estimated_dice_high"]
+
+
+def test_a_network_that_contradicts_the_atlases_is_set_aside_with_a_warning(with_network):
+    scan, model = subject(20)[0], storage.load(model_of(with_network))
+    assert atlasfusion.segment(scan, with_network, jobs=1).record["training"]["method"] == "network and atlases"
+    network = model.final.network
+    blind = replace(network, weights=network.weights | {"class bias": np.array([99, 0, 0, 0], np.float32)})
+    storage.save(replace(model, final=replace(model.final, network=blind)), model_of(with_network))
+    result = atlasfusion.segment(scan, with_network, jobs=1)
+    assert "its network disagrees with the atlases" in result.warnings[0]
+    assert result.record["training"]["method"] == "joint (adapt=true)" and mean_dice(result, subject(20)[1]) > 0.9
+
+
+def test_what_was_learned_is_not_used_on_another_contrast(with_network):
+    scan, truth = subject(20)
+    result = atlasfusion.segment(-sitk.Cast(scan, sitk.sitkFloat32), with_network, jobs=1)
+    assert any("learned on another contrast" in one for one in result.warnings) and mean_dice(result, truth) > 0.8
 
 
 def test_a_result_is_estimated_by_the_estimator_of_its_own_method(tmp_path):
