@@ -21,7 +21,7 @@ from atlasfusion.network.unet import Network, features, weight_shapes
 from atlasfusion.runtime.threads import LocalPool
 
 _PARTS, _PATCHES = 2, 2  # A step has parts, which run side by side. On one patch PyTorch takes a far slower path.
-_KERNEL_RATE, _OTHER_RATE, _DECAY = 0.04, 0.012, 0.1
+_KERNEL_RATE, _OTHER_RATE, _DECAY = 0.04, 0.012, 0.07
 _MOMENTUM, _SQUARES_MOMENTUM = 0.85, 0.99
 _WARM_UP, _COOL_DOWN = 0.03, 0.7  # Shares of the steps.
 _MOST_LOGITS = 1_000_000  # In one part. With many structures the loss reads only some of the voxels.
@@ -63,10 +63,10 @@ def device() -> str:
     return "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def _precision() -> torch.dtype:
-    """Of the convolutions in training. Half precision is twice as fast where the processor has it, and else slower."""
+def has_half_precision() -> bool:
+    """Whether the processor convolves in bfloat16, which is then twice as fast. Elsewhere it is slower."""
     has: Mapping[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
-    return torch.bfloat16 if device() == "cpu" and (has.get("avx512_bf16") or has.get("amx_bf16")) else torch.float32
+    return device() == "cpu" and bool(has.get("avx512_bf16") or has.get("amx_bf16"))
 
 
 def initial_network(plan: NetworkPlan, structures: int, seed: int = 0) -> Network:
@@ -176,7 +176,8 @@ class Learner:
         if not len(voxels):
             return 0.0, [torch.zeros_like(one) for one in self.weights.values()]
         voxels = voxels[random.random(len(voxels)) * len(voxels) * len(batch.classes) < _MOST_LOGITS]
-        logits = logits_of(self.weights, self.plan.levels, batch, voxels, _precision())
+        precision = torch.bfloat16 if has_half_precision() else torch.float32
+        logits = logits_of(self.weights, self.plan.levels, batch, voxels, precision)
         loss = loss_of(logits, torch.from_numpy(batch.truth.ravel()[voxels]).to(logits.device))
         return float(loss.detach()), torch.autograd.grad(loss, list(self.weights.values()))
 

@@ -16,14 +16,10 @@ from atlasfusion.registration.warp import inside, interpolate, positions_of
 
 UNKNOWN = -1
 _CENTRES = 400  # For each structure.
-# The shares of patches that are moved, whose posteriors are moved apart from the scan, and that have no posteriors.
-_MOVED, _MISREGISTERED, _BLANK = 0.85, 0.7, 0.1
-_TILT, _TURN, _SCALE, _WARP = 0.3, 3.0, 0.2, 0.08  # Standard deviations: radians, and shares of the size.
-_BLANK_IF_GUESSED = 0.4
-_MISREGISTRATION = 0.08
-_MIRRORED = 0.5
-_CONTRAST = 0.9
-_CURVE = 0.0
+_MOVED = 0.8  # The share of patches that are not just mirrored.
+_TILT, _SCALE, _WARP = 0.2, 0.17, 0.06  # Standard deviations: radians, and shares of the size.
+# Of the patch's size. A network that cannot trust the posteriors errs elsewhere than they do, so their mean gains more.
+_MISREGISTRATION = 0.14
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +64,7 @@ class Batch(NamedTuple):
 def draw_batch(
     plan: NetworkPlan, examples: Sequence[Example], guessed: Sequence[bool], random: np.random.Generator
 ) -> Batch:
-    """A patch from each of the `examples`. A `guessed` truth follows the posteriors, so those are spoiled more."""
+    """A patch from each of the `examples`. A `guessed` truth follows the posteriors, so those are moved more."""
     drawn = [_draw(plan, *pair, random) for pair in zip(examples, guessed, strict=True)]
     images, codes, shares, truths, possible = zip(*drawn, strict=True)
     code, share, truth = np.stack(codes), np.stack(shares), np.stack(truths)
@@ -84,7 +80,6 @@ def draw_batch(
         values = share.reshape(-1, RANKS)[voxels, rank] / np.float32(255)
         flat[voxels, column[code.reshape(-1, RANKS)[voxels, rank]]] = values
         flat[voxels, 0] -= values
-    posteriors[random.random(len(examples)) < np.where(guessed, _BLANK_IF_GUESSED, _BLANK)] = 0
     return Batch(np.stack(images), posteriors, column[truth], classes)
 
 
@@ -96,7 +91,7 @@ def _draw(plan: NetworkPlan, example: Example, is_guessed: bool, random: np.rand
     matrix, is_moved = np.eye(4), random.random() < _MOVED
     if is_moved:
         matrix[:3, :3] = _linear_change(plan, random)
-    matrix[:3, :3] *= np.where(random.random(3) < _MIRRORED, -1, 1)
+    matrix[:3, :3] *= random.choice((-1, 1), 3)
     matrix[:3, 3] = corner + (np.eye(3) - matrix[:3, :3]) @ (patch - 1) / 2
     positions = positions_of(matrix, plan.patch, _smooth_field(plan, _WARP, random) if is_moved else None)
 
@@ -106,10 +101,7 @@ def _draw(plan: NetworkPlan, example: Example, is_guessed: bool, random: np.rand
     scale = (example.truth.shape / shape).astype(np.float32)[:, None, None, None]
     truth = example.truth.take(_nearest(example.truth.shape, (positions + 0.5) * scale - 0.5))
     truth[~inside(given.image.shape, positions)] = UNKNOWN
-    if is_guessed or random.random() < _MISREGISTERED:
-        positions += _smooth_field(
-            plan, _MISREGISTRATION * random.uniform(is_guessed / 2, 1), random, across_slices=True
-        )
+    positions += _smooth_field(plan, _MISREGISTRATION * (random.random() + is_guessed / 2), random, across_slices=True)
     at = _nearest(given.image.shape, positions)
     codes, shares = (one.reshape(-1, RANKS).take(at, axis=0) for one in (given.codes, given.shares))
     possible = [
@@ -131,9 +123,9 @@ def _nearest(shape: tuple[int, ...], positions: np.ndarray) -> np.ndarray:
 
 
 def _linear_change(plan: NetworkPlan, random: np.random.Generator) -> np.ndarray:
-    """A rotation and a scaling, in voxels. Thick slices stay slices, and turn further within their plane."""
+    """A rotation and a scaling, in voxels. Thick slices stay slices, and turn freely within their plane."""
     thick = plan.thick
-    angles = random.normal(0, _TURN * thick if thick.any() else _TILT, 3) * (thick.sum() < 2)
+    angles = random.uniform(-np.pi, np.pi) * thick * (thick.sum() < 2) if thick.any() else random.normal(0, _TILT, 3)
     scales = np.where(thick, 1, np.exp(random.normal(0, _SCALE) + random.normal(0, _SCALE / 2, 3)))
     spacing = np.where(thick, min(plan.spacing), plan.spacing)
     return Rotation.from_rotvec(angles).as_matrix() * scales * spacing / spacing[:, None]
@@ -156,10 +148,8 @@ def _smooth_field(
 
 def _other_contrast(plan: NetworkPlan, image: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """With another gain, offset, curve, bias field, sharpness and noise."""
-    gain, offset, bend, phase, bias = (_CONTRAST * random.normal(0, (0.15, 0.15, 0.15, 2.0, 0.12))).tolist()
+    gain, offset, bend, phase, bias = random.normal(0, (0.1, 0.1, 0.1, 2.0, 0.09)).tolist()
     image = image + bend * np.sin(image + phase)
-    if _CURVE and random.random() < 0.5:
-        image = image + _CURVE * random.normal(0, 1) * np.sin(image * random.uniform(1, 3) + random.uniform(0, 7))
     image = (image + 2) * (1 + gain + bias * _smooth_noise(plan, 1, random)[0]) + (offset - 2 - 2 * gain)
     if random.random() < 0.3:
         blurred = convolve(image, gaussian_window(0.8 * ~plan.thick))

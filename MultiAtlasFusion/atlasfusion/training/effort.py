@@ -11,7 +11,7 @@ from atlasfusion.errors import InputError
 
 HOW_TO_GET_TORCH = 'Run pip install torch, or in Slicer accept the offer under "Train"'
 FEWEST_SUBJECTS, FEWEST_WITH_NETWORK = 5, 3
-_FULL_VOXELS = 60e6  # Over all scans. A smaller library is learned in fewer steps.
+_FULL_VOXELS = 40e6  # Over all scans. A smaller library is learned in fewer steps.
 _LEAST_STEPS_SHARE = 0.1
 # Seconds of one core of an AMD EPYC, fitted to Testing/Benchmarks/training.py. Voxels are those around the labels.
 _A_PAIR, _A_PAIRS_VOXEL, _A_STEP, _A_CORRECTION, _A_CORRECTED_VOXEL = 0.35, 1.7e-6, 0.5, 150.0, 4e-6
@@ -25,7 +25,7 @@ class Effort:
     Attributes
     ----------
     steps
-        Of all networks together, in a large library.
+        Of all networks together, in a large library. A processor with bfloat16 takes twice as many in that time.
     registered_voxels
         Over all left-out atlases. It bounds how many take a turn as the target; and so again for unlabelled scans.
     corrected_voxels
@@ -43,7 +43,7 @@ class Effort:
 
     def steps_for(self, voxels: float) -> int:
         """For scans that have so many voxels around their labels, all together."""
-        return round(self.steps * float(np.clip((voxels / _FULL_VOXELS) ** 0.2, _LEAST_STEPS_SHARE, 1)))
+        return round(self.steps * float(np.clip((voxels / _FULL_VOXELS) ** (1 / 3), _LEAST_STEPS_SHARE, 1)))
 
     def minutes(self, cases: int, voters: int, unlabelled: int, voxels: float, network: bool, jobs: int) -> float:
         """A rough time for `cases` left-out atlases of `voxels` each, with nothing cached."""
@@ -57,8 +57,8 @@ class Effort:
 
 
 EFFORTS = {
-    "quick": Effort(700, 100e6, 0, tunes=False),
-    "normal": Effort(2600, 300e6, 500e3),
+    "quick": Effort(800, 100e6, 0, tunes=False),
+    "normal": Effort(4000, 300e6, 500e3),
     "thorough": Effort(16_000, 1500e6, np.inf, tries_coupled=True),
 }
 

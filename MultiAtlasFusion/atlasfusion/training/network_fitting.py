@@ -64,6 +64,8 @@ class NetworkTrainer:
         progress: Progress,
     ) -> "NetworkTrainer":
         """Plan the network, and put each atlas on its grid with the posteriors that the other atlases give it."""
+        from atlasfusion.network.learning import has_half_precision
+
         measured = validation.map("Planning the network", _geometry, dict.fromkeys(atlases, ()), pool, progress)
         spacing, extent, thickness, voxels = (np.median(one, axis=0) for one in zip(*measured.values(), strict=True))
         plan = earlier.networks[0].plan if earlier else NetworkPlan.of(spacing, extent, float(thickness))
@@ -77,7 +79,8 @@ class NetworkTrainer:
             trainer.unlabelled, trainer.unlabelled_key = register_unlabelled(
                 validation, scans, plan, voters, pool, progress
             )
-        trainer.steps = effort.steps_for((len(examples) + trainer.unlabelled_count) * float(voxels))
+        steps = effort.steps_for((len(examples) + trainer.unlabelled_count) * float(voxels))
+        trainer.steps = steps * (2 if has_half_precision() else 1)
         return trainer
 
     @property

@@ -25,7 +25,8 @@ pytestmark = pytest.mark.extras
 def tiny_network():
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("ATLASFUSION_NO_TORCH")
-        patch.setitem(effort.EFFORTS, "quick", replace(effort.EFFORTS["quick"], steps=1000))
+        patch.setitem(effort.EFFORTS, "quick", replace(effort.EFFORTS["quick"], steps=1600))
+        patch.setattr("atlasfusion.network.learning.has_half_precision", lambda: False)
         yield
 
 
