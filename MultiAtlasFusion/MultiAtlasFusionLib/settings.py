@@ -343,6 +343,7 @@ class Settings:
     structures = _Value(None)  # Their names, or None for all.
     effort = _Value("normal")
     unlabelled = _Value("")
+    candidates = _Value("")  # The folder from which scans are suggested.
     review = _Value("")  # The folder of the cohort that is under review.
 
     def __init__(self, node: Node) -> None:
@@ -368,7 +369,7 @@ class Settings:
         with slicer.util.NodeModify(self.node):
             if path != self.library:
                 self.excluded, self.channels, self.names, self.groups = [], [], "", ""
-                self.structures, self.unlabelled = None, ""
+                self.structures, self.unlabelled, self.candidates = None, "", ""
             self.library, self.fromScene = path, False
 
     @property

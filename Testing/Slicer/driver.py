@@ -1,6 +1,8 @@
 """The user's hands and eyes: the panel in a window 450 pixels wide, worked with real mouse events."""
 
+import os
 import time
+from pathlib import Path
 
 import slicer
 from PySide6 import QtWidgets
@@ -26,7 +28,7 @@ class Driver:
         self.module = MultiAtlasFusionWidget(wrap(self.window))
         self.module.setup()
         self.width = WIDTH
-        self.window.resize(WIDTH, 2400)
+        self.window.resize(WIDTH, 4000)
         self.window.show()
         self.module.enter()
 
@@ -137,6 +139,15 @@ class Driver:
                 if squeezed or not widget.parentWidget().rect().contains(widget.geometry()):
                     found.append(widget.objectName())
         return found
+
+    def fits(self, state):
+        """Check that nothing is cramped. If PANEL_PICTURES names a folder, this state is drawn into it."""
+        cramped = self.cramped()
+        if folder := os.environ.get("PANEL_PICTURES"):
+            height = self.logSection.mapTo(self.window, self.logSection.rect().bottomLeft()).y() + 5
+            picture = self.window.grab().copy(0, 0, self.window.width(), height)
+            assert picture.save(str(Path(folder, f"{state}-{self.width}.png")))
+        assert not cramped, (state, cramped, self.window.width())
 
     @property
     def result(self):

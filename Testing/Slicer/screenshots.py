@@ -1,4 +1,7 @@
-"""Draws the tutorial's pictures, from synthetic data: `pytest Testing/Slicer/screenshots.py`."""
+"""Draws the tutorial's pictures, from synthetic data: `pytest Testing/Slicer/screenshots.py`.
+
+Each state must fit a narrow panel too. To see those pictures, name a folder for them in PANEL_PICTURES.
+"""
 
 import shutil
 import tempfile
@@ -12,7 +15,7 @@ from matplotlib.figure import Figure
 
 from atlasfusion.synthetic import write_library
 from Slicer import scenes
-from Slicer.driver import WIDTH
+from Slicer.driver import NARROW, WIDTH
 
 FOLDER = Path(__file__).parents[2] / "Resources" / "Screenshots"
 
@@ -28,8 +31,10 @@ def home(app):
 
 
 def shoot(panel, name, first="contents", last="logSection"):
-    assert not panel.cramped()
     top, bottom = (getattr(panel, one) for one in (first, last))
+    for width in (NARROW, WIDTH):
+        panel.resize(width)
+        panel.fits(f"tutorial-{name}")
     start = top.mapTo(panel.window, top.rect().topLeft()).y() - 4
     end = bottom.mapTo(panel.window, bottom.rect().bottomLeft()).y() + 5
     assert panel.window.grab().copy(0, start, WIDTH, end - start).save(str(FOLDER / f"{name}.png"))
@@ -71,13 +76,37 @@ def test_draw(home, panel, logic):
     shoot(panel, "result")
     result, target = panel.result, panel.targetSelector.currentNode()
     draw_overlays(logic, result, target)
-    labels = scenes.voxels(result, target)
-    scenes.paint(result, "Segment_5", scenes.voxels(panel.referenceSelector.currentNode(), target) == 5, target)
-    assert not np.array_equal(scenes.segment_mask(result, "Nucleus", target), labels == 5)
+    truth = scenes.voxels(panel.referenceSelector.currentNode(), target)
+    scenes.correct(result, target, truth, len(truth) // 2 - 3, len(truth) // 2 + 3)
     panel.settle()
+    panel.run("followButton")
     shoot(panel, "corrected", "resultSection", "resultSection")
 
-    slicer.mrmlScene.Clear(0)
+
+def test_draw_the_cohort(home, panel):
+    size = (22, 24, 18), (2, 2, 2)
+    panel.type("libraryPath", write_library(home / "my atlases", range(1, 6), *size))
+    scans = write_library(home / "study", range(20, 24), *size) / "images"
+    panel.type("candidatesPath", scans)
+    panel.run("suggestButton")
+    shoot(panel, "suggest", "suggestSection", "suggestSection")
+    panel.choose("effortSelector", "Quick")
+    panel.run("trainButton")
+    shoot(panel, "train", "trainSection", "trainSection")
+    panel.choose("methodSelector", "joint")
+    panel.reach("comparedList"), panel.reach("truthSelector"), panel.reach("torchButton")
+    panel.resize(NARROW)
+    panel.fits("every-section")
+    panel.choose("methodSelector", "auto")
+    panel.type("batchTargetsPath", scans)
+    panel.type("batchOutputPath", home / "results")
+    panel.run("batchButton")
+    panel.run("reviewButton")
+    panel.press("a")
+    shoot(panel, "review")
+
+
+def test_draw_the_library(home, panel):
     source, library = write_library(home / "source", range(1, 5)), home / "my atlases"
     for number, name in enumerate(("Nucleus", "Nucleus", "Nukleus"), 1):
         scan, labels = scenes.load_pair(source, f"synthetic_0{number}")

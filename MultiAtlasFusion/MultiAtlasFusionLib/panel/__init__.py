@@ -77,7 +77,6 @@ class Panel(VTKObservationMixin):
         self.removeObservers()
         self._stopObservingNodes()
         self._afterEdit.stop()
-        self.inputs.stop()
         for backgroundJob in self.form.backgroundJobs:
             backgroundJob.stop()
         self.form.progress.stop()

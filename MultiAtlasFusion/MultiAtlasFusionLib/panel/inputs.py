@@ -69,11 +69,7 @@ class InputSection:
         table.columnCount = 2
         table.verticalHeader().visible = table.horizontalHeader().visible = False
         table.horizontalHeader().setSectionResizeMode(0, qt.QHeaderView.ResizeToContents)
-        # The header signals before its columns have their new widths, on which the wrapping of the text depends.
-        self._refit = qt.QTimer()
-        self._refit.setSingleShot(True)
-        self._refit.connect("timeout()", lambda: widgets.fitHeight(table, _ROWS_IN_VIEW))
-        table.horizontalHeader().connect("sectionResized(int,int,int)", lambda: self._refit.start())
+        widgets.keepFitted(table, _ROWS_IN_VIEW)
         table.horizontalHeader().stretchLastSection = True
         self._tips = {name: getattr(ui, name + "Button").toolTip for name in ("sample", "newAtlas", "removeAtlas")}
         form.bindNode(ui.targetSelector, "target", store=self.chooseTarget)
@@ -179,10 +175,6 @@ class InputSection:
         """Check the atlases now."""
         self.forgetCheck()
         self._form.refresh()
-
-    def stop(self) -> None:
-        """Leave the widgets alone, which are about to go."""
-        self._refit.stop()
 
     def scanFor(self, labels: Node) -> Node:
         """The scan with which `labels` would become an atlas: its own, or the target if it names none."""

@@ -22,23 +22,26 @@ class SuggestSection:
         self._table = widgets.SortableTable(self._ui.suggestionTable, self._pick)
         self._tips = {name: getattr(self._ui, name).toolTip for name in ("suggestButton", "loadSuggestedButton")}
         self._suggestedFor: object = None
+        self._shown: list[dict[str, Any]] = []
         self._picked: widgets.Row | None = None
-        form.bindPath(self._ui.candidatesPath, "unlabelled", isFolder=True)
+        form.bindPath(self._ui.candidatesPath, "candidates", isFolder=True)
         form.onChange(self._ui.suggestButton, "clicked()", self._suggest)
         form.onChange(self._ui.loadSuggestedButton, "clicked()", self._load)
 
     def refresh(self) -> None:
         """Show the settings."""
         ui, busy = self._ui, self._form.progress.busy()
-        if self._picked and self._suggestedFor != self._question():
-            self._show([])
-        noFolder = "" if self._form.settings.unlabelled.strip() else _("Choose a folder of unlabelled scans.")
+        labelled = set(self._inputs.namesInUse())
+        left = [one for one in self._shown if self._suggestedFor == self._question() and one["name"] not in labelled]
+        if left != self._shown:
+            self._show(left)
+        noFolder = "" if self._form.settings.candidates.strip() else _("Choose a folder of unlabelled scans.")
         widgets.enable(ui.suggestButton, busy or self._inputs.whyDisabled() or noFolder, self._tips["suggestButton"])
         nothing = "" if self._picked else _("Press Suggest first.")
         widgets.enable(ui.loadSuggestedButton, busy or nothing, self._tips["loadSuggestedButton"])
 
     def _question(self) -> tuple[Any, Any]:
-        return self._form.settings.unlabelled, self._inputs.atlases()
+        return self._form.settings.candidates, self._inputs.atlases()
 
     def _suggest(self) -> None:
         self._show([])
@@ -48,7 +51,7 @@ class SuggestSection:
 
     def _show(self, suggestions: list[dict[str, Any]]) -> None:
         self._table.show(suggestions, {"name": _("Scan"), "reason": _("Why")} if suggestions else {})
-        self._picked = self._table.select(0)
+        self._shown, self._picked = suggestions, self._table.select(0)
 
     def _pick(self, row: widgets.Row) -> None:
         self._picked = row

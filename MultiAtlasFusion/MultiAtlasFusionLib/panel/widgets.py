@@ -78,6 +78,14 @@ def fitHeight(table: Any, mostRows: int = _MOST_ROWS_IN_VIEW) -> None:
     table.visible = table.rowCount > 0
 
 
+def keepFitted(table: Any, mostRows: int = _MOST_ROWS_IN_VIEW) -> None:
+    """Fit the height again when a column's width changes, and with it the wrapping of its text."""
+    refit = qt.QTimer(table)  # The header signals before its columns have their new widths.
+    refit.setSingleShot(True)
+    refit.connect("timeout()", lambda: fitHeight(table, mostRows))
+    table.horizontalHeader().connect("sectionResized(int,int,int)", lambda: refit.start())
+
+
 def _aboutFlags(message: str) -> str:
     """The engine's remedies name its flags and commands."""
     controls = {
@@ -124,6 +132,7 @@ class SortableTable:
         table.verticalHeader().visible = False
         table.horizontalHeader().setSectionResizeMode(qt.QHeaderView.ResizeToContents)
         table.horizontalHeader().connect("sectionClicked(int)", self._sortBy)
+        keepFitted(table)
         if onClick:
             table.connect("cellClicked(int,int)", lambda row: onClick(self._rows[row]))
         self.show([], {})

@@ -157,6 +157,5 @@ def choose_scans(similarity: np.ndarray, count: int) -> list[tuple[int, int]]:
 
 def _reason(served: int) -> str:
     if not served:
-        return "It adds the most of those that are left, though no other scan resembles it more than an atlas."
-    others = "1 other scan resembles" if served == 1 else f"{served} other scans resemble"
-    return f"{others} it more than any atlas or earlier suggestion."
+        return "Adds the most of those that are left."
+    return f"Would be the closest atlas for {served} other {'scan' if served == 1 else 'scans'}."

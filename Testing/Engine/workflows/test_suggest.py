@@ -59,7 +59,7 @@ def test_a_kind_of_scan_that_the_library_lacks_comes_first_and_unfit_scans_are_n
     done = run("suggest", scans, "--atlases", library, "--count", 9, "--json")
     printed = json.loads(done.stdout)
     first, *others = printed["suggestions"]
-    assert first["name"].startswith("bright") and first["reason"].startswith("2 other scans resemble it")
+    assert first["name"].startswith("bright") and first["reason"].endswith("closest atlas for 2 other scans.")
     assert first["path"] == str(scans / f"{first['name']}.nrrd") and len(others) == 5
     warnings = "\n".join(printed["warnings"])
     assert "atlas was left out: it is the same scan as the atlas synthetic_02" in warnings
