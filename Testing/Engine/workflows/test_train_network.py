@@ -66,6 +66,15 @@ def test_the_network_gains_on_a_new_scan_and_validate_agrees(trained, tmp_path):
     assert f"{trained.steps['auto']:.3f}" in " ".join(validated.summary)
 
 
+def test_known_rows_are_kept_and_followed_after_the_network(trained):
+    library, (scan, truth), rows = trained.model.parents[1], dyed_subject(20), [16, 22]
+    before = atlasfusion.segment(scan, library, jobs=1)
+    after = atlasfusion.segment(scan, library, jobs=1, known=truth, known_slices={"y": rows})
+    assert "network_agreement" in after.details and after.record["known"]["changed_voxels"]
+    assert np.array_equal(*(sitk.GetArrayFromImage(one)[rows] for one in (after.labels, truth)))
+    assert mean_dice(after, truth) > mean_dice(before, truth)
+
+
 def test_a_tested_network_never_learns_from_its_own_atlases_nor_from_their_votes_on_unlabelled_scans(
     tmp_path, courses, monkeypatch
 ):
