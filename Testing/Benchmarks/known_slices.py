@@ -1,10 +1,10 @@
-"""What two known slices gain on the other slices, and what following them costs.
+"""What a few known slices gain on the other slices, and what following them costs.
 
-    python Testing/Benchmarks/known_slices.py SET... [--every N] [--axis z] [--library FOLDER] [--cache DIR]
+    python Testing/Benchmarks/known_slices.py SET... [--every N] [--slices 2] [--axis z] [--library DIR] [--cache DIR]
 
-The known slices are the reference's, at one and two thirds of its labelled extent along the axis. Dice leaves them
-out, before and after, and is the mean over the structures that the reference has elsewhere. The time is that of the
-whole second command, with one job and cached registrations. `--library` names a trained copy of the set's atlases.
+The known slices are the reference's, evenly spaced within its labelled extent: two lie at the thirds. Dice leaves
+them out, before and after, and is the mean over the structures that the reference has elsewhere. The time is that of
+the whole second command, with one job and cached registrations. `--library` names a trained copy of the set's atlases.
 Needs ATLASFUSION_DATA.
 """
 
@@ -27,10 +27,9 @@ def voxels(path):
     return sitk.GetArrayFromImage(sitk.ReadImage(path))
 
 
-def thirds(truth, axis):
-    """The two known slices."""
+def evenly_spaced(truth, axis, count):
     first, *_, last = np.flatnonzero(np.moveaxis(truth, axis, 0).any(axis=(1, 2)))
-    return [round(first + (last - first) * share) for share in (1 / 3, 2 / 3)]
+    return [round(first + (last - first) * number / (count + 1)) for number in range(1, count + 1)]
 
 
 def dice_elsewhere(labels, truth, axis, slices):
@@ -39,11 +38,11 @@ def dice_elsewhere(labels, truth, axis, slices):
     return np.mean([2 * (ours & true).sum() / (ours.sum() + true.sum()) for ours, true in masks])
 
 
-def run(library, scan, reference, axis, folder, cache):
+def run(library, scan, reference, axis, count, folder, cache):
     """Dice before and after, and the CPU seconds of following."""
     image = sitk.ReadImage(reference)
     truth = sitk.GetArrayFromImage(image)
-    slices, known = thirds(truth, axis), np.zeros_like(truth)
+    slices, known = evenly_spaced(truth, axis, count), np.zeros_like(truth)
     np.moveaxis(known, axis, 0)[slices] = np.moveaxis(truth, axis, 0)[slices]
     given = sitk.GetImageFromArray(known)
     given.CopyInformation(image)
@@ -78,6 +77,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sets", nargs="+", choices=("abdomen-ct", "heart", "hippocampus", "mouse"))
     parser.add_argument("--every", type=int, default=1, help="take every Nth target")
+    parser.add_argument("--slices", type=int, default=2)
     parser.add_argument("--axis", choices=list(AXES), default="z")
     parser.add_argument("--library", type=Path)
     parser.add_argument("--cache", type=Path)
@@ -86,9 +86,9 @@ def main():
         atlases, targets, _ = SETS[name]
         library, axis, figures = arguments.library or data / atlases, AXES.index(arguments.axis), []
         with tempfile.TemporaryDirectory() as temporary:
-            folder = Path(temporary)
+            folder, cache = Path(temporary), arguments.cache or Path(temporary, "cache")
             for scan, reference in pairs(data / targets)[:: arguments.every]:
-                figures.append(run(library, scan, reference, axis, folder, arguments.cache or folder / "cache"))
+                figures.append(run(library, scan, reference, axis, arguments.slices, folder, cache))
                 show(f"  {scan.name}", *figures[-1])
         show(f"{name}, {len(figures)} targets", *np.mean(figures, axis=0))
 

@@ -110,7 +110,8 @@ class TrainingSection:
             self._estimating.schedule() if question else self._estimating.cancel()
         minutes = self._estimate["minutes"].get(settings.effort) if self._estimate else None
         if minutes is not None:
-            text = _("Training takes about {time} on this computer.").format(time=duration(60 * minutes))
+            seconds = 60 * max(round(minutes), 1)  # The estimate is rough, and leaves out the start.
+            text = _("Training takes about {time} on this computer.").format(time=duration(seconds))
         else:
             text = self._estimateError or _("Estimating the time...") * bool(question and not self._estimate)
         widgets.showText(ui.trainingTime, text)
