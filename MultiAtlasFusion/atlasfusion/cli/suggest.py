@@ -18,7 +18,7 @@ def add_suggest_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_suggest(arguments: argparse.Namespace, console: Console) -> int:
-    """Print the scans, the most helpful first."""
+    """Print the scans, in the order of choice."""
     from atlasfusion.workflows.suggest import suggest
 
     keywords = {name: getattr(arguments, name) for name in ("count", "cache", "jobs", "scheduler")}

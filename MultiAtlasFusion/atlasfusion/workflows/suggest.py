@@ -37,7 +37,7 @@ _SAME_SCAN = 0.995  # A correlation that two scans do not reach.
 
 @dataclass(frozen=True)
 class Suggestions:
-    """`suggestions` has the `rank`, `name`, `path` and `reason` of each scan, the most helpful first."""
+    """`suggestions` has the `rank`, `name`, `path` and `reason` of each scan, in the order of choice."""
 
     suggestions: list[dict[str, Any]]
     warnings: list[str]
@@ -59,6 +59,7 @@ def suggest(
     """Propose `count` of the unlabelled `scans`, a folder or a list of paths, to be labelled and added to `library`.
 
     Scans that are atlases already, copies, and those that cannot be read or placed are left out with a warning.
+    In a simulation on the hippocampus, a random choice did as well.
 
         for scan in suggest("cohort", "atlases", count=2).suggestions:
             print(scan["name"], scan["reason"])
@@ -157,5 +158,5 @@ def choose_scans(similarity: np.ndarray, count: int) -> list[tuple[int, int]]:
 
 def _reason(served: int) -> str:
     if not served:
-        return "Adds the most of those that are left."
+        return "The best match for the scans that are left."
     return f"Would be the closest atlas for {served} other {'scan' if served == 1 else 'scans'}."
