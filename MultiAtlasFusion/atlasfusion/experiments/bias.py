@@ -19,6 +19,7 @@ from atlasfusion.training.cross_validation import Arrays
 
 _PLAIN, _SEARCHED, _FITTED, _OWN = "plain", "searched kernel", "fitted kernel", "a kernel for each structure"
 _WAYS = (_PLAIN, _SEARCHED, _FITTED, _OWN)
+_COLUMNS = ("Dice", "Median volume error, %", "Mean absolute, %", "Median α", "Median β")
 _PUBLISHED = {"majority": ("13.6 %", "0.884 against 0.875"), "patch": ("6.1 %", "0.900 against 0.895")}
 
 
@@ -30,23 +31,24 @@ def run(study: Study, registration: str) -> Iterator[Finding]:
         dice, errors = ({way: found[f"{way} {name}"] for way in _WAYS} for name in ("dice", "volume error"))
         sizes = {way: np.abs(own).mean() for way, own in errors.items()}
         blurs = {way: np.median(found.get(f"{way} blur", [(np.nan, np.nan)]), axis=0) for way in _WAYS}
-        rows = {way: (dice[way].mean(), errors[way].mean(), sizes[way], *blurs[way]) for way in _WAYS}
-        yield Table(method, ("Dice", "Volume error, %", "Absolute, %", "Median α", "Median β"), rows)
-        by_structure = np.array([own.mean(axis=0) for own in errors.values()]).T
+        rows = {way: (dice[way].mean(), np.median(errors[way]), sizes[way], *blurs[way]) for way in _WAYS}
+        yield Table(method, _COLUMNS, rows)
+        by_structure = np.array([np.median(own, axis=0) for own in errors.values()]).T
         yield Table(
-            f"{method}: volume error in % by structure", _WAYS, dict(zip(study.names, by_structure, strict=True))
+            f"{method}: median volume error in % by structure", _WAYS, dict(zip(study.names, by_structure, strict=True))
         )
         scan = prepare(first.target).scan.values[first.box]
         for way in (_PLAIN, _SEARCHED, _FITTED):
             picture = BiasMap(first.target.name, len(targets), found[f"{way} bias"], scan, first.grid).pictures()[0]
             yield Figure(f"{method}, {way}: red is too small and blue too large, fully so at {FULL_BIAS:g}", picture)
 
-        small = np.count_nonzero(by_structure[:, 0] < 0)
+        # Medians, since a thin structure can be several times too large, but at most 100 % too small.
+        small, median = np.count_nonzero(by_structure[:, 0] < 0), np.median(errors[_PLAIN])
         yield Claim(
             f"{method} makes structures too small",
             f"always, by {published_error}",
-            f"volume error {errors[_PLAIN].mean():+.1f} %; too small for {small} of {len(by_structure)} structures",
-            {"on average": errors[_PLAIN].mean() < 0, "for every structure": small == len(by_structure)},
+            f"median volume error {median:+.1f} %; too small for {small} of {len(by_structure)} structures",
+            {"in the median": median < 0, "for every structure": small == len(by_structure)},
         )
         for way in (_SEARCHED, _FITTED):
             yield Claim(

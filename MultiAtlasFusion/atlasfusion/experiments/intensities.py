@@ -38,12 +38,9 @@ def run(study: Study, registration: str) -> Iterator[Finding]:
         {"on most structures": wins > len(means) / 2, "on nine in ten": wins >= _NEARLY_ALL * len(means)},
     )
 
-    most = min(len(study.warps(target, registration)) for target in study.targets)
-    counts, sizes = (
-        [count for count in _COUNTS if count < most],
-        count_labels(prepare(study.targets[0]).labels, study.structures),
-    )
-    smallest = int(sizes.argmin())
+    registered = [len(study.warps(target, registration)) for target in study.targets]
+    counts = [count for count in _COUNTS if count < min(registered)]
+    smallest = int(count_labels(prepare(study.targets[0]).labels, study.structures).argmin())
     found = stacked(
         case.keep(("curves", counts), partial(_by_count, case, counts))
         | case.keep(
@@ -52,7 +49,7 @@ def run(study: Study, registration: str) -> Iterator[Finding]:
         for case in study.cases("Fewer atlases, and thresholds", registration)
     )
     curves = {method: np.append(found[method].mean(axis=0), dice[method].mean()) for method in _METHODS}
-    yield from _curves("Dice by the number of atlases", "Atlases", [*counts, most], curves)
+    yield from _curves("Dice by the number of atlases", "Atlases", [*counts, round(np.mean(registered))], curves)
     beaten = {method: curves["gaussian-ic"] > curves[method] for method in _METHODS[:2]}
     yield Claim(
         "gaussian-ic is best with any number of atlases",

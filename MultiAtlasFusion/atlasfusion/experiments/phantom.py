@@ -1,6 +1,7 @@
 """The phantom study of Artaechevarria et al. (IEEE TMI 28(8), 2009), which uses nothing of the library.
 
-The paper gives the phantom's size and design. Its intensities, noise and warps are ours.
+The paper gives the phantom's size and design. Its intensities, noise and warps are ours: the warps are so strong that
+`majority` scores about what it did there.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from atlasfusion.library.library import open_library
 
 _SHAPE, _IMAGES = (600, 1000), 18
 _BRIGHTNESS = np.array([0.0, 110, 210, 70, 150, 152, 154, 100])  # Strong contrast for regions 1 to 3, hardly any for 5.
-_NOISE, _CONTROL_SPACING, _WARP_SIGMA, _MARGIN = 10, 100, 30, 0.08
+_NOISE, _CONTROL_SPACING, _WARP_SIGMA, _MARGIN = 10, 150, 45, 0.08
 _REGIONS = range(1, len(_BRIGHTNESS))
 _SETTINGS: dict[str, dict[str, int]] = {
     "majority": {},

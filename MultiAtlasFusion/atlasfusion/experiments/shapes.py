@@ -160,5 +160,9 @@ def _grey_average(case: Case) -> Arrays:
     target, *slices = (np.clip(0.1 + 0.8 * scan.take(scan.shape[axis] // 2, axis), 0, 1) for scan in scans)
     spacing = np.delete(case.grid.spacing, axis)
     average = average_greys(slices, tuple(spacing), GREY_LEVELS.default, GREY_WINDOW.default, case.study.pool.jobs)
-    row = ndimage.zoom(np.hstack([target, np.mean(slices, axis=0), average]), _ZOOM * spacing / spacing.min(), order=0)
+    # Left, posterior and inferior run to the right or down, as in the overlays.
+    directions = np.delete(case.grid.matrix[:3, :3].T * (1, 1, -1), axis, 0)
+    flips = tuple(along for along, way in enumerate(directions) if way[np.abs(way).argmax()] < 0)
+    tiles = [np.flip(tile, flips) for tile in (target, np.mean(slices, axis=0), average)]
+    row = ndimage.zoom(np.hstack(tiles), _ZOOM * spacing / spacing.min(), order=0)
     return {"picture": np.dstack([np.rint(255 * row).astype(np.uint8)] * 3)}

@@ -11,6 +11,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion import __version__
+from atlasfusion.errors import RunError
 from atlasfusion.evaluation.metrics import count_regions, point_distances, recognition_rate, surface_voxels
 from atlasfusion.fusion.run import Fused, fuse_warped
 from atlasfusion.fusion.table import resolve
@@ -21,6 +22,7 @@ from atlasfusion.io.label_maps import label_boxes
 from atlasfusion.library.atlas import Atlas, Library
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.pairwise import FailedRegistration, Registration, RegistrationTask, deform, place
 from atlasfusion.registration.pipeline import register_atlases
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.scans import Target, prepare
@@ -105,9 +107,9 @@ class Study:
         others = self.others(target)
 
         def register() -> Arrays:
-            scan, arrays, own = Target.of(target.load()[0], target.name), {}, Progress()
-            for one in register_atlases(scan, others, PRESETS[registration], self.cache, self.pool, own).atlases:
-                key, warp = one.atlas.fingerprint, one.warp
+            arrays, own = {}, Progress()
+            for atlas, warp in self._register(Target.of(target.load()[0], target.name), others, registration, own):
+                key = atlas.fingerprint
                 arrays[f"{key} affine"] = warp.affine
                 if warp.grid is not None and warp.displacement is not None:
                     arrays |= {f"{key} grid": warp.grid.matrix, f"{key} displacement": warp.displacement}
@@ -125,6 +127,22 @@ class Study:
                 warps[atlas] = Warp(arrays[f"{key} affine"])
         return warps
 
+    def _register(
+        self, target: Target, atlases: Sequence[Atlas], registration: str, progress: Progress
+    ) -> list[tuple[Atlas, Warp]]:
+        """As in `segment`, except that "paper" is as published: a poor fit is neither tried again nor left out."""
+        preset = PRESETS[registration]
+        if registration != "paper":
+            registered = register_atlases(target, atlases, preset, self.cache, self.pool, progress)
+            return [(one.atlas, one.warp) for one in registered.atlases]
+        warps, tasks = [], [RegistrationTask(target, atlas, preset, self.cache) for atlas in atlases]
+        for atlas, found in zip(atlases, self.pool.map(_register_once, tasks), strict=True):
+            if isinstance(found, FailedRegistration):
+                cause = f"could not be registered to {target.name}: {found.reason}"
+                raise RunError(atlas.name, cause, "Leave it out with --exclude, or choose another registration")
+            warps.append((atlas, found.warp))
+        return warps
+
     def cases(self, stage: str, registration: str) -> "Iterator[Case]":
         """Each target's case in turn, with progress."""
         for done, target in enumerate(self.targets):
@@ -137,6 +155,11 @@ class Study:
             {name: case.scores(method, **settings) for name, (method, settings) in runs.items()}
             for case in self.cases(stage, registration)
         )
+
+
+def _register_once(task: RegistrationTask) -> Registration | FailedRegistration:
+    placed = place(task)
+    return placed if isinstance(placed, FailedRegistration) else deform((task, placed))
 
 
 def by_name(cases: Iterable[Mapping[str, Arrays]]) -> dict[str, Arrays]:

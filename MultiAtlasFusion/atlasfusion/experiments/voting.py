@@ -24,10 +24,10 @@ def run(study: Study, registration: str) -> Iterator[Finding]:
     scores = study.scores("Voting", registration, {method: (method, {}) for method in (*_PAPERS, *_LATER)})
     dice, masd = ({method: own[name] for method, own in scores.items()} for name in ("dice", "masd"))
     summary = {
-        m: [dice[m].mean(), _mean(masd[m]), _mean(own["volume error"]), own["seconds"].mean()]
+        m: [dice[m].mean(), _mean(masd[m]), np.median(own["volume error"]), own["seconds"].mean()]
         for m, own in scores.items()
     }
-    yield Table("Means", ("Dice", "MASD, mm", "Volume error, %", "CPU seconds"), summary)
+    yield Table("Means", ("Dice", "MASD, mm", "Median volume error, %", "CPU seconds"), summary)
     for title, values in (("Dice", dice), ("MASD in mm", masd)):
         means = np.array([_mean(own, 0) for own in values.values()]).T
         yield Table(f"{title} by structure", list(values), dict(zip(study.names, means, strict=True)))

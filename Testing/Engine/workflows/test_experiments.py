@@ -160,3 +160,16 @@ def test_the_phantom_is_easier_where_its_contrast_is_strong(library, tmp_path, m
         monkeypatch.setattr(phantom, name, value)
     found = figures(repeat_experiments(library, tmp_path, only=["phantom"], targets=2, jobs=1).report)
     assert found["Dice by region", "majority", "2"] > max(0.9, found["Dice by region", "majority", "5"])
+
+
+@pytest.mark.elastix
+@pytest.mark.extras  # Without numba it gives the same voxels, more slowly.
+def test_steps_and_simple_are_as_accurate_as_majority_on_the_hippocampus(data):
+    """On one scan `simple` differs from `majority` by 0.004 either way, so three scans show no smaller loss."""
+    folder, dice = data / "hippocampus", {"majority": [], "steps": [], "simple": []}
+    for target in sorted((folder / "targets/images").iterdir())[::16]:
+        for method, own in dice.items():
+            result = atlasfusion.segment(target, folder / "atlases", method=method, jobs=1)
+            own.append(atlasfusion.evaluate(result, folder / "targets/labels" / target.name).mean_dice)
+    assert np.mean(dice["steps"]) > np.mean(dice["majority"]) > 0.8
+    assert np.mean(dice["simple"]) > np.mean(dice["majority"]) - 0.004
