@@ -29,8 +29,8 @@ class Effort:
     registered_voxels
         Over all left-out atlases. It bounds how many take a turn as the target; and so again for unlabelled scans.
     corrected_voxels
-        Beside a network, the learned correction is tried on scans up to this size. On larger ones it costs as much as
-        the network, and slows every later run.
+        Beside a network, the learned correction and the other methods are tried on scans up to this size. On larger
+        ones they cost as much as the network, and gain far less.
     tunes, tries_coupled
         Whether the other fusion methods are tried, and `coupled`.
     """

@@ -101,11 +101,12 @@ def fit_model(
         cause = f"only {len(independent)} of its subjects could be segmented from the others"
         raise RunError("The library", cause, "Check that all show the same anatomy")
     is_enough = len(independent) >= FEWEST_SUBJECTS
+    is_cheap = not wanted or region_voxels(atlases[0]) <= effort.corrected_voxels
     tuned = [TuningResult(most, {})] * (FOLDS + 1)
-    if is_enough and effort.tunes:
+    if is_enough and is_cheap and effort.tunes:
         tuned = tune(validation, independent, pool, progress)
     learned = [TrainedFusion(MethodSelection(most), None)] * (FOLDS + 1)
-    if is_enough and (not wanted or region_voxels(atlases[0]) <= effort.corrected_voxels):
+    if is_enough and is_cheap:
         learned = [replace(learned[0], corrector=one) for one in fit_correctors(validation, atlases, pool, progress)]
     trainer = None
     if wanted:

@@ -22,7 +22,7 @@ from atlasfusion.network.plan import NetworkPlan
 from atlasfusion.network.unet import Network
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import digest
-from atlasfusion.runtime.threads import LocalPool, Pool
+from atlasfusion.runtime.threads import LocalPool, Pool, available_cores
 from atlasfusion.training.cross_validation import FOLDS, NO_FOLD, Arrays, CrossValidation
 from atlasfusion.training.effort import Effort
 from atlasfusion.training.guidance import GuidedScan
@@ -70,7 +70,8 @@ class NetworkTrainer:
         spacing, extent, thickness, voxels = (np.median(one, axis=0) for one in zip(*measured.values(), strict=True))
         plan = earlier.networks[0].plan if earlier else NetworkPlan.of(spacing, extent, float(thickness))
         examples = validation.map("Preparing the network", _example, dict.fromkeys(measured, (plan,)), pool, progress)
-        trainer = cls(validation, plan, examples, 0, earlier, pool.jobs, progress)
+        jobs = min(pool.jobs, available_cores())  # The networks learn here, even beside a cluster.
+        trainer = cls(validation, plan, examples, 0, earlier, jobs, progress)
         if scans:
             voters = [
                 frozenset(one.fingerprint for one in validation.library.atlases if trainer._group(one) != group)
