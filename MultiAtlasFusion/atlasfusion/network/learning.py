@@ -24,6 +24,7 @@ _PARTS, _PATCHES = 2, 2  # A step has parts, which run side by side. On one patc
 _KERNEL_RATE, _OTHER_RATE, _DECAY = 0.04, 0.012, 0.07
 _MOMENTUM, _SQUARES_MOMENTUM = 0.85, 0.99
 _WARM_UP, _COOL_DOWN = 0.03, 0.7  # Shares of the steps.
+_CLOSING, _CLOSING_RATE = 0.1, 0.15  # Shares of the steps, and of the rates.
 _MOST_LOGITS = 1_000_000  # In one part. With many structures the loss reads only some of the voxels.
 _SLIVER = 100  # Voxels. The Dice of a structure that only reaches into the patches is noise, and counts less.
 _FIRST_GAIN = 3.0
@@ -115,12 +116,27 @@ def loss_of(logits: Tensor, truth: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """What one run learns from. With `guessed` examples, whose truth is our own, half of the patches are theirs."""
+    """What one run learns from. With `guessed` examples, whose truth is our own, half of the patches are theirs.
+
+    After its `steps` come a few closing ones, in which the posteriors are hardly moved. They teach the network how far
+    it may trust real posteriors: without them it draws structures too large.
+    """
 
     labelled: Sequence[Example]
     guessed: Sequence[Example]
     steps: int
     seed: int
+
+    @property
+    def end(self) -> int:
+        """The number of all steps."""
+        return self.steps + math.ceil(_CLOSING * self.steps)
+
+    def rate(self, step: int) -> float:
+        """The share of the full learning rates at a step, counted from 1."""
+        if step > self.steps:
+            return _CLOSING_RATE * (self.end + 1 - step) / (self.end - self.steps)
+        return min(step / (_WARM_UP * self.steps), (self.steps + 1 - step) / (_COOL_DOWN * self.steps), 1)
 
 
 class Learner:
@@ -162,7 +178,7 @@ class Learner:
             while self.step < until:
                 parts = list(LocalPool(min(jobs, _PARTS)).map(partial(self._gradients, course), range(_PARTS)))
                 losses, gradients = zip(*parts, strict=True)
-                self._update([sum(same) for same in zip(*gradients, strict=True)], course.steps)
+                self._update([sum(same) for same in zip(*gradients, strict=True)], course)
                 yield float(np.mean(losses))
         finally:
             torch.set_num_threads(before)
@@ -171,7 +187,8 @@ class Learner:
         random = np.random.default_rng([course.seed, self.step, part])
         guessed = [bool(course.guessed and number % 2) for number in range(_PATCHES)]
         pools = [course.guessed if one else course.labelled for one in guessed]
-        batch = draw_batch(self.plan, [pool[int(random.integers(len(pool)))] for pool in pools], guessed, random)
+        examples = [pool[int(random.integers(len(pool)))] for pool in pools]
+        batch = draw_batch(self.plan, examples, guessed, random, closing=self.step >= course.steps)
         voxels = np.flatnonzero(batch.truth != UNKNOWN)
         if not len(voxels):
             return 0.0, [torch.zeros_like(one) for one in self.weights.values()]
@@ -182,9 +199,9 @@ class Learner:
         return float(loss.detach()), torch.autograd.grad(loss, list(self.weights.values()))
 
     @torch.no_grad()
-    def _update(self, gradients: Sequence[Tensor], steps: int) -> None:
+    def _update(self, gradients: Sequence[Tensor], course: Course) -> None:
         self.step += 1
-        rate = min(self.step / (_WARM_UP * steps), (steps + 1 - self.step) / (_COOL_DOWN * steps), 1)
+        rate = course.rate(self.step)
         length = math.sqrt(sum(float(one.square().sum()) for one in gradients)) + 1e-12
         for (name, weight), gradient in zip(self.weights.items(), gradients, strict=True):
             gradient = gradient / max(length, 1)  # One odd batch must not fill the momentum.

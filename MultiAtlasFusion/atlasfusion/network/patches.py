@@ -19,7 +19,7 @@ _CENTRES = 400  # For each structure.
 _MOVED = 0.8  # The share of patches that are not just mirrored.
 _TILT, _SCALE, _WARP = 0.2, 0.17, 0.06  # Standard deviations: radians, and shares of the size.
 # Of the patch's size. A network that cannot trust the posteriors errs elsewhere than they do, so their mean gains more.
-_MISREGISTRATION = 0.14
+_MISREGISTRATION, _CLOSING_MISREGISTRATION = 0.14, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +62,16 @@ class Batch(NamedTuple):
 
 
 def draw_batch(
-    plan: NetworkPlan, examples: Sequence[Example], guessed: Sequence[bool], random: np.random.Generator
+    plan: NetworkPlan,
+    examples: Sequence[Example],
+    guessed: Sequence[bool],
+    random: np.random.Generator,
+    closing: bool = False,
 ) -> Batch:
     """A patch from each of the `examples`. A `guessed` truth follows the posteriors, so those are moved more."""
-    drawn = [_draw(plan, *pair, random) for pair in zip(examples, guessed, strict=True)]
+    usual = _CLOSING_MISREGISTRATION if closing else _MISREGISTRATION
+    shifts = [(0.5 * _MISREGISTRATION, 1.5 * _MISREGISTRATION) if one else (0, usual) for one in guessed]
+    drawn = [_draw(plan, *pair, random) for pair in zip(examples, shifts, strict=True)]
     images, codes, shares, truths, possible = zip(*drawn, strict=True)
     code, share, truth = np.stack(codes), np.stack(shares), np.stack(truths)
     seen = [np.flatnonzero(np.bincount(one[one > 0])) for one in (code, truth)]
@@ -83,7 +89,9 @@ def draw_batch(
     return Batch(np.stack(images), posteriors, column[truth], classes)
 
 
-def _draw(plan: NetworkPlan, example: Example, is_guessed: bool, random: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _draw(
+    plan: NetworkPlan, example: Example, shifts: tuple[float, float], random: np.random.Generator
+) -> tuple[np.ndarray, ...]:
     given, patch = example.given, np.array(plan.patch)
     shape = np.array(given.image.shape)
     centre = random.choice(example.centres[int(random.integers(len(example.centres)))]) + random.normal(0, patch / 6)
@@ -101,7 +109,7 @@ def _draw(plan: NetworkPlan, example: Example, is_guessed: bool, random: np.rand
     scale = (example.truth.shape / shape).astype(np.float32)[:, None, None, None]
     truth = example.truth.take(_nearest(example.truth.shape, (positions + 0.5) * scale - 0.5))
     truth[~inside(given.image.shape, positions)] = UNKNOWN
-    positions += _smooth_field(plan, _MISREGISTRATION * (random.random() + is_guessed / 2), random, across_slices=True)
+    positions += _smooth_field(plan, random.uniform(*shifts), random, across_slices=True)
     at = _nearest(given.image.shape, positions)
     codes, shares = (one.reshape(-1, RANKS).take(at, axis=0) for one in (given.codes, given.shares))
     possible = [

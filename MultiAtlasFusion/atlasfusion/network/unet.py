@@ -20,6 +20,7 @@ from atlasfusion.network.inputs import RANKS, NetworkInput
 from atlasfusion.network.plan import NetworkPlan, Triple
 from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
 
+TEMPERATURE = 2  # A network is surer on a new scan than it should be, and would outvote the atlases everywhere.
 _ROWS_AT_ONCE = 4096  # Keeps the operands in the processor's cache.
 _REACH = 0.3  # Of a patch: how far beyond its posteriors the network may find a structure.
 _NEGLIGIBLE = 0.01  # A softmax is nowhere 0, and its tails would fill the sparse posteriors.
@@ -147,7 +148,7 @@ class Network:
             shares = given.shares[box]
             share = 255 - shares.sum(-1, np.int16) if code == 0 else (shares * (given.codes[box] == code)).max(-1)
             linear = found[box] @ self.weights["class"][code] + self.weights["class bias"][code]
-            return linear + self.weights["gain"][code] / 255 * share.astype(np.float32)
+            return (linear + self.weights["gain"][code] / 255 * share.astype(np.float32)) / TEMPERATURE
 
         total = logits(0, tuple(slice(0, size) for size in own))
         for code, box in boxes.items():

@@ -6,6 +6,7 @@ The estimate is a non-negative ridge regression on a few predictors, fitted on t
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,8 @@ from atlasfusion.training.scoring import LabelSet, count_labels
 DISAGREEMENT, UNCERTAINTY, MISMATCH, POOR_REGISTRATION, NOISE, SMALLNESS, TRUNCATION, NETWORK_DISAGREEMENT = range(8)
 PREDICTORS = 8
 COVERAGE = 0.8  # The share of results whose true Dice the range is to hold.
+# Keys of a result's details. By label: the Dice between the network and the atlases, and that which their mean expects.
+AGREEMENT, EXPECTED = "network_agreement", "network_expected_dice"
 _FITTED = np.arange(PREDICTORS) != TRUNCATION
 _POOR_MATCH_DICE = 0.25
 _FLOOR = 0.02  # Keeps the logarithm of a perfect score finite.
@@ -47,20 +50,20 @@ def measure_predictors(
     label_set: LabelSet,
     result: np.ndarray,
     posteriors: Posteriors | None = None,
-    agreement: Mapping[str, float] | None = None,
+    details: Mapping[str, Any] | None = None,
 ) -> np.ndarray:
     """The predictors of each whole structure's Dice, shape (labels, PREDICTORS), from a `result` in the fusion box.
 
     With e(s) = log(1.02 − s), the columns are:
 
     - DISAGREEMENT: e of the mean Dice between the result and the warped atlases.
-    - UNCERTAINTY: e of the Dice that the `posteriors` expect; 0 without them.
+    - UNCERTAINTY: e of the Dice that the `posteriors` expect; 0 without them. With a network it is `EXPECTED`.
     - MISMATCH: e of the local correlation between the target and the mean warped atlas, within the structure.
     - POOR_REGISTRATION: e of the atlases' mean similarity to the target.
     - NOISE: the log of the root mean square of the target's finest detail, within all structures.
     - SMALLNESS: minus the log of the volume in mm³.
     - TRUNCATION: the area on the faces of the scan, over that of one face of a cube of the same volume.
-    - NETWORK_DISAGREEMENT: e of the `agreement`, by label, between the network and the atlases; 0 without one.
+    - NETWORK_DISAGREEMENT: e of the `AGREEMENT` in the result's `details`; 0 without a network.
 
     A row is NaN for a structure that the result lacks, and for an internal label.
     """
@@ -72,11 +75,20 @@ def measure_predictors(
     table = np.full((len(labels), PREDICTORS), np.nan)
     for layer, found in zip(label_set.layers, label_set.separate(as_volume(result)), strict=True):
         table = np.fmax(table, _layer_predictors(registered, label_set, layer, found, soft))
-    if agreement is not None:
-        for row, label in zip(table, labels, strict=True):
-            agreed = [dice for part, dice in agreement.items() if label in label_set.members(int(part))]
-            row[NETWORK_DISAGREEMENT] += _log_error(float(np.mean(agreed or [0])))
+    if details and AGREEMENT in details:
+        for index in np.flatnonzero(~np.isnan(table[:, 0])):
+            for column, key in ((NETWORK_DISAGREEMENT, AGREEMENT), (UNCERTAINTY, EXPECTED)):
+                own = [dice for part, dice in details[key].items() if labels[index] in label_set.members(int(part))]
+                table[index, column] = _log_error(float(np.mean(own or [0])))
     return table
+
+
+def expected_dice(result: np.ndarray, posteriors: sparse.csr_array, labels: Sequence[int]) -> np.ndarray:
+    """By label, the soft Dice between a label map and posteriors of shape (labels, voxels)."""
+    voxels = np.flatnonzero(result)
+    codes = np.searchsorted(labels, result.ravel()[voxels]).clip(max=len(labels) - 1)
+    overlaps = np.bincount(codes, np.asarray(posteriors[codes, voxels]).ravel(), len(labels)) if len(voxels) else 0
+    return 2 * overlaps / (np.maximum(count_labels(result, labels), 1) + posteriors.sum(axis=1))
 
 
 def _layer_predictors(
@@ -103,8 +115,7 @@ def _layer_predictors(
     voxels = np.flatnonzero(found)
     codes = np.searchsorted(labels, found.ravel()[voxels]).clip(max=len(labels) - 1)
     if posteriors is not None and len(voxels):
-        expected_overlap = np.bincount(codes, np.asarray(posteriors[codes, voxels]).ravel(), len(labels))
-        table[:, UNCERTAINTY] = _log_error(2 * expected_overlap / (divisor + posteriors.sum(axis=1)))
+        table[:, UNCERTAINTY] = _log_error(expected_dice(found, posteriors, labels))
 
     image, expected = normalised_scans(registered.for_fusion(), found != 0)
     window = LocalCorrelation(Scan(image, registered.grid)).window

@@ -9,7 +9,7 @@ import numpy as np
 
 from atlasfusion.errors import InputError
 
-HOW_TO_GET_TORCH = 'Run pip install torch, or in Slicer accept the offer under "Train"'
+HOW_TO_GET_TORCH = "Run pip install torch, or in Slicer choose Advanced > Install PyTorch"
 FEWEST_SUBJECTS, FEWEST_WITH_NETWORK = 5, 3
 _FULL_VOXELS = 40e6  # Over all scans. A smaller library is learned in fewer steps.
 _LEAST_STEPS_SHARE = 0.1

@@ -36,7 +36,6 @@ from atlasfusion.training.selection import (
     select_methods,
 )
 from atlasfusion.training.trained import (
-    AGREEMENT,
     AUTO,
     BASELINE,
     ESTIMATED_METHODS,
@@ -247,7 +246,7 @@ def _test(validation: CrossValidation, atlas: Atlas, trained: TrainedFusion) -> 
 
 def _measure(validation: CrossValidation, case: LeftOutCase, fused: Fused) -> _Measured:
     predictors = measure_predictors(
-        case.registered, validation.label_set, fused.labels, fused.posteriors, fused.details.get(AGREEMENT)
+        case.registered, validation.label_set, fused.labels, fused.posteriors, fused.details
     )
     return _Measured(predictors, case.reference.dice(fused.labels))
 

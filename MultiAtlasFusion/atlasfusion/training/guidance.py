@@ -59,6 +59,7 @@ class GuidedScan:
         return self.orientation.inverse.posteriors(found)
 
 
-def mixed(network: StructurePosteriors, atlases: StructurePosteriors) -> StructurePosteriors:
-    """The mean of both, so that the surer one decides."""
-    return StructurePosteriors(network.shape, sparse.csr_array(network.table + atlases.table) * np.float32(0.5))
+def mixed(*parts: StructurePosteriors) -> StructurePosteriors:
+    """Their mean, in which the surer one decides."""
+    total = sum((one.table for one in parts[1:]), parts[0].table)
+    return StructurePosteriors(parts[0].shape, sparse.csr_array(total) * np.float32(1 / len(parts)))

@@ -7,7 +7,7 @@ time, so their scores are cautious.
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 
@@ -146,19 +146,20 @@ class NetworkTrainer:
             cache.store(key, learner.state() | {f"guesser {name}": one for name, one in kept.items()})
 
         stage = "Training the network" + ("" if group == self.groups else f" for test {group + 1} of {self.groups}")
+        course = Course(labelled, (), steps, group)
         began, first = time.monotonic(), learner.step
         saved, rounds = began, [int(share * steps) for share in _GUESSED_AT] if scans else [0]
-        for since, until in pairwise([*rounds, steps]):
+        for since, until in pairwise([*rounds, course.end]):
             if learner.step >= until:
                 continue
             if learner.step == since > 0:
                 guesser = learner.network
             guess = partial(UnlabelledScan.guess, plan=self.plan, network=guesser)
             guessed = list(LocalPool(self.jobs).map(guess, scans))
-            for _ in learner.learn(Course(labelled, guessed, steps, group), until, self.jobs):
+            for _ in learner.learn(replace(course, guessed=guessed), until, self.jobs):
                 now = time.monotonic()
-                seconds_left = (now - began) / (learner.step - first) * (steps - learner.step)
-                self.progress.report(stage, "", learner.step, steps, round(seconds_left, 1))
+                seconds_left = (now - began) / (learner.step - first) * (course.end - learner.step)
+                self.progress.report(stage, "", learner.step, course.end, round(seconds_left, 1))
                 if now - saved > _SAVE_SECONDS or learner.step == until:
                     save()
                     saved = now

@@ -53,11 +53,19 @@ JOINT = FusionConfig("joint")
 MAJORITY = FusionConfig("majority")
 CORRECTED = FusionConfig("learned correction")
 NETWORK = FusionConfig("network alone")
+CORRECTION_AND_ATLASES = FusionConfig("correction and atlases")
 NETWORK_AND_ATLASES = FusionConfig("network and atlases")
-NETWORK_AND_CORRECTION = FusionConfig("network and correction")
-WITH_NETWORK = frozenset({NETWORK, NETWORK_AND_ATLASES, NETWORK_AND_CORRECTION})
-WITH_CORRECTION = frozenset({CORRECTED, NETWORK_AND_CORRECTION})
-LEARNED = {one.method: one for one in (CORRECTED, NETWORK, NETWORK_AND_ATLASES, NETWORK_AND_CORRECTION)}
+ALL_THREE = FusionConfig("network, correction and atlases")
+# What is learned, and the fusions whose posteriors it averages.
+PARTS = {
+    CORRECTED: (CORRECTED,),
+    NETWORK: (NETWORK,),
+    CORRECTION_AND_ATLASES: (CORRECTED, UNTRAINED),
+    NETWORK_AND_ATLASES: (NETWORK, UNTRAINED),
+    ALL_THREE: (NETWORK, CORRECTED, UNTRAINED),
+}
+WITH_NETWORK, WITH_CORRECTION = (frozenset(one for one in PARTS if part in PARTS[one]) for part in (NETWORK, CORRECTED))
+LEARNED = {one.method: one for one in PARTS}
 
 
 class FusionCache:

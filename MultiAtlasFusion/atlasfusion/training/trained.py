@@ -14,7 +14,7 @@ from atlasfusion.network.unet import Network
 from atlasfusion.registration.registered import RegisteredLibrary
 from atlasfusion.training.common_space import CommonSpace
 from atlasfusion.training.correction import Corrector
-from atlasfusion.training.dice_estimate import DiceEstimator, measure_predictors
+from atlasfusion.training.dice_estimate import AGREEMENT, EXPECTED, DiceEstimator, expected_dice, measure_predictors
 from atlasfusion.training.features import FeatureMaps
 from atlasfusion.training.guidance import GuidedScan, mixed
 from atlasfusion.training.scoring import LabelSet, count_labels
@@ -24,7 +24,8 @@ from atlasfusion.training.selection import (
     LEARNED,
     MAJORITY,
     NETWORK,
-    NETWORK_AND_CORRECTION,
+    NETWORK_AND_ATLASES,
+    PARTS,
     UNTRAINED,
     WITH_CORRECTION,
     WITH_NETWORK,
@@ -37,7 +38,7 @@ AUTO = "auto"
 BASELINE = "untrained"  # What "auto" is without training.
 ESTIMATED_METHODS = (AUTO, BASELINE, JOINT.method, MAJORITY.method)  # Each has an estimator of its own.
 FORMAT_VERSION = 3
-AGREEMENT, SET_ASIDE = "network_agreement", "training_set_aside"  # Keys of a result's details.
+SET_ASIDE = "training_set_aside"  # A key of a result's details.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,9 @@ class TrainedFusion:
             if np.mean(list(details[AGREEMENT].values()) or [0]) < self.least_agreement:
                 return _set_aside(fusions, "its network disagrees with the atlases far more than it did in training")
         fused = fusions.cleaned(self.selection.apply(fuse, labels))
+        if self.network:
+            both = StructurePosteriors.of(fuse(NETWORK_AND_ATLASES).posteriors, labels)
+            details[EXPECTED] = _by_label(expected_dice(fused.labels, both.table, labels), labels)
         return replace(fused, details=fused.details | details)
 
     def candidates(
@@ -91,15 +95,16 @@ class TrainedFusion:
             plain = fusions.fuse(JOINT)
             return Fused(*self.corrector.correct(maps, labels, plain.labels, fusions.jobs), plain.details)
 
-        def with_network(config: FusionConfig) -> Fused:
-            posteriors, atlases = predicted(), fuse(CORRECTED if config == NETWORK_AND_CORRECTION else UNTRAINED)
-            if config != NETWORK:
-                posteriors = mixed(posteriors, StructurePosteriors.of(atlases.posteriors, labels))
+        def posteriors_of(part: FusionConfig) -> StructurePosteriors:
+            return predicted() if part == NETWORK else StructurePosteriors.of(fuse(part).posteriors, labels)
+
+        def averaged(config: FusionConfig) -> Fused:
+            posteriors, atlases = mixed(*map(posteriors_of, PARTS[config])), fuse(UNTRAINED)
             return Fused(*posteriors.decide(labels, atlases.labels, posteriors.background), atlases.details)
 
         def fuse(config: FusionConfig) -> Fused:
             if config.method in LEARNED and config not in fusions.results:
-                fusions.results[config] = corrected() if config == CORRECTED else with_network(config)
+                fusions.results[config] = corrected() if config == CORRECTED else averaged(config)
             return fusions.fuse(config)
 
         return fuse
@@ -116,6 +121,10 @@ def agreement(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) -> d
         for label, both, total in zip(labels, shared, totals, strict=True)
         if total
     }
+
+
+def _by_label(values: np.ndarray, labels: Sequence[int]) -> dict[str, float]:
+    return {str(label): round(one, 4) for label, one in zip(labels, values.tolist(), strict=True) if one > 0}
 
 
 def _set_aside(fusions: FusionCache, reason: str) -> Fused:
@@ -221,7 +230,7 @@ class TrainedModel:
         elif method not in self.estimators:
             method = JOINT.method if METHODS[method].needs_images else MAJORITY.method
         posteriors = fused.posteriors if method == AUTO else None
-        table = measure_predictors(registered, self.label_set, fused.labels, posteriors, fused.details.get(AGREEMENT))
+        table = measure_predictors(registered, self.label_set, fused.labels, posteriors, fused.details)
         estimator = self.estimators[method]
         dice = estimator.estimate(table, registered.poor)
         estimates = {label: round(one, 3) for label, one in zip(self.labels, dice.tolist(), strict=True) if one >= 0}

@@ -33,11 +33,12 @@ from atlasfusion.training.effort import (
 from atlasfusion.training.fitting import NetworkWanted, TrainingResult, fit_model, mean_dice
 from atlasfusion.training.model import AUTO, BASELINE, TrainedModel, earlier_model, save
 from atlasfusion.training.selection import (
+    ALL_THREE,
     CORRECTED,
+    CORRECTION_AND_ATLASES,
     JOINT,
     NETWORK,
     NETWORK_AND_ATLASES,
-    NETWORK_AND_CORRECTION,
     UNTRAINED,
     MethodSelection,
 )
@@ -53,7 +54,8 @@ _DESCRIPTIONS = {
     CORRECTED: f"{JOINT} with the learned correction",
     NETWORK: f"{JOINT}, lets the network decide",
     NETWORK_AND_ATLASES: f"{JOINT}, combines that with the network",
-    NETWORK_AND_CORRECTION: f"{JOINT} with the learned correction, combines that with the network",
+    CORRECTION_AND_ATLASES: f"{JOINT}, combines that with the learned correction",
+    ALL_THREE: f"{JOINT}, combines that with the learned correction and the network",
 }
 _WITHOUT_TORCH = (
     "With PyTorch, training would also fit a network, which helps most where the anatomy varies, as in the "

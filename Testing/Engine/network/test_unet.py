@@ -84,11 +84,11 @@ def test_numpy_gives_what_torch_gives(kind):
         inputs = (np.flip(one, axes)[None].astype(np.float32) for one in (given.image, posteriors))
         mirrored = logits_of(weights, plan.levels, patches.Batch(*inputs, None, np.arange(4))).numpy()
         logits.append(np.flip(mirrored.T.reshape(posteriors.shape), axes))
-    expected = np.moveaxis(special.softmax(np.mean(logits, axis=0), axis=-1), -1, 0)[1:]
+    expected = np.moveaxis(special.softmax(np.mean(logits, axis=0) / unet.TEMPERATURE, axis=-1), -1, 0)[1:]
     assert len(logits) == (4 if kind == "2-D" else 8)
     found = dense_of(network.predict(given, plan.patch))
     assert found[expected > 0.011] == pytest.approx(expected[expected > 0.011], abs=1e-4)
-    assert expected.std() > 0.05 and found[expected < 0.009].max(initial=0) == 0
+    assert expected.std() > 0.02 and found[expected < 0.009].max(initial=0) == 0
 
 
 def test_any_shape_is_predicted_and_jobs_do_not_matter():
