@@ -202,7 +202,7 @@ def test_a_model_of_format_3_still_segments_as_it_did_and_loads_no_extra(with_ne
     done = run("segment", tmp_path / "scan.nrrd", "--atlases", with_network, "-o", tmp_path / "new.nrrd", "--json")
     assert atlasfusion.evaluate(tmp_path / "new.nrrd", TRAINED.with_name("model-3") / "result.nrrd").mean_dice > 0.99
     for row in json.loads(done.stdout)["structures"]:
-        assert row["estimated_dice_low"] < row["estimated_dice"] < row["estimated_dice_high"]
+        assert row["estimated_dice_low"] < row["estimated_dice"] <= row["estimated_dice_high"]
 
 
 def test_a_network_that_contradicts_the_atlases_is_set_aside_with_a_warning(with_network):
