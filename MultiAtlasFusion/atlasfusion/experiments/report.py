@@ -120,7 +120,7 @@ def _shown(finding: Table | Figure) -> str:
 
 
 def _number(value: float | np.floating) -> str:
-    return "–" if np.isnan(value) else f"{value:.3f}" if abs(value) < 10 else f"{value:.2f}".removesuffix(".00")
+    return "–" if np.isnan(value) else f"{value:.3f}" if -10 < value < 10 else f"{value:.2f}".removesuffix(".00")
 
 
 def _table(header: Sequence[object], rows: Sequence[Sequence[object]], kind: str) -> str:

@@ -98,7 +98,7 @@ def repeat_experiments(
         f"{len(study.targets)} of {len(atlases)} atlases were each segmented from those of the other subjects. Every "
         f"scan was cropped to a box around its own tracing of the scored structures: {listing(study.names, 20)}. "
         "That eases registration, so Dice may be higher than on new scans. As in the papers, every atlas votes on "
-        "every label, even one that it lacks."
+        "every label, even one that it lacks, and with its own contrast."
     )
     with replacing_files(folder, reporter.warn) as staging:
         write_report(staging, findings, method, reporter.warnings)
