@@ -38,6 +38,7 @@ from atlasfusion.training.selection import UNTRAINED, FusionCache
 DATA = Path(os.environ["ATLASFUSION_DATA"])
 # The set, how many of its atlases are taken, and its unlabelled scans.
 LIBRARIES = {name: (name, None, None) for name in SETS if name != "abdomen-mr"} | {
+    "brain-4": ("brain", 4, None),
     "heart-3": ("heart", 3, None),
     "heart-3-unlabelled": ("heart", 3, "heart/unlabelled"),
 }
