@@ -31,6 +31,7 @@ _FITTED = np.arange(PREDICTORS) != TRUNCATION
 _POOR_MATCH_DICE = 0.25
 _FLOOR = 0.02  # Keeps the logarithm of a perfect score finite.
 _SHRINKAGE = 8.0  # The ridge, in cases.
+_UNSEEN = 1.5  # Over the number of cases: how far a sound scan may lie beyond the worst of so few.
 _DOUBTFUL_LOSS, _DOUBTFUL_DICE = 0.05, 0.6
 # How far beyond anything among the atlases a predictor is alarming by itself, and what it then means.
 _ALARMS = {
@@ -76,7 +77,7 @@ def measure_predictors(
     for layer, found in zip(label_set.layers, label_set.separate(as_volume(result)), strict=True):
         table = np.fmax(table, _layer_predictors(registered, label_set, layer, found, soft))
     if details and AGREEMENT in details:
-        for index in np.flatnonzero(~np.isnan(table[:, 0])):
+        for index in np.flatnonzero(~np.isnan(table[:, 0])).tolist():
             for column, key in ((NETWORK_DISAGREEMENT, AGREEMENT), (UNCERTAINTY, EXPECTED)):
                 own = [dice for part, dice in details[key].items() if labels[index] in label_set.members(int(part))]
                 table[index, column] = _log_error(float(np.mean(own or [0])))
@@ -153,8 +154,8 @@ class DiceEstimator:
     """The model log(1.02 − Dice) = log(1.02 − `usual_dice`) + `weights` · (predictors − `usual_predictors`).
 
     `weights`, shape (PREDICTORS,), serve all structures. The other arrays have a row for each label, with NaN where no
-    left-out atlas showed it. `worst_predictors` are the largest that training saw. The true error's logarithm lies
-    within `spread` of the estimate's in `COVERAGE` of the results; NaN if that is unknown.
+    left-out atlas showed it. `worst_predictors` are the largest that training leads one to expect. The true error's
+    logarithm lies within `spread` of the estimate's in `COVERAGE` of the results; NaN if that is unknown.
     """
 
     usual_dice: np.ndarray
@@ -180,6 +181,7 @@ class DiceEstimator:
         weights = np.zeros(PREDICTORS)
         weights[_FITTED], _ = nnls(np.vstack([excess, ridge]), np.pad(goal, (0, len(ridge))))
         worst = np.fmax.reduce(np.where(known[..., None], predictors, np.nan), axis=0)
+        worst[:, [DISAGREEMENT, MISMATCH]] += _UNSEEN / max(len(dice), 1)
         return cls(1 + _FLOOR - np.exp(usual_error), usual_predictors, worst, weights)
 
     @classmethod

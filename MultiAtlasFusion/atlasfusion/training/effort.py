@@ -15,6 +15,7 @@ _FULL_VOXELS = 40e6  # Over all scans. A smaller library is learned in fewer ste
 _LEAST_STEPS_SHARE = 0.1
 # Seconds of one core of an AMD EPYC, fitted to Testing/Benchmarks/training.py. Voxels are those around the labels.
 _A_PAIR, _A_PAIRS_VOXEL, _A_STEP, _A_CORRECTION, _A_CORRECTED_VOXEL = 0.35, 1.7e-6, 0.5, 150.0, 4e-6
+_START = 20.0
 _SPEED_UP = 0.85  # The exponent of the number of jobs.
 
 
@@ -47,7 +48,7 @@ class Effort:
 
     def minutes(self, cases: int, voters: int, unlabelled: int, voxels: float, network: bool, jobs: int) -> float:
         """A rough time for `cases` left-out atlases of `voxels` each, with nothing cached."""
-        seconds = (cases + unlabelled) * voters * (_A_PAIR + _A_PAIRS_VOXEL * voxels)
+        seconds = _START + (cases + unlabelled) * voters * (_A_PAIR + _A_PAIRS_VOXEL * voxels)
         if self.tries_coupled:
             seconds *= 2
         if not network or (voxels <= self.corrected_voxels and cases >= FEWEST_SUBJECTS):
@@ -58,7 +59,7 @@ class Effort:
 
 EFFORTS = {
     "quick": Effort(800, 100e6, 0, tunes=False),
-    "normal": Effort(4000, 300e6, 500e3),
+    "normal": Effort(4000, 300e6, 1e6),
     "thorough": Effort(16_000, 1500e6, np.inf, tries_coupled=True),
 }
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -80,34 +79,47 @@ class TrainedFusion:
         self, fusions: FusionCache, registered: RegisteredLibrary, space: CommonSpace, labels: Sequence[int]
     ) -> Callable[[FusionConfig], Fused]:
         """A function that gives any fusion of this target before cleaning, the learned ones too."""
+        return _Candidates(self, fusions, registered, space, labels).fuse
 
-        @cache
-        def predicted() -> StructurePosteriors:
-            assert self.network is not None
-            guided = GuidedScan.of(registered, fusions.fuse(UNTRAINED), space, labels)
-            if fusions.progress:
-                fusions.progress.report("Applying the network")
-            return guided.predict(self.network, fusions.jobs)
 
-        def corrected() -> Fused:
-            assert self.corrector is not None
-            maps = FeatureMaps.of(fusions, labels, space.steps_in(registered), space.spacing)
-            plain = fusions.fuse(JOINT)
-            return Fused(*self.corrector.correct(maps, labels, plain.labels, fusions.jobs), plain.details)
+@dataclass(eq=False)
+class _Candidates:
+    """Not closures: those would refer to each other, and keep each scan's arrays until Python looks for cycles."""
 
-        def posteriors_of(part: FusionConfig) -> StructurePosteriors:
-            return predicted() if part == NETWORK else StructurePosteriors.of(fuse(part).posteriors, labels)
+    trained: TrainedFusion
+    fusions: FusionCache
+    registered: RegisteredLibrary
+    space: CommonSpace
+    labels: Sequence[int]
+    predicted: StructurePosteriors | None = None
 
-        def averaged(config: FusionConfig) -> Fused:
-            posteriors, atlases = mixed(*map(posteriors_of, PARTS[config])), fuse(UNTRAINED)
-            return Fused(*posteriors.decide(labels, atlases.labels, posteriors.background), atlases.details)
+    def fuse(self, config: FusionConfig) -> Fused:
+        if config in PARTS and config not in self.fusions.results:
+            self.fusions.results[config] = self._corrected() if config == CORRECTED else self._averaged(config)
+        return self.fusions.fuse(config)
 
-        def fuse(config: FusionConfig) -> Fused:
-            if config.method in LEARNED and config not in fusions.results:
-                fusions.results[config] = corrected() if config == CORRECTED else averaged(config)
-            return fusions.fuse(config)
+    def _network(self) -> StructurePosteriors:
+        assert self.trained.network is not None
+        if self.predicted is None:
+            guided = GuidedScan.of(self.registered, self.fuse(UNTRAINED), self.space, self.labels)
+            if self.fusions.progress:
+                self.fusions.progress.report("Applying the network")
+            self.predicted = guided.predict(self.trained.network, self.fusions.jobs)
+        return self.predicted
 
-        return fuse
+    def _corrected(self) -> Fused:
+        assert self.trained.corrector is not None
+        maps = FeatureMaps.of(self.fusions, self.labels, self.space.steps_in(self.registered), self.space.spacing)
+        plain = self.fuse(JOINT)
+        return Fused(*self.trained.corrector.correct(maps, self.labels, plain.labels, self.fusions.jobs), plain.details)
+
+    def _averaged(self, config: FusionConfig) -> Fused:
+        parts = (
+            self._network() if part == NETWORK else StructurePosteriors.of(self.fuse(part).posteriors, self.labels)
+            for part in PARTS[config]
+        )
+        posteriors, atlases = mixed(*parts), self.fuse(UNTRAINED)
+        return Fused(*posteriors.decide(self.labels, atlases.labels, posteriors.background), atlases.details)
 
 
 def agreement(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """Segmenting with a trained library, which needs only the bundled packages, and the model's file."""
 
+import gc
 import json
 import os
 import pickle
@@ -16,6 +17,7 @@ from hypothesis import strategies as st
 
 import atlasfusion
 from atlasfusion.errors import InputError
+from atlasfusion.fusion.votes import WarpedLibrary
 from atlasfusion.library.library import open_library, writable_path
 from atlasfusion.progress import Progress
 from atlasfusion.registration import initialization as placement
@@ -26,8 +28,8 @@ from atlasfusion.runtime.filesystem import user_models_folder
 from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training import common_space as space
 from atlasfusion.training import model as storage
-from atlasfusion.training.dice_estimate import COVERAGE, PREDICTORS, SMALLNESS, TRUNCATION, DiceEstimator
-from atlasfusion.training.selection import MethodSelection
+from atlasfusion.training.dice_estimate import COVERAGE, DISAGREEMENT, PREDICTORS, SMALLNESS, TRUNCATION, DiceEstimator
+from atlasfusion.training.selection import FusionCache, MethodSelection
 from atlasfusion.workflows.segment import Plan
 from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, subject, write_atlases
 
@@ -214,6 +216,24 @@ def test_a_network_that_contradicts_the_atlases_is_set_aside_with_a_warning(with
     result = atlasfusion.segment(scan, with_network, jobs=1)
     assert "its network disagrees with the atlases" in result.warnings[0]
     assert result.record["training"]["method"] == "joint (adapt=true)" and mean_dice(result, subject(20)[1]) > 0.9
+
+
+def test_a_scan_a_little_worse_than_three_atlases_is_not_yet_unusual():
+    estimates = []
+    for atlases in (3, 30):
+        estimator = DiceEstimator.fit(np.zeros((atlases, 1, PREDICTORS)), np.full((atlases, 1), 0.9))
+        estimates += estimator.estimate(0.4 * np.eye(PREDICTORS)[[DISAGREEMENT]]).tolist()
+    assert estimates[0] == pytest.approx(0.9) and estimates[1] < 0.86
+
+
+def test_a_scans_arrays_are_freed_without_the_collector_of_cycles(with_network):
+    gc.collect()
+    gc.disable()
+    try:
+        atlasfusion.segment(subject(20)[0], with_network, jobs=1)
+        assert not [one for one in gc.get_objects() if type(one) in (FusionCache, WarpedLibrary)]
+    finally:
+        gc.enable()
 
 
 def test_what_was_learned_is_not_used_on_another_contrast(with_network):
