@@ -86,9 +86,10 @@ def measure_predictors(
 
 def expected_dice(result: np.ndarray, posteriors: sparse.csr_array, labels: Sequence[int]) -> np.ndarray:
     """By label, the soft Dice between a label map and posteriors of shape (labels, voxels)."""
-    voxels = np.flatnonzero(result)
-    codes = np.searchsorted(labels, result.ravel()[voxels]).clip(max=len(labels) - 1)
-    overlaps = np.bincount(codes, np.asarray(posteriors[codes, voxels]).ravel(), len(labels)) if len(voxels) else 0
+    # Row by row: SciPy finds single entries by scanning their whole row, which can take minutes.
+    found, rows = result.ravel(), map(slice, posteriors.indptr, posteriors.indptr[1:])
+    own = (posteriors.data[row][found[posteriors.indices[row]] == one] for row, one in zip(rows, labels, strict=True))
+    overlaps = np.array([values.sum(dtype=float) for values in own])
     return 2 * overlaps / (np.maximum(count_labels(result, labels), 1) + posteriors.sum(axis=1))
 
 
@@ -181,7 +182,7 @@ class DiceEstimator:
         weights = np.zeros(PREDICTORS)
         weights[_FITTED], _ = nnls(np.vstack([excess, ridge]), np.pad(goal, (0, len(ridge))))
         worst = np.fmax.reduce(np.where(known[..., None], predictors, np.nan), axis=0)
-        worst[:, [DISAGREEMENT, MISMATCH]] += _UNSEEN / max(len(dice), 1)
+        worst[:, [DISAGREEMENT, MISMATCH, TRUNCATION]] += _UNSEEN / max(len(dice), 1)
         return cls(1 + _FLOOR - np.exp(usual_error), usual_predictors, worst, weights)
 
     @classmethod

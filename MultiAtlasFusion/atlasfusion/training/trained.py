@@ -38,6 +38,7 @@ BASELINE = "untrained"  # What "auto" is without training.
 ESTIMATED_METHODS = (AUTO, BASELINE, JOINT.method, MAJORITY.method)  # Each has an estimator of its own.
 FORMAT_VERSION = 3
 SET_ASIDE = "training_set_aside"  # A key of a result's details.
+_DISAGREES = "its network disagrees with the atlases far more than it did in training"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class TrainedFusion:
         if self.network:
             details[AGREEMENT] = agreement(fuse(NETWORK).labels, fuse(UNTRAINED).labels, labels)
             if np.mean(list(details[AGREEMENT].values()) or [0]) < self.least_agreement:
-                return _set_aside(fusions, "its network disagrees with the atlases far more than it did in training")
+                return _set_aside(fusions, _DISAGREES)
         fused = fusions.cleaned(self.selection.apply(fuse, labels))
         if self.network:
             both = StructurePosteriors.of(fuse(NETWORK_AND_ATLASES).posteriors, labels)
@@ -244,11 +245,13 @@ class TrainedModel:
         posteriors = fused.posteriors if method == AUTO else None
         table = measure_predictors(registered, self.label_set, fused.labels, posteriors, fused.details)
         estimator = self.estimators[method]
-        dice = estimator.estimate(table, registered.poor)
+        poor = "the network and the atlases disagree" if fused.details.get(SET_ASIDE) == _DISAGREES else ""
+        poor = "all atlases match the scan poorly" if registered.poor else poor
+        dice = estimator.estimate(table, bool(poor))
         estimates = {label: round(one, 3) for label, one in zip(self.labels, dice.tolist(), strict=True) if one >= 0}
         ranges = zip(self.labels, estimator.ranges(dice).round(3).tolist(), strict=True)
         reasons = zip(self.labels, estimator.review_reasons(table), strict=True)
-        poor, internal = "all atlases match the scan poorly" if registered.poor else "", self.label_set.overlaps
+        internal = self.label_set.overlaps
         return Assessment(
             estimates,
             {label: (low, high) for label, (low, high) in ranges if low >= 0},

@@ -14,6 +14,7 @@ import pytest
 import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import atlasfusion
 from atlasfusion.errors import InputError
@@ -28,7 +29,15 @@ from atlasfusion.runtime.filesystem import user_models_folder
 from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training import common_space as space
 from atlasfusion.training import model as storage
-from atlasfusion.training.dice_estimate import COVERAGE, DISAGREEMENT, PREDICTORS, SMALLNESS, TRUNCATION, DiceEstimator
+from atlasfusion.training.dice_estimate import (
+    COVERAGE,
+    DISAGREEMENT,
+    PREDICTORS,
+    SMALLNESS,
+    TRUNCATION,
+    DiceEstimator,
+    expected_dice,
+)
 from atlasfusion.training.selection import FusionCache, MethodSelection
 from atlasfusion.workflows.segment import Plan
 from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, subject, write_atlases
@@ -214,7 +223,7 @@ def test_a_network_that_contradicts_the_atlases_is_set_aside_with_a_warning(with
     blind = replace(network, weights=network.weights | {"class bias": np.array([99, 0, 0, 0], np.float32)})
     storage.save(replace(model, final=replace(model.final, network=blind)), model_of(with_network))
     result = atlasfusion.segment(scan, with_network, jobs=1)
-    assert "its network disagrees with the atlases" in result.warnings[0]
+    assert "its network disagrees with the atlases" in result.warnings[0] and max(result.estimates.values()) < 0.3
     assert result.record["training"]["method"] == "joint (adapt=true)" and mean_dice(result, subject(20)[1]) > 0.9
 
 
@@ -224,6 +233,17 @@ def test_a_scan_a_little_worse_than_three_atlases_is_not_yet_unusual():
         estimator = DiceEstimator.fit(np.zeros((atlases, 1, PREDICTORS)), np.full((atlases, 1), 0.9))
         estimates += estimator.estimate(0.4 * np.eye(PREDICTORS)[[DISAGREEMENT]]).tolist()
     assert estimates[0] == pytest.approx(0.9) and estimates[1] < 0.86
+
+
+@given(st.integers(0, 99))
+def test_the_expected_dice_is_its_sum_and_looks_up_no_single_entry(seed):
+    random, labels = np.random.default_rng(seed), [2, 5, 9]
+    result, dense = random.choice([0, 2, 9], (3, 4, 5)), random.random((3, 60)) * (random.random((3, 60)) < 0.5)
+    owns = [result.ravel() == label for label in labels]
+    expected = [2 * row[own].sum() / (max(own.sum(), 1) + row.sum()) for row, own in zip(dense, owns, strict=True)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sparse.csr_array, "__getitem__", None)
+        assert expected_dice(result, sparse.csr_array(dense), labels) == pytest.approx(expected)
 
 
 def test_a_scans_arrays_are_freed_without_the_collector_of_cycles(with_network):
