@@ -13,7 +13,7 @@ HOW_TO_GET_TORCH = "Run pip install torch, or in Slicer choose Advanced > Instal
 FEWEST_SUBJECTS, FEWEST_WITH_NETWORK = 5, 3
 _FULL_VOXELS = 40e6  # Over all scans. A smaller library is learned in fewer steps.
 _LEAST_STEPS_SHARE = 0.1
-# Seconds of one core of an AMD EPYC, fitted to Testing/Benchmarks/training.py. Voxels are those around the labels.
+# Seconds of one core of an AMD EPYC, roughly as in Testing/Benchmarks/training.py. Voxels are those around the labels.
 _A_PAIR, _A_PAIRS_VOXEL, _A_STEP, _A_CORRECTION, _A_CORRECTED_VOXEL = 0.35, 1.7e-6, 0.5, 150.0, 4e-6
 _START = 20.0
 _SPEED_UP = 0.85  # The exponent of the number of jobs.
