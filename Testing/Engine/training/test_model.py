@@ -247,11 +247,15 @@ def test_the_expected_dice_is_its_sum_and_looks_up_no_single_entry(seed):
 
 
 def test_a_scans_arrays_are_freed_without_the_collector_of_cycles(with_network):
+    def alive():
+        return sum(type(one) in (FusionCache, WarpedLibrary) for one in gc.get_objects())
+
     gc.collect()
     gc.disable()
     try:
+        before = alive()
         atlasfusion.segment(subject(20)[0], with_network, jobs=1)
-        assert not [one for one in gc.get_objects() if type(one) in (FusionCache, WarpedLibrary)]
+        assert alive() == before
     finally:
         gc.enable()
 

@@ -142,7 +142,7 @@ def test_another_grid_is_refused_by_name(spoil):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "joint"}, "--target, --images.*or choose from majority, staple, sba"),
+        ({"method": "joint"}, "--target, --images.*or choose from majority, staple, simple, sba"),
         ({"method": "sbia"}, "Use segment.*or choose sba"),
         ({"partial_volume": True}, "Use segment"),
         ({"method": "coupled"}, "Use segment"),
