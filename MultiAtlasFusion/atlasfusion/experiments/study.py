@@ -29,7 +29,7 @@ from atlasfusion.registration.scans import Target, prepare
 from atlasfusion.registration.warp import Warp, inside, interpolate, nearest
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.training.cross_validation import Arrays, group_subjects
-from atlasfusion.training.scoring import count_labels
+from atlasfusion.training.scoring import label_dice
 
 Settings = Mapping[str, Any]
 
@@ -291,5 +291,4 @@ class Case:
 
 def dice_of(first: np.ndarray, second: np.ndarray, structures: Sequence[int]) -> np.ndarray:
     """The Dice of each of the `structures` between two label maps; 0 where both lack it."""
-    shared, sizes = count_labels(first[first == second], structures), count_labels(first, structures)
-    return 2 * shared / np.maximum(sizes + count_labels(second, structures), 1)
+    return np.nan_to_num(label_dice(first, second, structures))

@@ -55,9 +55,6 @@ class FusionScale:
         own = library.atlases[0].labels.shape
         if own == self.shape:
             return library
-        nearest = np.ix_(
-            *(((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(own, self.shape, strict=True))
-        )
 
         def averaged(image: np.ndarray | None) -> np.ndarray | None:
             if image is None:
@@ -67,7 +64,10 @@ class FusionScale:
 
         atlases = [
             WarpedAtlas(
-                one.name, one.labels[nearest], averaged(one.image), None if one.reach is None else one.reach[nearest]
+                one.name,
+                nearest_voxels(one.labels, self.shape),
+                averaged(one.image),
+                None if one.reach is None else nearest_voxels(one.reach, self.shape),
             )
             for one in library.atlases
         ]
@@ -79,6 +79,12 @@ def _coarse_shape(shape: np.ndarray, spacing: np.ndarray, millimetres: float) ->
     return np.where(millimetres > 1.2 * spacing, np.maximum(np.rint(shape * spacing / millimetres), 1), shape).astype(
         int
     )
+
+
+def nearest_voxels(labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A label map's or a mask's field of view in `shape` voxels."""
+    along = (((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(labels.shape, shape, strict=True))
+    return labels[np.ix_(*along)]
 
 
 def enlarge(posteriors: StructurePosteriors, shape: tuple[int, ...]) -> StructurePosteriors:

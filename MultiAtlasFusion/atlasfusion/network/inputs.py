@@ -85,12 +85,6 @@ class NetworkInput:
         return StructurePosteriors(self.image.shape, table)
 
 
-def nearest_voxels(labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A label map's field of view in `shape` voxels."""
-    along = (((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(labels.shape, shape, strict=True))
-    return labels[np.ix_(*along)]
-
-
 def _resized(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     values = shrink(values, tuple(map(min, values.shape, shape)))
     steps = np.array(values.shape) / shape

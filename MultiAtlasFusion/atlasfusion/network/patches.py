@@ -8,8 +8,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from atlasfusion.filters import convolve, gaussian_window, interpolate_separably
+from atlasfusion.fusion.scale import nearest_voxels
 from atlasfusion.grid import Box
-from atlasfusion.network.inputs import RANKS, NetworkInput, nearest_voxels
+from atlasfusion.network.inputs import RANKS, NetworkInput
 from atlasfusion.network.plan import NetworkPlan
 from atlasfusion.network.unet import reach_boxes
 from atlasfusion.registration.warp import inside, interpolate, positions_of

@@ -102,3 +102,9 @@ class Reference:
         pairs = zip(labels.separate(result), labels.separate(self.labels), strict=True)
         shared = np.sum([count_labels(ours[ours == theirs], labels.labels) for ours, theirs in pairs], axis=0)
         return 2 * shared / np.where(self.sizes > 0, self.sizes + labels.sizes(result), np.nan)
+
+
+def label_dice(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) -> np.ndarray:
+    """The Dice of each of the `labels` between two label maps; NaN where both lack it."""
+    totals = count_labels(first, labels) + count_labels(second, labels)
+    return 2 * count_labels(first[first == second], labels) / np.where(totals, totals, np.nan)

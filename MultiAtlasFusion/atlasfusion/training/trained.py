@@ -16,7 +16,7 @@ from atlasfusion.training.correction import Corrector
 from atlasfusion.training.dice_estimate import AGREEMENT, EXPECTED, DiceEstimator, expected_dice, measure_predictors
 from atlasfusion.training.features import FeatureMaps
 from atlasfusion.training.guidance import GuidedScan, mixed
-from atlasfusion.training.scoring import LabelSet, count_labels
+from atlasfusion.training.scoring import LabelSet, label_dice
 from atlasfusion.training.selection import (
     CORRECTED,
     JOINT,
@@ -73,7 +73,8 @@ class TrainedFusion:
         fused = fusions.cleaned(self.selection.apply(fuse, labels))
         if self.network:
             both = StructurePosteriors.of(fuse(NETWORK_AND_ATLASES).posteriors, labels)
-            details[EXPECTED] = _by_label(expected_dice(fused.labels, both.table, labels), labels)
+            expected = expected_dice(fused.labels, both.table, labels)
+            details[EXPECTED] = _by_label(np.where(expected > 0, expected, np.nan), labels)
         return replace(fused, details=fused.details | details)
 
     def candidates(
@@ -125,19 +126,11 @@ class _Candidates:
 
 def agreement(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) -> dict[str, float]:
     """The Dice between two label maps, for each label that either has."""
-    totals, shared = (
-        count_labels(first, labels) + count_labels(second, labels),
-        count_labels(first[first == second], labels),
-    )
-    return {
-        str(label): round(2 * int(both) / int(total), 4)
-        for label, both, total in zip(labels, shared, totals, strict=True)
-        if total
-    }
+    return _by_label(label_dice(first, second, labels), labels)
 
 
 def _by_label(values: np.ndarray, labels: Sequence[int]) -> dict[str, float]:
-    return {str(label): round(one, 4) for label, one in zip(labels, values.tolist(), strict=True) if one > 0}
+    return {str(label): round(one, 4) for label, one in zip(labels, values.tolist(), strict=True) if not np.isnan(one)}
 
 
 def _set_aside(fusions: FusionCache, reason: str) -> Fused:

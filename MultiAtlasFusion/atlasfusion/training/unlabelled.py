@@ -11,9 +11,10 @@ import numpy as np
 
 from atlasfusion.errors import RunError, listing
 from atlasfusion.fusion.cleaning import clean_labels
+from atlasfusion.fusion.scale import nearest_voxels
 from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary
 from atlasfusion.library.channels import read_target
-from atlasfusion.network.inputs import NetworkInput, nearest_voxels
+from atlasfusion.network.inputs import NetworkInput
 from atlasfusion.network.patches import UNKNOWN, Example
 from atlasfusion.network.plan import NetworkPlan
 from atlasfusion.network.unet import Network
