@@ -1,6 +1,7 @@
 """Separable filters on float32 3-D arrays, or stacks of them. The edge continues outward."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,6 +9,10 @@ from atlasfusion.kernels import compiled
 
 # One array an axis: the weight of the middle voxel, then of the pairs 1, 2, ... voxels away.
 SeparableKernel = list[np.ndarray]
+# A banded matrix in pieces: some of its rows, the columns that these use, and that part of the matrix.
+_Bands = list[tuple[slice, slice, np.ndarray]]
+_BAND_ROWS, _SMALL_PRODUCT = 16, 2**18
+_CONVERTED_VOXELS = 2**22  # More are turned into floats a plane at a time.
 
 
 def box_window(radii: Iterable[int]) -> SeparableKernel:
@@ -73,37 +78,82 @@ def gradient(values: np.ndarray) -> np.ndarray:
 
 def shrink(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The same field of view in `shape` voxels, smoothed so that nothing aliases."""
-    for axis, (old, new) in enumerate(zip(values.shape, shape, strict=True)):
-        if new == old:
-            continue
-        factor = old / new
-        centres = (np.arange(new) + 0.5) * factor - 0.5
-        sigma = max(0.42 * factor, 0.5)
-        reach = int(np.ceil(2 * sigma))
-        taps = np.floor(centres).astype(int) + np.arange(1 - reach, reach + 1)[:, None]
-        weights = np.exp(-0.5 * ((taps - centres) / sigma) ** 2)
-        weights = (weights / weights.sum(axis=0)).astype(np.float32).reshape(len(taps), new, *(1,) * (2 - axis))
-        total = values.take(taps[0], axis, mode="clip") * weights[0]
-        for tap, weight in zip(taps[1:], weights[1:], strict=True):
-            total += values.take(tap, axis, mode="clip") * weight
-        values = total
+    if (
+        values.dtype != np.float32
+        and values.size > _CONVERTED_VOXELS
+        and len(values) > 1
+        and shape[1:] != values.shape[1:]
+    ):
+        values = np.concatenate([shrink(plane[None], (1, *shape[1:])) for plane in values])
+    for axis in sorted(range(3), key=lambda axis: shape[axis] / values.shape[axis]):
+        if shape[axis] != values.shape[axis]:
+            values = _along_axis(values, axis - 3, _averaging(values.shape[axis], int(shape[axis])))
     return values
+
+
+def nearest_voxels(labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A label map's or a mask's field of view in `shape` voxels."""
+    for axis, (old, new) in enumerate(zip(labels.shape, shape, strict=True)):
+        labels = labels.take(((np.arange(new) + 0.5) * old / new).astype(int), axis)
+    return labels
 
 
 def interpolate_separably(
     values: np.ndarray, steps: np.ndarray, starts: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
     """Trilinear values of an array or a stack, at `starts + steps × index` for each index of `shape`."""
-    values = values.astype(np.float32, copy=False)
     for axis in (-1, -2, -3):
-        places = np.clip(starts[axis] + steps[axis] * np.arange(shape[axis]), 0, values.shape[axis] - 1)
-        below = np.floor(places + 1e-6).astype(int)
-        fractions = (places - below).astype(np.float32).reshape(-1, *(1,) * (-1 - axis))
-        lower = values.take(below, axis)
-        if np.abs(fractions).max() > 1e-6:
-            upper = values.take(below + 1, axis, mode="clip")
-            upper -= lower
-            upper *= fractions
-            lower += upper
-        values = lower
+        bands = _interpolating(values.shape[axis], float(starts[axis]), float(steps[axis]), int(shape[axis]))
+        values = _along_axis(values, axis, bands)
     return values
+
+
+@lru_cache(256)
+def _averaging(old: int, new: int) -> _Bands:
+    factor = old / new
+    centres = (np.arange(new) + 0.5) * factor - 0.5
+    sigma = max(0.42 * factor, 0.5)
+    reach = int(np.ceil(2 * sigma))
+    taps = np.floor(centres).astype(int) + np.arange(1 - reach, reach + 1)[:, None]
+    weights = np.exp(-0.5 * ((taps - centres) / sigma) ** 2)
+    return _bands(taps.clip(0, old - 1), weights / weights.sum(axis=0))
+
+
+@lru_cache(256)
+def _interpolating(old: int, start: float, step: float, new: int) -> _Bands:
+    places = np.clip(start + step * np.arange(new), 0, old - 1)
+    below = np.floor(places + 1e-6).astype(int)
+    fractions = np.where(places - below > 1e-6, places - below, 0)
+    return _bands(np.stack([below, np.minimum(below + 1, old - 1)]), np.stack([1 - fractions, fractions]))
+
+
+def _bands(taps: np.ndarray, weights: np.ndarray) -> _Bands:
+    """`taps` (voxels of the input) and their `weights` both have a column for each voxel of the output."""
+    bands = []
+    for start in range(0, taps.shape[1], _BAND_ROWS):
+        rows = slice(start, min(start + _BAND_ROWS, taps.shape[1]))
+        first, last = int(taps[:, rows].min()), int(taps[:, rows].max())
+        matrix = np.zeros((rows.stop - start, last + 1 - first))
+        np.add.at(matrix, (np.arange(len(matrix)), taps[:, rows] - first), weights[:, rows])
+        bands.append((rows, slice(first, last + 1), matrix.astype(np.float32)))
+    return bands
+
+
+def _along_axis(values: np.ndarray, axis: int, bands: _Bands) -> np.ndarray:
+    """The banded matrix times each line along `axis` (-3, -2 or -1), as float32.
+
+    Each product is so small that BLAS gives it one thread, so the rounding does not depend on how many it has.
+    """
+    values, shape = np.ascontiguousarray(values, np.float32), list(values.shape)
+    shape[axis] = bands[-1][0].stop
+    out = np.empty(shape, np.float32)
+    source, result = values.swapaxes(axis, -2), out.swapaxes(axis, -2)
+    for rows, columns, matrix in bands:
+        width = max(_SMALL_PRODUCT // matrix.size, 1)
+        for start in range(0, source.shape[-1], width):
+            lines = source[..., columns, start : start + width], result[..., rows, start : start + width]
+            if axis == -1:
+                np.matmul(lines[0].mT, matrix.T, out=lines[1].mT)
+            else:
+                np.matmul(matrix, lines[0], out=lines[1])
+    return out

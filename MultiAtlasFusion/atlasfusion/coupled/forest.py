@@ -26,10 +26,11 @@ from atlasfusion.io.atomic import atomic_path
 from atlasfusion.library.library import Atlas, Library, model_paths, writable_path
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache, digest
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.pairwise import AffineAlignment, FailedRegistration, RegistrationTask, deform, place
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.registered import RegisteredLibrary
-from atlasfusion.registration.scans import Target, mean_spacing, prepare
+from atlasfusion.registration.scans import Target, mean_spacing
 from atlasfusion.registration.warp import Warp
 from atlasfusion.runtime.temporary import sweep_partials
 from atlasfusion.runtime.threads import LocalPool, Pool

@@ -24,10 +24,11 @@ from atlasfusion.library.library import Library
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.correlation import LocalCorrelation
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.pairwise import FailedRegistration, describe, refined_box
 from atlasfusion.registration.quality import union
 from atlasfusion.registration.registered import RegisteredAtlas, RegisteredLibrary
-from atlasfusion.registration.scans import PreparedAtlas, prepare
+from atlasfusion.registration.scans import PreparedAtlas
 from atlasfusion.registration.warp import Warp, inside, interpolate
 from atlasfusion.runtime.threads import LocalPool, Pool
 

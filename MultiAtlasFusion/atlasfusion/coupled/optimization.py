@@ -25,9 +25,10 @@ from atlasfusion.fusion.table import resolve
 from atlasfusion.fusion.votes import unique_labels
 from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.deformable import unfold
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.presets import Decoupled
 from atlasfusion.registration.registered import RegisteredAtlas
-from atlasfusion.registration.scans import DeformationProblem, Scan, prepare
+from atlasfusion.registration.scans import DeformationProblem, Scan
 from atlasfusion.registration.warp import Warp, compose, interpolate
 from atlasfusion.runtime.threads import LocalPool
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 from atlasfusion.evaluation.figures import FULL_BIAS, BiasMap
 from atlasfusion.experiments.report import Claim, Figure, Finding, Table, gain
 from atlasfusion.experiments.study import Case, Study, stacked
-from atlasfusion.registration.scans import prepare
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.warp import Warp, nearest
 from atlasfusion.training.blur_kernel import Blur, Deconvolutions, error_weights, fit_blur, search_blur
 from atlasfusion.training.cross_validation import Arrays

@@ -10,7 +10,7 @@ from atlasfusion.evaluation.figures import line_plot
 from atlasfusion.experiments.report import Claim, Figure, Finding, Table, gain
 from atlasfusion.experiments.study import Case, Settings, Study, dice_of, stacked
 from atlasfusion.fusion.run import fuse_warped
-from atlasfusion.registration.scans import prepare
+from atlasfusion.registration.loading import prepare
 from atlasfusion.training.cross_validation import Arrays
 from atlasfusion.training.scoring import count_labels
 

@@ -21,7 +21,7 @@ from atlasfusion.fusion.table import GREY_LEVELS, GREY_WINDOW
 from atlasfusion.fusion.votes import NativeLabels, WarpedAtlas, WarpedLibrary
 from atlasfusion.grid import bounding_box
 from atlasfusion.io.label_maps import label_boxes
-from atlasfusion.registration.scans import prepare
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.warp import nearest
 from atlasfusion.training.cross_validation import Arrays
 

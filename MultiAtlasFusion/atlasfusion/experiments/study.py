@@ -22,10 +22,11 @@ from atlasfusion.io.label_maps import label_boxes
 from atlasfusion.library.atlas import Atlas, Library
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.pairwise import FailedRegistration, Registration, RegistrationTask, deform, place
 from atlasfusion.registration.pipeline import register_atlases
 from atlasfusion.registration.presets import PRESETS
-from atlasfusion.registration.scans import Target, prepare
+from atlasfusion.registration.scans import Target
 from atlasfusion.registration.warp import Warp, inside, interpolate, nearest
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.training.cross_validation import Arrays, group_subjects

@@ -26,6 +26,7 @@ def clean_labels(labels: np.ndarray, library: WarpedLibrary, keep: int | None = 
     """`labels` without surplus pieces and cavities, and with torn walls closed. The label `keep` is left as it is.
 
     Thick slices are cleaned one by one too: there a speck that touches the structure in the next slice is still one.
+    The atlases may cover the field of view of `labels` in coarser voxels; `library.spacing` is that of `labels`.
     """
     original = as_volume(labels)
     cleaned = original.copy()
@@ -165,7 +166,11 @@ def _close_walls(labels: np.ndarray, maps: Sequence[np.ndarray], axes: Sequence[
     """
     if (box := bounding_box(labels, 2)) is None:
         return
-    labels, usual = labels[box], [_contacts(one[box], axes) for one in maps[:3]]
+    factors = np.array(maps[0].shape) / labels.shape
+    theirs = tuple(
+        slice(int(axis.start * by), int(np.ceil(axis.stop * by))) for axis, by in zip(box, factors, strict=True)
+    )
+    labels, usual = labels[box], [_contacts(one[theirs], axes) for one in maps[:3]]
     for label in sorted({own for own, other in _contacts(labels, axes) if own and not other}):
         known = [{other: share for (own, other), share in one.items() if own == label} for one in usual]
         best = min((shares for shares in known if shares), key=lambda shares: shares.get(0, 0), default={0: 1.0})

@@ -107,7 +107,7 @@ def best_shifts(
     best, found = np.full(len(corners), -np.inf, np.float32), np.zeros(len(corners), np.int16)
     for index, step in enumerate(steps):
         products = target[start:stop] * image[start + step : stop + step]
-        sums = _sum_taps(_sum_taps(_sum_taps(products, z_taps), y_taps), x_taps).take(places)
+        sums = sum_taps(sum_taps(sum_taps(products, z_taps), y_taps), x_taps).take(places)
         score = (sums - target_sums * means[start + step :].take(places)) * scales[start + step :].take(places)
         better = np.flatnonzero(score > best)
         best[better], found[better] = score[better], index
@@ -119,7 +119,7 @@ def _patch_statistics(image: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray,
     sums = image.ravel().astype(np.float64)
     squares = sums * sums
     for taps in _taps(sides, strides_of(image.shape)):
-        sums, squares = _sum_taps(sums, taps), _sum_taps(squares, taps)
+        sums, squares = sum_taps(sums, taps), sum_taps(squares, taps)
     means = sums / sides.prod()
     variances = (squares / sides.prod() - means * means).astype(np.float32)
     return means.astype(np.float32), (variances > FLAT_VARIANCE) / np.sqrt(variances.clip(min=FLAT_VARIANCE))
@@ -130,10 +130,10 @@ def _taps(sides: np.ndarray, strides: np.ndarray) -> list[tuple[int, ...]]:
     return [tuple(range(0, side * stride, stride)) for side, stride in zip(sides, strides, strict=True)]
 
 
-def _sum_taps(values: np.ndarray, taps: tuple[int, ...]) -> np.ndarray:
-    """A box sum along one axis of a flattened array: at each index i, Σ values[i + tap]."""
-    length = len(values) - taps[-1]
-    total = values[:length] + values[taps[1] : taps[1] + length] if len(taps) > 1 else values
+def sum_taps(values: np.ndarray, taps: tuple[int, ...]) -> np.ndarray:
+    """A box sum along one axis of a flattened array, or of each in a stack: at each index i, Σ values[i + tap]."""
+    length = values.shape[-1] - taps[-1]
+    total = values[..., :length] + values[..., taps[1] : taps[1] + length] if len(taps) > 1 else values
     for tap in taps[2:]:
-        total += values[tap : tap + length]
+        total += values[..., tap : tap + length]
     return total

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from atlasfusion.fusion.lattice_search import Lattice
 from atlasfusion.fusion.patch_search import FLAT_VARIANCE, PatchMatches, find_matches
 from atlasfusion.fusion.table import ADAPT, IMAGE_PARAMETERS, Method, Parameter
 from atlasfusion.fusion.task import FusionOutput, FusionTask, add_votes, chunks, renumber
@@ -59,7 +60,7 @@ def patch_votes(task: FusionTask) -> tuple[np.ndarray, np.ndarray]:
 
 def _patch_votes(task: FusionTask, matches: PatchMatches, block: Block) -> tuple[np.ndarray, np.ndarray]:
     box, kernel = block.box(matches.patch_radii + matches.search_radii), compiled("fusion")
-    local, centres = _BlockImages.read(task, box, matches), block.positions(box)
+    local, centres = _BlockImages.read(task, box, matches.patch_radii, matches.shifts), block.positions(box)
     found = centres + local.shifts[matches.found[:, block.span]]
     measure = kernel.patch_distances if kernel else patch_distances
     distances = measure(
@@ -76,8 +77,10 @@ def joint(task: FusionTask) -> FusionOutput:
     At each disputed voxel the atlases get the weights of `joint_weights`, so that those which err alike share one vote.
     Each then votes with its whole matched patch of labels, for every voxel under the patch.
     """
-    matches, disputed_index, kernel = find_matches(task), task.vote_table.disputed_index(), compiled("fusion")
-    vote_table, alpha, beta = task.vote_table, task.settings["alpha"], task.settings["beta"]
+    if task.settings["adapt"]:
+        return _joint_on_lattice(task)
+    matches, vote_table = find_matches(task), task.vote_table
+    disputed_index = vote_table.disputed_index()
 
     def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
         # Disputed voxels just outside the block vote into it too, so their weights are found here as well.
@@ -86,26 +89,55 @@ def joint(task: FusionTask) -> FusionOutput:
         neighbours = Block(block.span, np.argwhere(index >= 0) + [axis.start for axis in neighbours_box])
         index = index[index >= 0]
         box = neighbours.box(matches.patch_radii + matches.search_radii)
-        local, centres = _BlockImages.read(task, box, matches), neighbours.positions(box)
+        local, centres = _BlockImages.read(task, box, matches.patch_radii, matches.shifts), neighbours.positions(box)
         found = np.ascontiguousarray((centres + local.shifts[matches.found[:, index]]).T)
         voting = np.ascontiguousarray(vote_table.abstention != vote_table.votes[:, index].T)
-        find_weights, spread = (kernel.joint_weights, kernel.spread_votes) if kernel else (joint_weights, spread_votes)
-        weights = find_weights(
-            local.target, local.images, centres, found, voting, local.steps, alpha, beta, FLAT_VARIANCE
-        )
-
-        candidates, label_columns = renumber(local.codes)
-        score_rows = np.full(len(local.target), -1, np.int32)
-        score_rows[block.positions(box)] = np.arange(len(block.points))
-        scores = np.zeros((len(block.points), len(candidates)))
-        spread(label_columns.astype(np.int32), centres, found, weights, local.steps, score_rows, scores)
-        # At the rim of a field of view, negative weights can leave no label a positive score: then plain votes count.
-        unscored = np.flatnonzero(scores.max(axis=1, where=candidates != vote_table.abstention, initial=0) <= 0)
-        scores[unscored] = 0
-        np.add.at(scores, (unscored, label_columns[:, block.positions(box)[unscored]]), 1)
-        return candidates, scores
+        return _joint_scores(task, local, block.positions(box), centres, found, voting)
 
     return FusionOutput(task.posteriors_from(score))
+
+
+def _joint_on_lattice(task: FusionTask) -> FusionOutput:
+    """As `joint`, with a patch for each cell of the lattice instead of for each voxel."""
+    patch_radii = task.radii("patch_radius")
+    lattice = Lattice.of(task.vote_table, patch_radii, task.radii("search_radius"))
+
+    def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        cells, box = lattice.around(block)
+        local, centres = _BlockImages.read(task, box, patch_radii, lattice.shifts), cells.positions(box)
+        reaches, shape = local.codes != task.vote_table.abstention, [axis.stop - axis.start for axis in box]
+        volumes = local.target.reshape(shape), local.images.reshape(-1, *shape), reaches.reshape(-1, *shape)
+        best = lattice.best_shifts(*volumes, cells.points - [axis.start for axis in box])
+        found, voting = centres[:, None] + local.shifts[best], reaches[:, centres].T
+        kept = voting.any(axis=1)
+        return _joint_scores(task, local, block.positions(box), centres[kept], found[kept], voting[kept])
+
+    return FusionOutput(task.posteriors_from(score))
+
+
+def _joint_scores(
+    task: FusionTask,
+    local: "_BlockImages",
+    voxels: np.ndarray,
+    centres: np.ndarray,
+    found: np.ndarray,
+    voting: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The codes in the box, and their scores at its flat `voxels`. The other arguments are as in `joint_weights`."""
+    kernel, alpha, beta = compiled("fusion"), task.settings["alpha"], task.settings["beta"]
+    find_weights, spread = (kernel.joint_weights, kernel.spread_votes) if kernel else (joint_weights, spread_votes)
+    weights = find_weights(local.target, local.images, centres, found, voting, local.steps, alpha, beta, FLAT_VARIANCE)
+
+    candidates, label_columns = renumber(local.codes)
+    score_rows = np.full(len(local.target), -1, np.int32)
+    score_rows[voxels] = np.arange(len(voxels))
+    scores = np.zeros((len(voxels), len(candidates)))
+    spread(label_columns.astype(np.int32), centres, found, weights, local.steps, score_rows, scores)
+    # At the rim of a field of view, negative weights can leave no label a positive score: then plain votes count.
+    unscored = np.flatnonzero(scores.max(axis=1, where=candidates != task.vote_table.abstention, initial=0) <= 0)
+    scores[unscored] = 0
+    np.add.at(scores, (unscored, label_columns[:, voxels[unscored]]), 1)
+    return candidates, scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,15 +154,16 @@ class _BlockImages:
     shifts: np.ndarray
 
     @classmethod
-    def read(cls, task: FusionTask, box: Box, matches: PatchMatches) -> "_BlockImages":
+    def read(cls, task: FusionTask, box: Box, patch_radii: np.ndarray, shifts: np.ndarray) -> "_BlockImages":
+        """`shifts` (shifts, 3) are (z, y, x) steps."""
         target, atlases = task.intensities.target(box), range(len(task.vote_table.labels))
         strides = strides_of(target.shape)
         return cls(
             target.ravel(),
             np.stack([task.intensities.atlas(atlas, box).ravel() for atlas in atlases]),
             np.stack([task.vote_table.codes(atlas, box).ravel() for atlas in atlases]),
-            cube_offsets(matches.patch_radii) @ strides,
-            matches.shifts @ strides,
+            cube_offsets(patch_radii) @ strides,
+            shifts @ strides,
         )
 
 

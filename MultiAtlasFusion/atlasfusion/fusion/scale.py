@@ -4,14 +4,16 @@ Patches of five voxels suit a hippocampus in 1 mm voxels, whose thickness is abo
 they see only noise. There patch and search grow with the thickness, and a large scan is fused in coarser voxels.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from atlasfusion.filters import interpolate_separably, shrink
+from atlasfusion.filters import interpolate_separably, nearest_voxels, shrink
 from atlasfusion.fusion.posteriors import StructurePosteriors, sparse_row
 from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary, as_volume
-from atlasfusion.grid import typical_thickness
+from atlasfusion.grid import Box, typical_thickness
 
 _MEASURED_ATLASES = 5
 _PATCH_UNITS, _SEARCH_UNITS = 2, 3
@@ -81,22 +83,49 @@ def _coarse_shape(shape: np.ndarray, spacing: np.ndarray, millimetres: float) ->
     )
 
 
-def nearest_voxels(labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A label map's or a mask's field of view in `shape` voxels."""
-    along = (((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(labels.shape, shape, strict=True))
-    return labels[np.ix_(*along)]
+class FinerGrid(NamedTuple):
+    """Its voxel at an index lies at `starts + steps × index` of the coarser grid."""
+
+    steps: np.ndarray
+    starts: np.ndarray
+
+    @classmethod
+    def spanning(cls, coarse: tuple[int, ...], fine: tuple[int, ...]) -> "FinerGrid":
+        """For two shapes with one field of view."""
+        steps = np.array(coarse) / fine
+        return cls(steps, (steps - 1) / 2)
 
 
-def enlarge(posteriors: StructurePosteriors, shape: tuple[int, ...]) -> StructurePosteriors:
-    """The posteriors on a finer 3-D grid with the same field of view, interpolated linearly."""
-    if posteriors.shape == shape:
+def enlarge(
+    posteriors: StructurePosteriors, shape: tuple[int, ...], finer: FinerGrid | None = None
+) -> StructurePosteriors:
+    """The posteriors on a finer 3-D grid, interpolated linearly. By default it has the same field of view."""
+    if posteriors.shape == shape and finer is None:
         return posteriors
-    parts, steps = [], np.array(posteriors.shape) / shape
+    parts = _enlarged_parts(posteriors, shape, finer or FinerGrid.spanning(posteriors.shape, shape))
+    return StructurePosteriors.of_rows(shape, [sparse_row(shape, box, values) for box, values in parts])
+
+
+def enlarged_winners(
+    posteriors: StructurePosteriors, labels: Sequence[int], like: np.ndarray, finer: FinerGrid
+) -> np.ndarray:
+    """The label with the highest posterior after `enlarge`, in little memory; shaped and typed `like` a 3-D map."""
+    winners = np.zeros_like(like)
+    highest = interpolate_separably(posteriors.background, finer.steps, finer.starts, like.shape)
+    for label, (box, values) in zip(labels, _enlarged_parts(posteriors, like.shape, finer), strict=True):
+        winners[box][values > highest[box]] = label
+        np.maximum(highest[box], values, out=highest[box])
+    return winners
+
+
+def _enlarged_parts(
+    posteriors: StructurePosteriors, shape: tuple[int, ...], finer: FinerGrid
+) -> Iterator[tuple[Box, np.ndarray]]:
     for index in range(posteriors.table.shape[0]):
         box = posteriors.box(index, 1)
         starts, stops = np.array([(axis.start, axis.stop) for axis in box]).T
-        first, last = starts * shape // posteriors.shape, -(-stops * shape // posteriors.shape)
-        places = (first + 0.5) * steps - 0.5 - starts
-        values = interpolate_separably(posteriors.dense(index, box), steps, places, tuple(last - first))
-        parts.append(sparse_row(shape, tuple(map(slice, first.tolist(), last.tolist())), values))
-    return StructurePosteriors.of_rows(shape, parts)
+        first = np.floor((starts - 0.5 - finer.starts) / finer.steps).clip(0, np.array(shape) - 1).astype(int)
+        last = np.ceil((stops - 0.5 - finer.starts) / finer.steps + 1).clip(first + 1, shape).astype(int)
+        places = finer.starts + first * finer.steps - starts
+        values = interpolate_separably(posteriors.dense(index, box), finer.steps, places, tuple(last - first))
+        yield tuple(map(slice, first.tolist(), last.tolist())), values

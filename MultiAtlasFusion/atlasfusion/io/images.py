@@ -73,16 +73,24 @@ def read_image(source: Source | ImageFile, name: str = "") -> sitk.Image:
 def read_channels(source: Source | ImageFile, name: str = "") -> list[sitk.Image]:
     """Each layer of a 4-D file as `read_image` gives a scan; one element for an ordinary scan."""
     file = open_image(source, name)
-    channels = []
+    return [file.image(layer.astype(np.float32, copy=False)) for layer in finite_voxels(file)]
+
+
+def finite_voxels(file: ImageFile) -> list[np.ndarray]:
+    """Each layer of a scan: whole numbers as they are stored, and others as float32 without NaN."""
+    layers = []
     for number, layer in enumerate(file.voxels(), 1):
+        if layer.dtype.kind in "iu":
+            layers.append(layer)
+            continue
         with np.errstate(over="ignore", invalid="ignore"):
             values = layer.astype(np.float32, copy=False)
         finite = np.isfinite(values)
         if not finite.any():
             where = f" in channel {number}" if file.layers > 1 else ""
             raise InputError(file.subject, f"holds only NaN or infinite values{where}", "Export the scan again")
-        channels.append(file.image(values if finite.all() else _filled(values, finite)))
-    return channels
+        layers.append(values if finite.all() else _filled(values, finite))
+    return layers
 
 
 def _filled(values: np.ndarray, finite: np.ndarray) -> np.ndarray:

@@ -262,9 +262,11 @@ def as_labels(array: np.ndarray, subject: str, step: float = 0.0) -> np.ndarray:
 
 def roughness(labels: np.ndarray) -> float:
     """The share of labelled voxels that differ from the one before: low for labels, near 1 for intensities."""
-    flat = labels.ravel()
-    labelled = flat != 0
-    return int(np.count_nonzero((flat[1:] != flat[:-1]) & labelled[1:])) / max(int(np.count_nonzero(labelled)), 1)
+    flat, steps = labels.ravel(), 0
+    for start in range(0, flat.size, 2**20):
+        part = flat[start : start + 2**20 + 1]
+        steps += int(np.count_nonzero((part[1:] != part[:-1]) & (part[1:] != 0)))
+    return steps / max(int(np.count_nonzero(flat)), 1)
 
 
 def label_boxes(labels: np.ndarray) -> dict[int, Box]:

@@ -12,7 +12,7 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid
 from atlasfusion.io.image_file import ImageFile
-from atlasfusion.io.images import Source, open_image, read_channels, subject_of
+from atlasfusion.io.images import Source, finite_voxels, open_image, read_channels, subject_of
 from atlasfusion.io.label_maps import label_type, place_on, relabel, with_ndim
 from atlasfusion.io.labels import read_labels
 from atlasfusion.library.channel_weights import merge_channels, normalise_channels
@@ -133,6 +133,14 @@ class Atlas:
             image = merge_channels(normalise_channels(channels[: len(self.weights)], scan.subject), self.weights, image)
         return image, self._load_labels(scan)
 
+    def load_voxels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The voxels of `load`, with fewer copies on the way: a scan of whole numbers keeps its type."""
+        if self.weights:
+            image, labels = self.load()
+            return sitk.GetArrayFromImage(image), sitk.GetArrayFromImage(labels)
+        scan = self._open_scan()
+        return finite_voxels(scan)[0], self._label_voxels(scan)
+
     def load_channels(self, scan: ImageFile | None = None) -> list[sitk.Image]:
         """Each channel as floats, on its own grid. `scan` is the first, if it is open already."""
         sources = (scan or self.image, *self.further_images)
@@ -158,13 +166,17 @@ class Atlas:
         return open_image(self.image, f"The scan of {self.name}")
 
     def _load_labels(self, scan: ImageFile) -> sitk.Image:
+        return self.grid.image(self._label_voxels(scan))
+
+    def _label_voxels(self, scan: ImageFile) -> np.ndarray:
         layers, own, ignored = self._read_layers(scan)
         if skipped := self.skipped if ignored is None else ignored_slices(ignored):
             layers = [fill_skipped(layer, skipped) for layer in layers]
         dtype = label_type(self.largest_value)
         if self.left_out or any(old != new for old, new in self.values.items()):
             layers = [relabel(layer, self.values, dtype) for layer in layers]
-        return place_on(own.image(combine(layers, self.overlaps, dtype)), self.grid)
+        labels = combine(layers, self.overlaps, dtype)
+        return labels if own.matches(self.grid) else sitk.GetArrayFromImage(place_on(own.image(labels), self.grid))
 
     def _read_layers(self, scan: ImageFile) -> tuple[list[np.ndarray], Grid, np.ndarray | None]:
         """The layers with their own values but without an ignore label, their grid, and where that label alone lies."""

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from atlasfusion.filters import convolve, gaussian_window, interpolate_separably
-from atlasfusion.fusion.scale import nearest_voxels
+from atlasfusion.filters import convolve, gaussian_window, interpolate_separably, nearest_voxels
 from atlasfusion.grid import Box
 from atlasfusion.network.inputs import RANKS, NetworkInput
 from atlasfusion.network.plan import NetworkPlan

@@ -18,16 +18,16 @@ from atlasfusion.runtime.threads import stop_if_abandoned
 
 # Chosen on atlases, as the presets are. Twice the rate makes the steps oscillate.
 _RATE, _MOMENTUM, _DAMPING = np.float32(1.5), np.float32(0.5), np.float32(0.03)
-_LARGE_LEVEL_VOXELS = 200_000  # Such a level follows two coarser ones, and needs only half the steps.
-_HUGE_LEVEL_VOXELS = 2_000_000  # And such a one only a third.
+_STEPS_AFTER_SEARCH = 8  # More at each level, as anatomy that needs the search converges slowly.
 _NEAR_VOXELS, _FAR_WEIGHT = 2.5, np.float32(0.2)
 _FEWEST_VOXELS_ACROSS = 14
 # A region of more voxels than this is refined no finer than its structures need: at this many times their thickness.
 _MOST_VOXELS, _THICKNESSES_A_VOXEL = 600_000, 1.2
-_MOST_SHARPENING = 1.45  # Such coarser voxels get up to this much less smoothing.
+# Coarser voxels get up to this much less smoothing; those of `large_shrink` only from that factor on.
+_MOST_SHARPENING, _UNSHARPENED_SHRINK = 1.45, 1.25
 _LEAST_JACOBIAN = 0.1
 _UNFOLDING_ROUNDS = 20
-_TOLERATED_SQUEEZED = 5e-4  # Of a large level, where the last few voxels would take most of the rounds.
+_LARGE_LEVEL_VOXELS, _TOLERATED_SQUEEZED = 200_000, 5e-4  # There the last few voxels would take most of the rounds.
 _FITTED_VOXELS = 3_000
 _DEGREE = 2  # Too stiff to take anatomy for bias.
 _DARK = 0.02
@@ -38,12 +38,10 @@ def refine(settings: Refinement, problem: DeformationProblem) -> Warp:
     """Deform the atlas onto the target so that their local correlation grows, most of all near the labels."""
     target, atlas, scale = problem.target, problem.atlas, problem.atlas_scale
     organ = Scan((problem.labels != 0).astype(np.float32), atlas.grid)
-    finest = mean_spacing(target.grid) * settings.finest_shrink
-    needed = min(_THICKNESSES_A_VOXEL * problem.thickness / scale, spacing_for(target.grid, _MOST_VOXELS))
-    if needed > 1.2 * finest:
-        sharpening = min(needed / finest, _MOST_SHARPENING)
-        sigmas = settings.update_sigma / sharpening, settings.field_sigma / sharpening
-        finest, settings = needed, replace(settings, update_sigma=sigmas[0], field_sigma=sigmas[1])
+    searched = problem.start.grid is not None
+    finest, sharpening = _finest_level(settings, problem, searched)
+    sigmas = settings.update_sigma / sharpening, settings.field_sigma / sharpening
+    settings = replace(settings, update_sigma=sigmas[0], field_sigma=sigmas[1])
     warp = problem.start
     for level, steps in enumerate(settings.steps, 1):
         millimetres = finest * 2 ** (len(settings.steps) - level)
@@ -52,10 +50,21 @@ def refine(settings: Refinement, problem: DeformationProblem) -> Warp:
         if level == len(settings.steps) or across >= _FEWEST_VOXELS_ACROSS:
             sharp = fixed is target and millimetres * scale < 1.6 * mean_spacing(atlas.grid)
             moving = atlas if sharp else atlas.coarser(millimetres * scale)
-            taken = steps // (1 + sum(fixed.values.size > size for size in (_LARGE_LEVEL_VOXELS, _HUGE_LEVEL_VOXELS)))
-            if taken:
-                warp = _refine_level(fixed, moving, organ, warp, taken, settings)
+            if steps:
+                warp = _refine_level(fixed, moving, organ, warp, steps + _STEPS_AFTER_SEARCH * searched, settings)
     return warp
+
+
+def _finest_level(settings: Refinement, problem: DeformationProblem, searched: bool) -> tuple[float, float]:
+    """Its voxel size in millimetres, and how much less than usual it is smoothed."""
+    own = mean_spacing(problem.target.grid)
+    finest, affordable = own * settings.finest_shrink, spacing_for(problem.target.grid, _MOST_VOXELS)
+    by_thickness = min(_THICKNESSES_A_VOXEL * problem.thickness / problem.atlas_scale, affordable)
+    by_fusion = 0.0 if searched else min(settings.large_shrink * own, affordable)
+    if max(by_thickness, by_fusion) <= 1.2 * finest:
+        return finest, 1.0
+    sharpening = max(by_thickness, by_fusion / _UNSHARPENED_SHRINK) / finest
+    return max(by_thickness, by_fusion), float(np.clip(sharpening, 1, _MOST_SHARPENING))
 
 
 def _refine_level(fixed: Scan, moving: Scan, organ: Scan, start: Warp, steps: int, settings: Refinement) -> Warp:

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from atlasfusion.errors import InputError
-from atlasfusion.filters import box_window, convolve
+from atlasfusion.filters import box_window, convolve, nearest_voxels
 from atlasfusion.grid import Box, Grid, bounding_box, transform_points
 from atlasfusion.library.atlas import Atlas
 from atlasfusion.registration.cache import Cache, digest
@@ -15,6 +15,7 @@ from atlasfusion.registration.contrast import ContrastMap, fit_contrast
 from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.elastix import Elastix, ElastixError, find_elastix
 from atlasfusion.registration.initialization import AffineAligner, rigid_part, unit_ratio
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.presets import Preset, Stage
 from atlasfusion.registration.scans import (
     DeformationProblem,
@@ -24,10 +25,17 @@ from atlasfusion.registration.scans import (
     box_around,
     extended_axes,
     mean_spacing,
-    prepare,
     spacing_for,
 )
-from atlasfusion.registration.warp import Warp, inside, interpolate, interpolate_labels, jacobian_determinant, nearest
+from atlasfusion.registration.warp import (
+    Warp,
+    inside,
+    interpolate,
+    interpolate_labels,
+    jacobian_determinant,
+    mixed_cells,
+    nearest,
+)
 
 _MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06  # The refined region reaches past the labels by the larger of the two.
 _JUDGED_VOXELS = 150_000
@@ -182,6 +190,8 @@ class RegistrationTask:
         The axis of the atlas along which the target is taken to be its mirror image.
     likeness
         What the two scans are taken to share: their intensities, those inverted, or only their edges.
+    reduced
+        A very large atlas is used on its working grid.
     """
 
     target: Target
@@ -193,15 +203,16 @@ class RegistrationTask:
     hint: np.ndarray | None = None
     mirror: int | None = None
     likeness: Literal["intensities", "inverted", "edges"] = "intensities"
+    reduced: bool = False
 
     @property
     def is_other_modality(self) -> bool:
         """Whether that is known before the search."""
         return self.likeness != "intensities" or self.preset.contrast == "different"
 
-    def load(self) -> PreparedAtlas:
+    def load(self, needed_again: bool = True) -> PreparedAtlas:
         """The atlas in memory; `InputError` if one of the two is a slice and the other a volume."""
-        atlas = prepare(self.atlas)
+        atlas = prepare(self.atlas, reduced=self.reduced, needed_again=needed_again)
         ours, theirs = len(extended_axes(atlas.grid)), len(extended_axes(self.target.grid))
         if ours != theirs:
             cause = f"is {theirs}-D, but the atlas {self.atlas.name} is {ours}-D"
@@ -222,7 +233,7 @@ class RegistrationTask:
 
     def key(self, stage: str, *settings: object) -> str:
         """Where the cache keeps the outcome of a stage."""
-        own = self.preset.contrast, self.second_attempt, self.mirror, self.likeness
+        own = self.preset.contrast, self.second_attempt, self.mirror, self.likeness, self.reduced
         return digest(stage, self.target.key, self.atlas.fingerprint, own, *settings)
 
 
@@ -362,8 +373,9 @@ def describe(
     reach = box_around(target.grid, transform_points(np.linalg.inv(warp.affine), corners), travel * target.grid.spacing)
     if reach is None:
         return _OUTSIDE
-    positions = warp.positions(target.grid.crop(reach), atlas.grid)
-    labels = interpolate_labels(atlas.labels, positions) * inside(atlas.grid.shape, positions)
+    labels, mixed = np.empty(target.grid.crop(reach).shape, atlas.labels.dtype), mixed_cells(atlas.labels)
+    for slab, positions in warp.positions_by_slab(target.grid.crop(reach), atlas.grid):
+        labels[slab] = interpolate_labels(atlas.labels, positions, mixed) * inside(atlas.grid.shape, positions)
     if target.region is not None:
         labels *= _indicator(target.grid.shape, target.near_region(_MARGIN_VOXELS * target.grid.spacing))[reach]
     tight = bounding_box(labels, 2)
@@ -371,29 +383,40 @@ def describe(
         return _OUTSIDE
     box = _nested(reach, tight)
     labels, (whole, own) = labels[tight].copy(), scans or (target.scan, atlas.scan)
+    similarity = _similarity(whole.crop(box), own, warp, labels, by_edges)
+    return Registration(warp, atlas.grid, box, labels, atlas.label_values, similarity, folded, atlas.unlabelled)
 
-    fixed, positions = whole.crop(box), positions[:, *tight]
+
+def _similarity(fixed: Scan, own: Scan, warp: Warp, labels: np.ndarray, by_edges: bool) -> float:
+    """The mean local correlation around the warped `labels`, which lie on the grid of `fixed`."""
+    # Judged a little blurred and at a bounded size, so that noise does not pass for a poor match.
+    millimetres = max(spacing_for(fixed.grid, _JUDGED_VOXELS), 1.3 * mean_spacing(fixed.grid))
+    radii = np.full(3, 2)
+    if not by_edges and labels.size > 8 * _JUDGED_VOXELS:  # Then it need not be warped in its own voxels either.
+        spacing, fixed = fixed.grid.spacing, fixed.coarser(millimetres / 1.6)
+        own, labels = own.coarser(millimetres / 1.6 * warp.scale(fixed.grid)), nearest_voxels(labels, fixed.grid.shape)
+        radii = np.rint(radii * spacing / fixed.grid.spacing).astype(int)
+    positions = warp.positions(fixed.grid, own.grid)
     moved = Scan(interpolate(own.values, positions), fixed.grid)
-    around = fixed.valid((convolve(labels != 0, box_window([2] * 3)) > 0) & inside(atlas.grid.shape, positions))
+    around = fixed.valid((convolve(labels != 0, box_window(radii)) > 0) & inside(own.grid.shape, positions))
     if own.mask is not None:
         around &= nearest(own.mask, positions)
     if by_edges:
         fixed, moved = fixed.edges(), moved.edges()
-    # Judged a little blurred and at a bounded size, so that noise does not pass for a poor match.
-    millimetres = max(spacing_for(fixed.grid, _JUDGED_VOXELS), 1.3 * mean_spacing(fixed.grid))
     counted = Scan(around.astype(np.float32), fixed.grid).coarser(millimetres).values > 0.5
     correlation = LocalCorrelation(fixed.coarser(millimetres), masked=own.mask is not None)
-    similarity = correlation.similarity(moved.coarser(millimetres).values, counted)
-    return Registration(warp, atlas.grid, box, labels, atlas.label_values, similarity, folded, atlas.unlabelled)
+    return correlation.similarity(moved.coarser(millimetres).values, counted)
 
 
 def warp_image(item: tuple[RegistrationTask, Warp, ContrastMap | None, Box]) -> tuple[np.ndarray, np.ndarray]:
     """The atlas's intensities in a box of the target, repainted if there is a contrast map, and where it reaches."""
     task, warp, contrast, box = item
-    atlas = task.load()
-    positions = warp.positions(task.target.grid.crop(box), atlas.grid)
+    atlas, grid = task.load(needed_again=False), task.target.grid.crop(box)
     image = contrast.apply(atlas).values if contrast else atlas.image
-    return interpolate(image, positions), inside(atlas.grid.shape, positions)
+    warped, reach = np.empty(grid.shape, np.float32), np.empty(grid.shape, bool)
+    for slab, positions in warp.positions_by_slab(grid, atlas.grid):
+        warped[slab], reach[slab] = interpolate(image, positions), inside(atlas.grid.shape, positions)
+    return warped, reach
 
 
 def _nested(outer: Box, inner: Box) -> Box:

@@ -13,6 +13,7 @@ from atlasfusion.library.atlas import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.elastix import find_elastix
+from atlasfusion.registration.loading import is_large
 from atlasfusion.registration.pairwise import (
     AffineAlignment,
     FailedRegistration,
@@ -63,13 +64,18 @@ def register_atlases(
     *,
     best: int | None = None,
     starts: Mapping[str, np.ndarray] | None = None,
+    reduced: bool = False,
 ) -> RegisteredLibrary:
     """The atlases on the target, without those whose registration failed; `RunError` if none is left.
 
     Only the `best` atlases by their affine match are deformed. `starts` are known affines by atlas name.
+    With `reduced`, very large atlases are used on their working grids.
     """
     tasks: Tasks = {
-        atlas.name: RegistrationTask(target, atlas, preset, cache, (starts or {}).get(atlas.name)) for atlas in atlases
+        one.name: RegistrationTask(
+            target, one, preset, cache, (starts or {}).get(one.name), reduced=reduced and is_large(one.grid)
+        )
+        for one in atlases
     }
     run = _Run(target, preset, pool, progress)
     alignments = run.place("Placing atlases", tasks)

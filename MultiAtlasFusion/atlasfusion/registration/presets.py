@@ -22,12 +22,14 @@ class Stage:
 class Refinement(Stage):
     """Dense refinement. Lengths are in voxels of each level; `steps` runs from the coarsest level to the finest.
 
-    Chosen on atlases by the Dice after `joint`, whose own patch search does best from a smooth warp.
+    Chosen on atlases by the Dice after `joint`, whose own patch search does best from a smooth warp. That search
+    also makes up for the last details, so a large region of well-matched anatomy may be shrunk by `large_shrink`.
     """
 
     implementation = "atlasfusion.registration.deformable:refine"
-    steps: tuple[int, ...] = (30, 20, 30)
+    steps: tuple[int, ...] = (20, 15, 8)
     finest_shrink: int = 1
+    large_shrink: float = 1.5
     update_sigma: float = 2.5
     field_sigma: float = 0.8
 
@@ -45,7 +47,7 @@ class DiscreteSearch(Stage):
     """A discrete search over large displacements. Without `compare_intensities` it is blind to the contrast."""
 
     implementation = "atlasfusion.registration.discrete:search"
-    levels: tuple[SearchLevel, ...] = tuple(map(SearchLevel._make, ((8, 3, 5), (6, 2, 4), (4, 1, 4), (3, 1, 2))))
+    levels: tuple[SearchLevel, ...] = tuple(map(SearchLevel._make, ((8, 3, 5), (6, 2, 3), (4, 1, 2), (3, 1, 2))))
     compare_intensities: bool = True
 
 
@@ -122,13 +124,13 @@ PRESETS = {
             _DEFAULT,
             name="fast",
             summary="the same, refined at half the resolution",
-            deformation=Refinement(steps=(15, 15), finest_shrink=2, update_sigma=2.0, field_sigma=0.5),
+            deformation=Refinement(steps=(15, 8), finest_shrink=2, update_sigma=2.0, field_sigma=0.5),
         ),
         replace(
             _DEFAULT,
             name="accurate",
-            summary="the same, with more and smoother steps",
-            deformation=Refinement(steps=(60, 60, 80), update_sigma=3.5),
+            summary="the same, with more and smoother steps, in finer voxels",
+            deformation=Refinement(steps=(60, 40, 40), large_shrink=1, update_sigma=3.5),
         ),
         Preset("affine", "the affine stage alone"),
         replace(

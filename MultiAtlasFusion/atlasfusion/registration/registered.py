@@ -17,8 +17,9 @@ from atlasfusion.io.labels import write_labels
 from atlasfusion.io.text_tables import write_csv
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.quality import AtlasQuality
-from atlasfusion.registration.scans import Target, prepare
+from atlasfusion.registration.scans import Target
 from atlasfusion.registration.warp import Warp, inside, interpolate, nearest
 from atlasfusion.structures import Structure
 
@@ -90,11 +91,7 @@ class RegisteredLibrary:
 
     def on_whole_scan(self, labels: np.ndarray) -> np.ndarray:
         """Fused labels of the box, on the scan's whole grid, and background outside the user's region."""
-        whole = np.zeros(self.target.grid.shape, labels.dtype)
-        whole[self.box] = labels
-        if self.target.mask is not None:
-            whole *= self.target.mask
-        return self._as_scan(whole)
+        return self._as_scan(on_whole_grid(labels, self.box, self.target.grid, self.target.mask))
 
     def _voting(self) -> list[np.ndarray]:
         """Where each atlas votes.
@@ -158,6 +155,15 @@ class RegisteredLibrary:
         return NativeLabels(
             atlas.labels.squeeze(), tuple(atlas.grid.spacing[in_plane].tolist()), positions[in_plane, 0]
         )
+
+
+def on_whole_grid(labels: np.ndarray, box: Box, grid: Grid, mask: np.ndarray | None) -> np.ndarray:
+    """The labels of `box` on all of `grid`, and background outside the `mask`."""
+    whole = np.zeros(grid.shape, labels.dtype)
+    whole[box] = labels
+    if mask is not None:
+        whole *= mask
+    return whole
 
 
 def exported_files(folder: Path, names: list[str]) -> dict[str, list[Path]]:

@@ -1,10 +1,8 @@
 """Scans as registration sees them: always 3-D (a 2-D scan is one slice), scaled from 0 to 1, at any resolution."""
 
-import threading
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import SimpleITK as sitk
@@ -12,7 +10,6 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError
 from atlasfusion.filters import convolve, gaussian_window, gradient, shrink
 from atlasfusion.grid import Box, Grid, bounding_box, typical_thickness
-from atlasfusion.library.atlas import Atlas
 from atlasfusion.registration.cache import digest
 from atlasfusion.registration.warp import Warp, resample
 
@@ -23,17 +20,15 @@ _LEAST_MARGIN_VOXELS = 6
 _PURE = 0.9  # A resampled voxel is evidence if this much of it is.
 # A scan is stripped if this share of it is padding, and its scaled intensities jump this much where that begins.
 _LEAST_PADDING, _LEAST_JUMP = 0.05, 0.2
-KEPT_VOXELS = 10_000_000  # About 110 MB.
-
-_kept: "WeakKeyDictionary[Atlas, PreparedAtlas]" = WeakKeyDictionary()
-_keeping = threading.Lock()
 
 
-def in_three_dimensions(image: sitk.Image) -> tuple[np.ndarray, Grid]:
-    """The image's voxels and grid, with a 2-D image as one slice."""
-    if image.GetDimension() == 2:
-        image = sitk.JoinSeries([image], 0.0, min(image.GetSpacing()))
-    return sitk.GetArrayFromImage(image), Grid.of(image)
+def in_three_dimensions(grid: Grid) -> Grid:
+    """A 2-D grid as one slice, as thick as its finer axis; a 3-D one as it is."""
+    if grid.ndim == 3:
+        return grid
+    matrix = np.diag([0.0, 0, 0, 1])
+    matrix[:2, 1:], matrix[2, 0] = grid.matrix[:2], grid.spacing.min()
+    return Grid((1, *grid.shape), matrix)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +43,19 @@ class Scan:
     @classmethod
     def scaled(cls, values: np.ndarray, grid: Grid) -> "Scan":
         """Intensities from 0 to 1, set by the voxels above the background and clipped of outliers."""
-        content = values[values > values.min()]
+        darkest = values.min()
+        # Evenly spaced voxels suffice, unless so little of the scan is content that they miss most of it.
+        content = (sample := values.ravel()[:: 1 + values.size // _PERCENTILE_SAMPLES // 8 * 2])[sample > darkest]
+        if content.size < _PERCENTILE_SAMPLES:
+            content = values[values > darkest]
         if not content.size:
             return cls(np.zeros(values.shape, np.float32), grid)
         low, high = np.percentile(content[:: 1 + content.size // _PERCENTILE_SAMPLES], (0.5, 99.8))
         # Keep the step from a stripped background to the tissue, but not the whole gulf to a padding value.
-        low = max(values.min(), low - (high - low)) if high > low else values.min()
-        return cls(np.clip((values - np.float32(low)) / np.float32(high - low), 0, 1), grid)
+        low = max(darkest, low - (high - low)) if high > low else darkest
+        scaled = values - np.float32(low)
+        scaled /= np.float32(high - low)
+        return cls(scaled.clip(0, 1, out=scaled), grid)
 
     def valid(self, voxels: np.ndarray) -> np.ndarray:
         """Those of the boolean `voxels` that are evidence."""
@@ -174,18 +175,6 @@ def box_around(grid: Grid, points: np.ndarray, millimetres: float | np.ndarray) 
     return tuple(slice(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True))
 
 
-def prepare(atlas: Atlas) -> "PreparedAtlas":
-    """Every stage and every target needs each atlas again, so as many as fit stay in memory with their library."""
-    with _keeping:
-        if atlas in _kept:
-            return _kept[atlas]
-    prepared = PreparedAtlas.of(*atlas.load(), atlas.load_unlabelled())
-    with _keeping:
-        if sum(one.image.size for one in (prepared, *_kept.values())) <= KEPT_VOXELS:
-            _kept[atlas] = prepared
-    return prepared
-
-
 @dataclass(frozen=True, eq=False)
 class PreparedAtlas:
     """An atlas in memory. `image` holds its own intensities, on the same 3-D grid as `labels`, which is not empty.
@@ -197,13 +186,6 @@ class PreparedAtlas:
     labels: np.ndarray
     grid: Grid
     unlabelled: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, image: sitk.Image, labels: sitk.Image, unlabelled: np.ndarray | None = None) -> "PreparedAtlas":
-        """From a 2-D or 3-D scan and its labels on one grid."""
-        values, grid = in_three_dimensions(image)
-        unlabelled = None if unlabelled is None else unlabelled.reshape(grid.shape)
-        return cls(values, sitk.GetArrayFromImage(labels).reshape(grid.shape), grid, unlabelled)
 
     @cached_property
     def scan(self) -> Scan:
@@ -271,10 +253,20 @@ class Target:
     key: str
 
     @classmethod
-    def of(cls, image: sitk.Image, name: str, mask: np.ndarray | None = None) -> "Target":
-        """Normalise a scan, or refuse one that is blank or a single line. `name` stands for it in messages."""
-        values, grid = in_three_dimensions(image)
-        if values.min() == values.max():
+    def of(
+        cls, image: sitk.Image, name: str, mask: np.ndarray | None = None, shape: tuple[int, ...] | None = None
+    ) -> "Target":
+        """Normalise a scan, or refuse one that is blank or a single line. `name` stands for it in messages.
+
+        With `shape`, the scan and the mask are averaged into so many voxels.
+        """
+        grid = in_three_dimensions(Grid.of(image))
+        if shape is None:
+            values = sitk.GetArrayFromImage(image).reshape(grid.shape)
+        else:
+            values, grid = shrink(sitk.GetArrayViewFromImage(image), shape), grid.resized(shape)
+            mask = None if mask is None else shrink(mask, shape) > 0
+        if (own := sitk.GetArrayViewFromImage(image)).min() == own.max():
             raise InputError(name, "has the same value in every voxel", "Give a scan as the target")
         if len(extended_axes(grid)) < 2:
             raise InputError(name, "is a single line of voxels", "Give a 2-D or 3-D scan as the target")

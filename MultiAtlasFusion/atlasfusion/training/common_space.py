@@ -15,11 +15,12 @@ from atlasfusion.grid import Grid, transform_points
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.pairwise import AffineAlignment, FailedRegistration, RegistrationTask, place
 from atlasfusion.registration.pipeline import register_atlases
 from atlasfusion.registration.presets import PRESETS, Preset
 from atlasfusion.registration.registered import RegisteredLibrary
-from atlasfusion.registration.scans import Scan, Target, box_around, mean_spacing, prepare, spacing_for
+from atlasfusion.registration.scans import Scan, Target, box_around, mean_spacing, spacing_for
 from atlasfusion.registration.warp import inside, interpolate
 from atlasfusion.runtime.threads import Pool
 

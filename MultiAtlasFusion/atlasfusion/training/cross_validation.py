@@ -16,9 +16,10 @@ from atlasfusion.fusion.run import Fused
 from atlasfusion.library.library import Atlas, Library
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache, digest
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.registered import RegisteredLibrary
-from atlasfusion.registration.scans import Target, prepare
+from atlasfusion.registration.scans import Target
 from atlasfusion.runtime.threads import LocalPool, Pool
 from atlasfusion.training.common_space import MOST_ATLASES, CommonSpace
 from atlasfusion.training.effort import EFFORTS

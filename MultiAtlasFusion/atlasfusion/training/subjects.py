@@ -16,8 +16,9 @@ from atlasfusion.filters import box_window, convolve, gaussian_window
 from atlasfusion.grid import Grid
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.registered import RegisteredLibrary
-from atlasfusion.registration.scans import Scan, extended_axes, prepare, spacing_for
+from atlasfusion.registration.scans import Scan, extended_axes, spacing_for
 from atlasfusion.registration.warp import Warp, inside, interpolate
 from atlasfusion.runtime.threads import Pool, stop_if_abandoned
 from atlasfusion.training.cross_validation import Arrays, CrossValidation, group_subjects

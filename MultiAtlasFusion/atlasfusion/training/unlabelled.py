@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from atlasfusion.errors import RunError, listing
+from atlasfusion.filters import nearest_voxels
 from atlasfusion.fusion.cleaning import clean_labels
-from atlasfusion.fusion.scale import nearest_voxels
 from atlasfusion.fusion.votes import WarpedAtlas, WarpedLibrary
 from atlasfusion.library.channels import read_target
 from atlasfusion.network.inputs import NetworkInput

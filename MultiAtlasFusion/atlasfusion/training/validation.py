@@ -13,7 +13,7 @@ from scipy import ndimage
 from atlasfusion.evaluation.figures import BiasMap, overlay_picture
 from atlasfusion.evaluation.findings import CURVE_METHODS, CaseScores, Row
 from atlasfusion.evaluation.metrics import evaluate, volumes
-from atlasfusion.grid import Box
+from atlasfusion.grid import Box, Grid
 from atlasfusion.library.library import Atlas, Library
 from atlasfusion.library.overlaps import separate
 from atlasfusion.registration.scans import in_three_dimensions
@@ -108,13 +108,13 @@ def bias_map(item: tuple[CrossValidation, Mapping[Atlas, CroppedLabels]]) -> Bia
     order = list(validation.space.affines)
     home = min(results, key=lambda atlas: order.index(atlas.fingerprint) if atlas.fingerprint in order else len(order))
     registered, by_name = validation.case(home).registered, {atlas.name: one for atlas, one in results.items()}
-    grid, own = registered.grid, in_three_dimensions(home.load_labels())[0][registered.box]
+    grid, own = registered.grid, _labels_of(home)[0][registered.box]
     nearest = own[tuple(ndimage.distance_transform_edt(own == 0, grid.spacing, False, True))]
     warps = [(home, Warp(np.eye(4))), *((one.atlas, one.warp) for one in registered.atlases)]
     warps = [(atlas, warp) for atlas, warp in warps if atlas.name in by_name]
     total, counts = np.zeros((2, *grid.shape), np.float32)
     for atlas, warp in warps:
-        truth, own_grid = in_three_dimensions(atlas.load_labels())
+        truth, own_grid = _labels_of(atlas)
         positions = warp.positions(grid, own_grid)
         known = ~np.isin(nearest, list(validation.label_set.ambiguous(atlas.untraced)))
         if (unlabelled := atlas.load_unlabelled()) is not None:
@@ -132,3 +132,8 @@ def case_overlay(item: tuple[Library, Atlas, CroppedLabels]) -> np.ndarray:
     arrays = result.whole(atlas), _reference(atlas, LabelSet.of(library)).labels
     found, truth = (separate(atlas.grid.image(array), library).image for array in arrays)
     return overlay_picture(atlas.load()[0], found, library.named_structures, truth)
+
+
+def _labels_of(atlas: Atlas) -> tuple[np.ndarray, Grid]:
+    grid = in_three_dimensions(atlas.grid)
+    return sitk.GetArrayFromImage(atlas.load_labels()).reshape(grid.shape), grid

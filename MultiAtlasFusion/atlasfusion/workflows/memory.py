@@ -9,7 +9,7 @@ import SimpleITK as sitk
 from atlasfusion.grid import Grid, bounding_box
 from atlasfusion.library.library import Library
 from atlasfusion.progress import Progress
-from atlasfusion.registration.scans import KEPT_VOXELS
+from atlasfusion.registration.loading import KEPT_VOXELS
 from atlasfusion.runtime.memory import usable_memory
 from atlasfusion.runtime.threads import LocalPool, Pool
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import SimpleITK as sitk
 from atlasfusion.errors import InputError, listing
 from atlasfusion.fusion.run import Fused, check_needs, fuse_warped
 from atlasfusion.fusion.table import METHODS, Parameter, choose
-from atlasfusion.grid import Grid
+from atlasfusion.grid import Box, Grid
 from atlasfusion.io.atomic import check_output
 from atlasfusion.io.backups import replacing_files
 from atlasfusion.io.dicom_labels import is_dicom_labels
@@ -29,7 +30,7 @@ from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.parameter_files import preset_from_files
 from atlasfusion.registration.pipeline import check_preset, register_atlases
 from atlasfusion.registration.presets import Preset, Refinement, preset_named
-from atlasfusion.registration.registered import RegisteredLibrary, export_warped, exported_files
+from atlasfusion.registration.registered import RegisteredLibrary, export_warped, exported_files, on_whole_grid
 from atlasfusion.registration.scans import Target
 from atlasfusion.result import Result, make_record, with_whole_structures
 from atlasfusion.runtime.cluster import open_pool
@@ -42,6 +43,7 @@ from atlasfusion.workflows.known import KnownLabels, KnownSlices, following, rea
 from atlasfusion.workflows.memory import fit_to_memory
 from atlasfusion.workflows.outputs import Outputs
 from atlasfusion.workflows.structure_choice import StructureChoice, Wanted, find_structures
+from atlasfusion.workflows.working_grid import fuse_enlarged, warped_anew, working_grid_for
 
 _BEST = Parameter("best", int, None, "how many atlases to keep", minimum=1)
 
@@ -119,6 +121,12 @@ class Plan:
         method, settings = self.untrained_fusion()
         last = METHODS.get(settings.get("then", method), METHODS[method])
         return self.uses_training or last.has_posteriors
+
+    @property
+    def may_reduce(self) -> bool:
+        """Whether very large scans go onto a working grid. Other methods count in voxels, and so does a model."""
+        adapts = bool(self.untrained_fusion()[1].get("adapt"))
+        return adapts and self.model is None and isinstance(self.preset.deformation, Refinement)
 
     def untrained_fusion(self) -> tuple[str, dict[str, Any]]:
         """The method, with "auto" as the best general one, and all its parameters."""
@@ -223,20 +231,29 @@ def segment_target(
 ) -> Result:
     """Read, normalise, register, warp, fuse, correct, measure and write. `channels` are in the library's order."""
     _check_before_work(channels, plan, outputs, progress)
-    pool = fit_to_memory(pool, plan.library, progress, read_grid(channels[0], "The target"), best=plan.best)
+    own = read_grid(channels[0], "The target")
+    working = working_grid_for(own, plan.library) if plan.may_reduce else own
+    pool = fit_to_memory(pool, plan.library, progress, working, best=plan.best)
 
     keeps_posteriors = plan.posteriors
     if known:
         plan = replace(plan, posteriors=plan.has_posteriors)
 
     scan, mask = _read(channels, region, plan.library, progress)
-    normalised = Target.of(scan, subject_of(channels[0], "The target"), mask)
+    name = subject_of(channels[0], "The target")
+    normalised = Target.of(scan, name, mask, None if working is own else working.shape)
     registered = _register_and_warp(normalised, plan, pool, progress)
-    if plan.uses_training:
-        fused = _fuse_and_correct(registered, plan, pool, progress)
+    if working is own:
+        if plan.uses_training:
+            fused = _fuse_and_correct(registered, plan, pool, progress)
+        else:
+            registered, fused = fuse_registered(registered, plan, pool, progress)
+        box = registered.scan_box
     else:
-        registered, fused = fuse_registered(registered, plan, pool, progress)
-    result = _measure(scan, channels[0], registered, fused, plan, progress)
+        box, fused = fuse_enlarged(registered, own, *plan.untrained_fusion(), plan.posteriors, pool.jobs, progress)
+        if known or outputs.export:
+            registered = warped_anew(registered, Target.of(scan, name, mask), box)
+    result = _measure(scan, mask, channels[0], registered, box, fused, plan, progress)
     choice = StructureChoice.of(list(plan.structures), plan.library)
     if plan.chosen:
         result = choice.of_result(result)
@@ -288,7 +305,7 @@ def read_region(source: Source, target: Source, progress: Progress) -> sitk.Imag
 def _register_and_warp(target: Target, plan: Plan, pool: Pool, progress: Progress) -> RegisteredLibrary:
     """A trained library starts each registration from its common space, and may have chosen to select atlases."""
     model = plan.model
-    register = model.space.register if model else register_atlases
+    register = model.space.register if model else partial(register_atlases, reduced=plan.may_reduce)
     best = plan.best or (model.final.selection.atlases if model and plan.uses_training else None)
     return register(target, plan.library.atlases, plan.preset, plan.cache, pool, progress, best=best)
 
@@ -303,9 +320,16 @@ def _fuse_and_correct(registered: RegisteredLibrary, plan: Plan, pool: Pool, pro
 
 
 def _measure(
-    scan: sitk.Image, source: Source, registered: RegisteredLibrary, fused: Fused, plan: Plan, progress: Progress
+    scan: sitk.Image,
+    mask: np.ndarray | None,
+    source: Source,
+    registered: RegisteredLibrary,
+    box: Box,
+    fused: Fused,
+    plan: Plan,
+    progress: Progress,
 ) -> Result:
-    """The fused labels on the scan's whole grid, with their estimated Dice and their record."""
+    """The fused labels of `box` on the scan's whole grid, with their estimated Dice and their record."""
     library = plan.library
     method, settings = (AUTO, {}) if plan.uses_training else plan.untrained_fusion()
     estimates, training = _estimate_dice(plan, registered, fused, method, progress)
@@ -313,7 +337,7 @@ def _measure(
     record = make_record(method, settings, names, registration=registered.record, **training)
     record["scan_checksum"] = scan_checksum(read_channels(source)[0] if library.weights else scan)
     record["warnings"] = list(progress.warnings)
-    labels = Grid.of(scan).image(registered.on_whole_scan(fused.labels))
+    labels = Grid.of(scan).image(on_whole_grid(fused.labels, box, Grid.of(scan), mask))
     labels.CopyInformation(scan)
     return Result(
         labels,
@@ -322,7 +346,7 @@ def _measure(
         progress.warnings,
         fused.details,
         fused.posteriors if plan.posteriors else None,
-        registered.scan_box,
+        box,
         estimates,
         target=Path(source).absolute() if isinstance(source, str | os.PathLike) else None,
     )

@@ -21,9 +21,10 @@ from atlasfusion.library.channels import read_target
 from atlasfusion.library.library import Atlas, Library, LibrarySource, open_library
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.pairwise import FailedRegistration, RegistrationTask, place
 from atlasfusion.registration.presets import PRESETS
-from atlasfusion.registration.scans import Scan, Target, mean_spacing, prepare, spacing_for
+from atlasfusion.registration.scans import Scan, Target, mean_spacing, spacing_for
 from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.workflows.memory import fit_to_memory
 from atlasfusion.workflows.targets import find_targets

@@ -4,6 +4,8 @@ import numpy as np
 import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
+from atlasfusion.grid import Grid
+from atlasfusion.registration.scans import PreparedAtlas
 from atlasfusion.synthetic import make_subject
 
 SIZE = (30, 32, 26)
@@ -40,3 +42,7 @@ def posed(pair, degrees=(0, 0, 0), origin=(0, 0, 0)):
         image.SetDirection(Rotation.from_rotvec(degrees, degrees=True).as_matrix().ravel().tolist())
         image.SetOrigin([float(value) for value in origin])
     return tuple(copies)
+
+
+def prepared(image, labels):
+    return PreparedAtlas(array(image), array(labels), Grid.of(image))

@@ -10,9 +10,9 @@ import atlasfusion
 from atlasfusion.registration import pairwise
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.quality import assess_quality
-from atlasfusion.registration.scans import PreparedAtlas, Target
+from atlasfusion.registration.scans import Target
 from atlasfusion.registration.warp import Warp
-from Engine.registration.cases import array, dice, like, posed, subjects
+from Engine.registration.cases import array, dice, like, posed, prepared, subjects
 
 (SCAN, TRUTH), *ATLASES = subjects((20, 1, 2, 3, 4))
 
@@ -74,7 +74,7 @@ def test_a_blank_target_is_refused():
 
 
 def test_folded_and_infinite_warps_are_faults():
-    target, atlas = Target.of(SCAN, "target"), PreparedAtlas.of(SCAN, TRUTH)
+    target, atlas = Target.of(SCAN, "target"), prepared(SCAN, TRUTH)
     field = np.zeros((3, *target.grid.shape), np.float32)
     sound = pairwise.describe(target, atlas, Warp(np.eye(4), target.grid, field))
     field[2] = 2.5 * np.sin(np.arange(field.shape[3]))

@@ -21,15 +21,15 @@ from atlasfusion.registration.elastix_stages import (
 )
 from atlasfusion.registration.initialization import AffineAligner, placing
 from atlasfusion.registration.presets import BSpline, DiscreteSearch, Refinement
-from atlasfusion.registration.scans import DeformationProblem, PreparedAtlas, Scan
+from atlasfusion.registration.scans import DeformationProblem, Scan
 from atlasfusion.registration.warp import Warp, jacobian_determinant
-from Engine.registration.cases import array, like, posed, subjects
+from Engine.registration.cases import array, like, posed, prepared, subjects
 
 
 @pytest.fixture(scope="module")
 def atlas():
     image, labels = posed(subjects([1], (36, 40, 24), (1, 1, 1.5))[0], (10, -20, 5), (7, -30, 12))
-    return PreparedAtlas.of(sitk.SmoothingRecursiveGaussian(image, 0.5), labels)
+    return prepared(sitk.SmoothingRecursiveGaussian(image, 0.5), labels)
 
 
 def under(atlas, linear, shift):

@@ -11,7 +11,7 @@ import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.library.atlas import Atlas
-from atlasfusion.registration import scans as prepared
+from atlasfusion.registration import loading as prepared
 from Engine.registration.cases import array, dice, like, posed, subjects
 
 (SCAN, TRUTH), *ATLASES = subjects((20, 1, 2, 3))
@@ -47,11 +47,12 @@ def test_a_second_method_registers_nothing_but_a_changed_scan_does(tmp_path):
     assert entries() > first
 
 
-@pytest.mark.parametrize(("room", "reads"), [(10**7, 3), (0, 9)])
-def test_an_atlas_is_read_once_if_there_is_room_to_keep_it(tmp_path, monkeypatch, room, reads):
-    names, load = [], Atlas.load
-    monkeypatch.setattr(Atlas, "load", lambda atlas: names.append(atlas.name) or load(atlas))
+@pytest.mark.parametrize(("room", "packed", "reads"), [(10**7, 0, 3), (0, 1e9, 3), (0, 0, 9)])
+def test_an_atlas_is_read_once_if_there_is_room_to_keep_it(tmp_path, monkeypatch, room, packed, reads):
+    names, load = [], Atlas.load_voxels
+    monkeypatch.setattr(Atlas, "load_voxels", lambda atlas: names.append(atlas.name) or load(atlas))
     monkeypatch.setattr(prepared, "KEPT_VOXELS", room)
+    monkeypatch.setattr(prepared, "PACKED_BYTES", packed)
     atlasfusion.segment(SCAN, ATLASES, method="majority", registration="affine", cache=tmp_path, jobs=1)
     assert len(names) == reads
 
