@@ -87,7 +87,16 @@ def shrink(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         values = np.concatenate([shrink(plane[None], (1, *shape[1:])) for plane in values])
     for axis in sorted(range(3), key=lambda axis: shape[axis] / values.shape[axis]):
         if shape[axis] != values.shape[axis]:
-            values = _along_axis(values, axis - 3, _averaging(values.shape[axis], int(shape[axis])))
+            old, new = values.shape[axis], int(shape[axis])
+            values = _along_axis(values, axis - 3, _averaging(old, new, max(0.42 * old / new, 0.5)))
+    return values
+
+
+def smooth_onto(values: np.ndarray, sigmas: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """An array or a stack under a Gaussian of `sigmas` of its voxels, at the centres of `shape` larger voxels."""
+    for axis in (-3, -2, -1):
+        if shape[axis] != values.shape[axis] or sigmas[axis] > 0.2:
+            values = _along_axis(values, axis, _averaging(values.shape[axis], shape[axis], float(sigmas[axis])))
     return values
 
 
@@ -102,19 +111,19 @@ def interpolate_separably(
     values: np.ndarray, steps: np.ndarray, starts: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
     """Trilinear values of an array or a stack, at `starts + steps × index` for each index of `shape`."""
+    found = values
     for axis in (-1, -2, -3):
-        bands = _interpolating(values.shape[axis], float(starts[axis]), float(steps[axis]), int(shape[axis]))
-        values = _along_axis(values, axis, bands)
-    return values
+        along = values.shape[axis], float(starts[axis]), float(steps[axis]), int(shape[axis])
+        if along != (shape[axis], 0, 1, shape[axis]):
+            found = _along_axis(found, axis, _interpolating(*along))
+    return values.astype(np.float32) if found is values else found
 
 
 @lru_cache(256)
-def _averaging(old: int, new: int) -> _Bands:
-    factor = old / new
-    centres = (np.arange(new) + 0.5) * factor - 0.5
-    sigma = max(0.42 * factor, 0.5)
+def _averaging(old: int, new: int, sigma: float) -> _Bands:
+    centres = (np.arange(new) + 0.5) * (old / new) - 0.5
     reach = int(np.ceil(2 * sigma))
-    taps = np.floor(centres).astype(int) + np.arange(1 - reach, reach + 1)[:, None]
+    taps = np.floor(centres).astype(int) + np.arange(int(old != new) - reach, reach + 1)[:, None]
     weights = np.exp(-0.5 * ((taps - centres) / sigma) ** 2)
     return _bands(taps.clip(0, old - 1), weights / weights.sum(axis=0))
 

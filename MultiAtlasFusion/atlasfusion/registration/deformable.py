@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from atlasfusion.filters import convolve, flat, gaussian_window, gradient, shrink
+from atlasfusion.filters import convolve, flat, gaussian_window, gradient, interpolate_separably, shrink, smooth_onto
 from atlasfusion.kernels import compiled
 from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.presets import Refinement
@@ -21,6 +21,7 @@ _RATE, _MOMENTUM, _DAMPING = np.float32(1.5), np.float32(0.5), np.float32(0.03)
 _STEPS_AFTER_SEARCH = 8  # More at each level, as anatomy that needs the search converges slowly.
 _NEAR_VOXELS, _FAR_WEIGHT = 2.5, np.float32(0.2)
 _FEWEST_VOXELS_ACROSS = 14
+_LEAST_HALVED_SIGMA = 1.5
 # A region of more voxels than this is refined no finer than its structures need: at this many times their thickness.
 _MOST_VOXELS, _THICKNESSES_A_VOXEL = 600_000, 1.2
 # Coarser voxels get up to this much less smoothing; those of `large_shrink` only from that factor on.
@@ -69,28 +70,42 @@ def _finest_level(settings: Refinement, problem: DeformationProblem, searched: b
 
 def _refine_level(fixed: Scan, moving: Scan, organ: Scan, start: Warp, steps: int, settings: Refinement) -> Warp:
     grid = fixed.grid
-    displacement = np.ascontiguousarray(start.displacement_on(grid))
-    radius = 1 if len(extended_axes(grid)) == 3 else 2  # About 25 voxels a window, in a slice too.
-    corrected = bias_corrected(fixed, *moving.seen_from(grid, start.affine, displacement))
-    correlation = LocalCorrelation(corrected, radius, masked=moving.mask is not None)
     # Smoothing and steps are round in millimetres, so thick slices get less of both in voxels.
     fineness = np.where(np.array(grid.shape) > 1, mean_spacing(grid) / grid.spacing, 0)
-    update_window = gaussian_window(settings.update_sigma * fineness)
-    field_window = gaussian_window(settings.field_sigma * fineness)
-    metric = (fineness**2).astype(np.float32)
+    # Steps are smooth, so the field needs only every second voxel.
+    halved = (settings.update_sigma * fineness > _LEAST_HALVED_SIGMA) & (np.array(grid.shape) >= _FEWEST_VOXELS_ACROSS)
+    field_grid = grid.resized(np.where(halved, (np.array(grid.shape) + 1) // 2, grid.shape))
+    factors = np.array(grid.shape) / field_grid.shape
+    in_voxels = factors.astype(np.float32)[:, None, None, None]
+    update_sigmas = np.sqrt(np.square(settings.update_sigma * fineness) - halved * factors**2 / 6)  # Enlarging blurs.
+    field_window = [_narrow_gaussian(sigma) for sigma in settings.field_sigma * fineness / factors]
+
+    def on_grid(field: np.ndarray) -> np.ndarray:
+        return interpolate_separably(field * in_voxels, 1 / factors, (1 / factors - 1) / 2, grid.shape)
+
+    field = np.ascontiguousarray(start.displacement_on(field_grid))
+    displacement, radius = on_grid(field), 1 if len(extended_axes(grid)) == 3 else 2  # About 25 voxels a window.
+    corrected = bias_corrected(fixed, *moving.seen_from(grid, start.affine, displacement))
+    correlation = LocalCorrelation(corrected, radius, masked=moving.mask is not None)
     # What surrounds an organ need not move with it, so there the forces count less.
     near = convolve(organ.seen_from(grid, start.affine, displacement)[0], gaussian_window(_NEAR_VOXELS * fineness))
-    weights = np.minimum(_FAR_WEIGHT + 4 * near, 1)
+    weights, metric = np.minimum(_FAR_WEIGHT + 4 * near, 1), (fineness**2).astype(np.float32)
 
-    step = np.zeros_like(displacement)
+    step = np.zeros_like(field)
     for _ in range(steps):
         stop_if_abandoned()
-        moved, reached = moving.seen_from(grid, start.affine, displacement)
-        forces = _forces(moved, *correlation.slope_and_curvature(moved, fixed.valid(reached)), metric)
-        forces *= weights
-        _accelerate(step, convolve(forces, update_window))
-        displacement = convolve(_advance(displacement, step), field_window)
-    return Warp(start.affine, grid, unfold(displacement))
+        moved, reached = moving.seen_from(grid, start.affine, on_grid(field))
+        slope, curvature = correlation.slope_and_curvature(moved, fixed.valid(reached))
+        slope *= weights
+        curvature *= weights
+        _accelerate(step, smooth_onto(_forces(moved, slope, curvature, metric), update_sigmas, field_grid.shape))
+        field = convolve(_advance(field, step / in_voxels), field_window)
+    return Warp(start.affine, field_grid, unfold(field))
+
+
+def _narrow_gaussian(sigma: float) -> np.ndarray:
+    """The weights along one axis. Sampled under half a voxel, a Gaussian would have too little variance."""
+    return np.array([1 - sigma**2, sigma**2 / 2], np.float32) if sigma < 0.6 else gaussian_window([sigma])[0]
 
 
 def _forces(moved: np.ndarray, slope: np.ndarray, curvature: np.ndarray, metric: np.ndarray) -> np.ndarray:

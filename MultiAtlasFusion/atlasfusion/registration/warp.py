@@ -16,11 +16,14 @@ _SLAB_VOXELS = 1 << 19
 _BACKGROUND_WEIGHT = np.float32(0.9)  # Trilinear weights wear down a convex shape; this keeps a small organ's volume.
 
 
-def positions_of(matrix: np.ndarray, shape: tuple[int, ...], displacement: np.ndarray | None = None) -> np.ndarray:
-    """`matrix` (4 × 4) applied to each index of `shape`, after adding its `displacement`."""
+def positions_of(
+    matrix: np.ndarray, shape: tuple[int, ...], displacement: np.ndarray | None = None, first_slice: int = 0
+) -> np.ndarray:
+    """`matrix` (4 × 4) applied to each index of `shape`, after adding `first_slice` and its `displacement`."""
     matrix = np.ascontiguousarray(matrix, np.float32)
     positions = np.empty((3, *shape), np.float32)
     z, y, x = np.indices(shape, np.float32, sparse=True)
+    z += first_slice
     if displacement is not None:
         z, y, x = z + displacement[0], y + displacement[1], x + displacement[2]
     for row, out in zip(matrix, positions, strict=False):
@@ -64,12 +67,18 @@ def resample(
     values: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...], displacement: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """A 3-D array's values at `positions_of` the other arguments, and which of those lie `inside` it."""
+    values = np.ascontiguousarray(values, np.float32)
     if not (kernels := compiled("registration")):
-        positions = positions_of(matrix, shape, displacement)
-        return interpolate(values, positions), inside(values.shape, positions)
+        out, reached = np.empty(shape, np.float32), np.empty(shape, bool)
+        count = max(_CHUNK // (shape[1] * shape[2]), 1)
+        for slab in (slice(start, min(start + count, shape[0])) for start in range(0, shape[0], count)):
+            moves = None if displacement is None else displacement[:, slab]
+            positions = positions_of(matrix, out[slab].shape, moves, slab.start)
+            out[slab], reached[slab] = interpolate(values, positions), inside(values.shape, positions)
+        return out, reached
     out, reached, area = np.empty(shape, np.float32), np.empty(shape, bool), shape[1] * shape[2]
     kernels.resample(
-        np.ascontiguousarray(values, np.float32).reshape(1, -1),
+        values.reshape(1, -1),
         values.shape,
         np.ascontiguousarray(matrix, np.float32),
         np.ascontiguousarray([] if displacement is None else displacement, np.float32).reshape(3, -1, area),
