@@ -11,7 +11,7 @@ from atlasfusion.errors import InputError, listing
 from atlasfusion.io.formats import FORMATS, extension, label_format
 from atlasfusion.progress import Progress
 from atlasfusion.registration.presets import PRESETS
-from atlasfusion.runtime.cluster import open_pool
+from atlasfusion.runtime.cluster import open_pool, parse_jobs
 
 if TYPE_CHECKING:
     from atlasfusion.result import Result
@@ -66,7 +66,7 @@ def run_segment(arguments: argparse.Namespace, console: Console) -> int:
 
     progress = Progress(console.listen)
     progress.report("Checking the library")
-    library = open_library(arguments.atlases, **options.library_keywords(arguments))
+    library = open_library(arguments.atlases, jobs=parse_jobs(arguments.jobs), **options.library_keywords(arguments))
     plan = Plan.checked(
         library,
         arguments.method,

@@ -4,7 +4,7 @@
 stores them structure by structure, as the learned correction reads and writes them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -191,3 +191,13 @@ def sparse_row(shape: tuple[int, ...], box: Box, values: np.ndarray) -> tuple[np
     points = np.nonzero(values > _NEGLIGIBLE)
     shifted = tuple(along + axis.start for along, axis in zip(points, box, strict=True))
     return np.ravel_multi_index(shifted, shape).astype(np.int32), values[points]
+
+
+def table_to_arrays(table: sparse.csr_array) -> dict[str, np.ndarray]:
+    """A table of posteriors, for the cache."""
+    return {"posteriors": table.data, "columns": table.indices, "rows": table.indptr, "size": np.array(table.shape)}
+
+
+def table_from_arrays(arrays: Mapping[str, np.ndarray]) -> sparse.csr_array:
+    """The inverse of `table_to_arrays`."""
+    return sparse.csr_array((arrays["posteriors"], arrays["columns"], arrays["rows"]), tuple(arrays["size"].tolist()))

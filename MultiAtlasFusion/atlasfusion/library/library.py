@@ -26,11 +26,14 @@ from atlasfusion.library.lists import read_pair_list
 from atlasfusion.library.matching import is_placeholder
 from atlasfusion.library.pairing import named_masks
 from atlasfusion.runtime.filesystem import user_models_folder
+from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.structures import Structure
 
 __all__ = ["Atlas", "Library", "LibrarySource", "open_library", "survey"]
 
 LibrarySource = str | os.PathLike | Iterable[Sequence[Any]] | Library
+
+_MOST_READERS = 4  # Each holds a label map, before the run knows how much memory it has.
 
 
 def open_library(
@@ -39,15 +42,18 @@ def open_library(
     names: FilePath | None = None,
     trust_image_geometry: bool = False,
     exclude: Collection[str] = (),
+    jobs: int = 1,
 ) -> Library:
     """Open a folder, a CSV of pairs, or (image, labels) pairs; raise one error with every fatal problem.
 
     In a pair, the image may be a list of channels, and the labels a dictionary of mask files by structure.
-    `names` is a label table. `exclude` names atlases to leave out, sound or not.
+    `names` is a label table. `exclude` names atlases to leave out, sound or not. `jobs` threads read them.
     """
     if isinstance(source, Library) and names is None and not exclude:
         return source
-    library, problems = survey(source, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude)
+    library, problems = survey(
+        source, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude, jobs=jobs
+    )
     raise_if_fatal(problems, _subject(source))
     return library
 
@@ -58,6 +64,7 @@ def survey(
     names: FilePath | None = None,
     trust_image_geometry: bool = False,
     exclude: Collection[str] = (),
+    jobs: int = 1,
 ) -> tuple[Library, list[Problem]]:
     """The usable part of a library, and its problems."""
     subject = _subject(source)
@@ -78,7 +85,7 @@ def survey(
         tables = {path, *(one.table for one in sources)}
         sources, problems = _without(sources, problems, [exclude] if isinstance(exclude, str) else exclude)
         given = answers.read_answers(root, problems) if root else []
-        usable = [found for one in sources if (found := inspect_atlas(one, trust_image_geometry, problems))]
+        usable = _inspected(sources, trust_image_geometry, problems, jobs)
         known = _label_table(names, root if path else None, tables, usable, problems) or known
         before_assembly = list(problems)
         library = assemble(usable if known else _named_by_their_files(usable), known, given, subject, problems)
@@ -95,6 +102,20 @@ def survey(
     if difference:
         problems = [*before_assembly, difference]
     return replace(library, warnings=_warnings(problems)), problems
+
+
+def _inspected(
+    sources: Sequence[AtlasSource], trust_image_geometry: bool, problems: list[Problem], jobs: int
+) -> list[Inspected]:
+    """The usable atlases. `problems` gains theirs in the atlases' order."""
+    each: list[list[Problem]] = [[] for _ in sources]
+    found = list(
+        LocalPool(min(jobs, _MOST_READERS)).map(
+            lambda index: inspect_atlas(sources[index], trust_image_geometry, each[index]), range(len(sources))
+        )
+    )
+    problems += [problem for own in each for problem in own]
+    return [one for one in found if one]
 
 
 def _warnings(problems: Sequence[Problem]) -> list[str]:

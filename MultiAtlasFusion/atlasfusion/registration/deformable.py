@@ -74,7 +74,7 @@ def _refine_level(fixed: Scan, moving: Scan, organ: Scan, start: Warp, steps: in
     fineness = np.where(np.array(grid.shape) > 1, mean_spacing(grid) / grid.spacing, 0)
     # Steps are smooth, so the field needs only every second voxel.
     halved = (settings.update_sigma * fineness > _LEAST_HALVED_SIGMA) & (np.array(grid.shape) >= _FEWEST_VOXELS_ACROSS)
-    field_grid = grid.resized(np.where(halved, (np.array(grid.shape) + 1) // 2, grid.shape))
+    field_grid = grid.resized(np.where(halved, (np.array(grid.shape) + 1) // 2, grid.shape).tolist())
     factors = np.array(grid.shape) / field_grid.shape
     in_voxels = factors.astype(np.float32)[:, None, None, None]
     update_sigmas = np.sqrt(np.square(settings.update_sigma * fineness) - halved * factors**2 / 6)  # Enlarging blurs.

@@ -77,7 +77,7 @@ def is_large(grid: Grid) -> bool:
 
 def working_grid(grid: Grid, thickness: float) -> Grid:
     """The same field of view, in the voxels that do for structures of that `thickness` in millimetres."""
-    if not is_large(grid):
+    if not (is_large(grid) and thickness):
         return grid
     return grid.resized(shape_at(grid, min(spacing_for(grid, _WORKING_VOXELS), _THICKNESSES_A_VOXEL * thickness)))
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -136,7 +137,7 @@ def _corner_offsets(shape: tuple[int, ...]) -> np.ndarray:
 
 def _cells(shape: tuple[int, ...], points: np.ndarray) -> Iterator[tuple[slice, np.ndarray, list[np.ndarray]]]:
     """For each chunk of points: the flat index of their cell's first voxel, and their share of the way along it."""
-    index_type = np.int32 if math.prod(shape) < 2**31 else np.intp
+    index_type: Any = np.int32 if math.prod(shape) < 2**31 else np.intp
     for start in range(0, points.shape[1], _CHUNK):
         part = slice(start, start + _CHUNK)
         first, shares = np.zeros(points[0, part].size, index_type), []

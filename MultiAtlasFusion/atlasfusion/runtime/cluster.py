@@ -194,7 +194,7 @@ def _prepare_worker() -> None:
 @contextmanager
 def open_pool(jobs: int | str | None, scheduler: str | None = None, progress: Progress | None = None) -> Iterator[Pool]:
     """Threads on this machine (one a core by default), or the workers of the Dask scheduler at that address."""
-    threads = _parse_jobs(jobs)
+    threads = parse_jobs(jobs)
     if scheduler is None:
         yield LocalPool(threads)
         return
@@ -202,7 +202,8 @@ def open_pool(jobs: int | str | None, scheduler: str | None = None, progress: Pr
         yield pool
 
 
-def _parse_jobs(jobs: int | str | None) -> int:
+def parse_jobs(jobs: int | str | None) -> int:
+    """The number of threads; by default one a core."""
     if jobs is None:
         return available_cores()
     if not str(jobs).strip().isdecimal() or not 1 <= int(jobs) <= _MOST_JOBS:

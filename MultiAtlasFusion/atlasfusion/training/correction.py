@@ -15,8 +15,9 @@ from scipy.special import expit
 from atlasfusion.errors import import_extra
 from atlasfusion.fusion.posteriors import Posteriors, StructurePosteriors
 from atlasfusion.runtime.threads import LocalPool, stop_if_abandoned
-from atlasfusion.training.features import BoundaryFeatures, FeatureMaps
+from atlasfusion.training.features import FUSIONS, BoundaryFeatures, FeatureMaps
 from atlasfusion.training.scoring import count_labels
+from atlasfusion.training.selection import FusionConfig
 
 _HIDDEN = (96, 48)
 _BATCH, _CHUNK = 256, 8192
@@ -106,10 +107,14 @@ class Perceptron:
 
 @dataclass(frozen=True, eq=False)
 class Corrector:
-    """Two stages, each the mean of its perceptrons. The `second` sees only the posteriors of the `first`."""
+    """Two stages, each the mean of its perceptrons. The `second` sees only the posteriors of the `first`.
+
+    `reads` are the fusions of its `FeatureMaps`.
+    """
 
     first: Sequence[Perceptron]
     second: Sequence[Perceptron]
+    reads: Sequence[FusionConfig] = FUSIONS
 
     @classmethod
     def ensemble(cls, members: Sequence["Corrector"]) -> "Corrector":

@@ -1,4 +1,7 @@
-"""Training a library's correctors: one without each fold, whose atlases are then neither its targets nor its voters."""
+"""Training a library's correctors: one without each fold, whose atlases are then neither its targets nor its voters.
+
+On large scans that would take too long. There one is tested on each half of the folds, and all atlases vote.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,26 +13,29 @@ from atlasfusion.training.correction import Corrector, TrainingSample, fit_corre
 from atlasfusion.training.cross_validation import FOLDS, NO_FOLD, Arrays, CrossValidation
 from atlasfusion.training.features import FeatureMaps
 
+_LARGE_GROUPS = 2
+
 
 def fit_correctors(
-    validation: CrossValidation, atlases: Sequence[Atlas], pool: Pool, progress: Progress
+    validation: CrossValidation, atlases: Sequence[Atlas], is_large: bool, pool: Pool, progress: Progress
 ) -> list[Corrector | None]:
-    """By fold, and last the ensemble of those and of one that learned from all."""
-    validation.map("Preparing the correction", _prepare, dict.fromkeys(atlases, ()), pool, progress)
-    fits = pool.map(_fit_without, [(validation, atlases, fold) for fold in range(FOLDS + 1)])
-    correctors = list(progress.track("Learning the correction", fits, [""] * (FOLDS + 1)))
-    members = [corrector for corrector in correctors if corrector]
-    return [*correctors[:FOLDS], Corrector.ensemble(members) if members else None]
+    """By fold, and last for new scans. Unless the scans are large, that is the ensemble of all."""
+    groups = _LARGE_GROUPS if is_large else FOLDS
+    validation.map("Preparing the correction", _prepare, dict.fromkeys(atlases, (is_large,)), pool, progress)
+    fits = pool.map(_fit_without, [(validation, atlases, group, groups) for group in (NO_FOLD, *range(groups))])
+    on_all, *tested = progress.track("Learning the correction", fits, [""] * (groups + 1))
+    members = [corrector for corrector in (*tested, on_all) if corrector]
+    final = Corrector.ensemble(members) if members and not is_large else on_all
+    return [*(tested[fold % groups] for fold in range(FOLDS)), final]
 
 
-def _store_samples(validation: CrossValidation, atlas: Atlas) -> dict[int, Arrays]:
-    """For each fold, the arrays of the atlas's training sample, in which only atlases outside that fold vote."""
+def _store_samples(validation: CrossValidation, atlas: Atlas, folds: Sequence[int]) -> dict[int, Arrays]:
+    """For each of `folds`, the arrays of the atlas's training sample, in which only atlases outside that fold vote."""
     case, space = validation.case(atlas), validation.space
     voters = case.registered.atlases
+    validation.untrained(atlas, case)
     steps, samples = space.steps_in(case.registered), dict[int, Arrays]()
-    for fold in reversed(range(FOLDS + 1)):
-        if fold == validation.fold(atlas):
-            continue
+    for fold in folds:
         samples[fold] = {}
         if kept := [index for index, one in enumerate(voters) if validation.fold(one.atlas) != fold]:
             maps = FeatureMaps.of(case.fusions_of(kept), validation.labels, steps, space.spacing)
@@ -42,20 +48,24 @@ def correction_sample(validation: CrossValidation, atlas: Atlas, fold: int) -> T
     """The atlas as the atlases outside `fold` segment it; None if there are none."""
     arrays = validation.cache.load(validation.key(atlas, "training sample", fold))
     if arrays is None:
-        arrays = _store_samples(validation, atlas)[fold]
+        arrays = _store_samples(validation, atlas, [fold])[fold]
     if not arrays:
         return None
     ambiguous = validation.label_set.ambiguous(atlas.untraced)
     return TrainingSample(FeatureMaps.from_arrays(arrays), arrays["truth"], arrays["labelled"], ambiguous)
 
 
-def _prepare(validation: CrossValidation, atlas: Atlas) -> None:
-    correction_sample(validation, atlas, NO_FOLD)
+def _prepare(validation: CrossValidation, atlas: Atlas, is_large: bool) -> None:
+    folds = [NO_FOLD] if is_large else [fold for fold in range(FOLDS + 1) if fold != validation.fold(atlas)]
+    if validation.cache.load(validation.key(atlas, "training sample", NO_FOLD)) is None:
+        _store_samples(validation, atlas, folds)
 
 
-def _fit_without(item: tuple[CrossValidation, Sequence[Atlas], int]) -> Corrector | None:
-    validation, atlases, fold = item
+def _fit_without(item: tuple[CrossValidation, Sequence[Atlas], int, int]) -> Corrector | None:
+    validation, atlases, group, groups = item
     samples = [
-        partial(correction_sample, validation, atlas, fold) for atlas in atlases if validation.fold(atlas) != fold
+        partial(correction_sample, validation, atlas, group if groups == FOLDS else NO_FOLD)
+        for atlas in atlases
+        if validation.fold(atlas) % groups != group
     ]
-    return fit_corrector(samples, validation.labels, seed=fold)
+    return fit_corrector(samples, validation.labels, seed=group)

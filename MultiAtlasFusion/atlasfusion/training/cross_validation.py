@@ -8,10 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 import SimpleITK as sitk
-from scipy import sparse
 
 from atlasfusion.errors import RunError
-from atlasfusion.fusion.posteriors import Posteriors
+from atlasfusion.fusion.posteriors import Posteriors, table_from_arrays, table_to_arrays
 from atlasfusion.fusion.run import Fused
 from atlasfusion.library.library import Atlas, Library
 from atlasfusion.progress import Progress
@@ -24,7 +23,7 @@ from atlasfusion.runtime.threads import LocalPool, Pool
 from atlasfusion.training.common_space import MOST_ATLASES, CommonSpace
 from atlasfusion.training.effort import EFFORTS
 from atlasfusion.training.scoring import LabelSet, Reference
-from atlasfusion.training.selection import UNTRAINED, FusionCache
+from atlasfusion.training.selection import UNTRAINED, FusionCache, FusionConfig
 
 R = TypeVar("R")
 Arrays = dict[str, np.ndarray]
@@ -175,23 +174,31 @@ class CrossValidation:
 
     def untrained(self, atlas: Atlas, case: LeftOutCase) -> Fused:
         """The case's untrained fusion before cleaning, which every stage needs. `case.fusions` holds it from now on."""
+        return self.fused(atlas, case, UNTRAINED, case.fusions.fuse)
+
+    def fused(
+        self,
+        atlas: Atlas,
+        case: LeftOutCase,
+        config: FusionConfig,
+        fuse: Callable[[FusionConfig], Fused],
+        key: str = "",
+    ) -> Fused:
+        """`fuse(config)`, through the cache, and into `case.fusions`. `key` stands for whatever was learned for it."""
 
         def compute() -> Arrays:
-            fused = case.fusions.fuse(UNTRAINED)
+            fused = fuse(config)
             found = fused.posteriors
             assert found is not None
-            parts = {"data": found.table.data, "indices": found.table.indices, "starts": found.table.indptr}
-            return parts | {"winners": fused.labels, "labels": np.array(found.labels), "voxels": found.voxels}
+            plain = {"winners": fused.labels, "labels": np.array(found.labels), "voxels": found.voxels}
+            return plain | table_to_arrays(found.table)
 
-        if UNTRAINED not in case.fusions.results:
-            kept = self.cached(
-                atlas, ("untrained", [one.atlas.fingerprint for one in case.registered.atlases]), compute
-            )
-            shape = len(kept["voxels"]), len(kept["labels"])
-            table = sparse.csr_array((kept["data"], kept["indices"], kept["starts"]), shape)
-            posteriors = Posteriors(kept["labels"].tolist(), kept["winners"], kept["voxels"], table)
-            case.fusions.results[UNTRAINED] = Fused(kept["winners"], posteriors, {})
-        return case.fusions.results[UNTRAINED]
+        if config not in case.fusions.results:
+            voters = [one.atlas.fingerprint for one in case.registered.atlases]
+            kept = self.cached(atlas, (config, key, voters), compute)
+            posteriors = Posteriors(kept["labels"].tolist(), kept["winners"], kept["voxels"], table_from_arrays(kept))
+            case.fusions.results[config] = Fused(kept["winners"], posteriors, {})
+        return case.fusions.results[config]
 
     @cached_property
     def _content(self) -> str:

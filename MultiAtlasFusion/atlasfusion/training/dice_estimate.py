@@ -156,7 +156,8 @@ class DiceEstimator:
 
     `weights`, shape (PREDICTORS,), serve all structures. The other arrays have a row for each label, with NaN where no
     left-out atlas showed it. `worst_predictors` are the largest that training leads one to expect. The true error's
-    logarithm lies within `spread` of the estimate's in `COVERAGE` of the results; NaN if that is unknown.
+    logarithm lies within `spread` of the estimate's in `COVERAGE` of the results; NaN if that is unknown. An estimate
+    far from the usual Dice is less sure, so half of that distance is added.
     """
 
     usual_dice: np.ndarray
@@ -198,15 +199,20 @@ class DiceEstimator:
             others = np.ma.masked_invalid(np.delete(dice, index, 0))
             estimates[index] = cls.fit(np.delete(predictors, index, 0), others.data).estimate(predictors[index])
             guesses[index] = others.mean(axis=0).filled(np.nan)
-        errors = np.abs(_log_error(estimates) - _log_error(dice))
+        fitted = cls.fit(predictors, dice)
+        errors = (np.abs(_log_error(estimates) - _log_error(dice)) - fitted._widening(estimates)).clip(min=0)
         errors = np.sort(errors[~np.isnan(errors)])
         rank = math.ceil(COVERAGE * (len(errors) + 1))
         spread = float(errors[rank - 1]) if rank <= len(errors) else math.nan
-        return replace(cls.fit(predictors, dice), spread=spread), estimates, guesses
+        return replace(fitted, spread=spread), estimates, guesses
+
+    def _widening(self, estimates: np.ndarray) -> np.ndarray:
+        return np.abs(_log_error(estimates) - _log_error(self.usual_dice)) / 2
 
     def ranges(self, estimates: np.ndarray) -> np.ndarray:
         """The lowest and highest likely Dice, shape (labels, 2). NaN without a `spread` or an estimate."""
-        return (1 + _FLOOR - np.exp(_log_error(estimates)[:, None] + [self.spread, -self.spread])).clip(0, 1)
+        reach = np.outer(self.spread + self._widening(estimates), [1, -1])
+        return (1 + _FLOOR - np.exp(_log_error(estimates)[:, None] + reach)).clip(0, 1)
 
     def estimate(self, table: np.ndarray, poor: bool = False) -> np.ndarray:
         """The Dice, shape (labels,), from a table of `measure_predictors`.

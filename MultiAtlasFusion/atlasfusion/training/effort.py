@@ -14,7 +14,7 @@ FEWEST_SUBJECTS, FEWEST_WITH_NETWORK = 5, 3
 _FULL_VOXELS = 40e6  # Over all scans. A smaller library is learned in fewer steps.
 _LEAST_STEPS_SHARE = 0.1
 # Seconds of one core of an AMD EPYC, roughly as in Testing/Benchmarks/training.py. Voxels are those around the labels.
-_A_PAIR, _A_PAIRS_VOXEL, _A_STEP, _A_CORRECTION, _A_CORRECTED_VOXEL = 0.35, 1.7e-6, 0.5, 150.0, 4e-6
+_A_PAIR, _A_PAIRS_VOXEL, _A_STEP, _A_CORRECTION, _A_CORRECTED_VOXEL = 0.2, 0.7e-6, 0.4, 150.0, 1.5e-6
 _START = 20.0
 _SPEED_UP = 0.85  # The exponent of the number of jobs.
 
@@ -29,18 +29,30 @@ class Effort:
         Of all networks together, in a large library. A processor with bfloat16 takes twice as many in that time.
     registered_voxels
         Over all left-out atlases. It bounds how many take a turn as the target; and so again for unlabelled scans.
-    corrected_voxels
-        Beside a network, the learned correction and the other methods are tried on scans up to this size. On larger
-        ones they cost as much as the network, and gain far less.
-    tunes, tries_coupled
-        Whether the other fusion methods are tried, and `coupled`.
+    small_voxels
+        Around the labels. On larger scans the correction is tested on halves of the atlases, and beside a network the
+        other fusion methods are not tuned: they would cost as much as it does, and gain far less.
+    is_quick, tries_coupled
+        Whether only one thing is learned, the network if there is one; and whether `coupled` is tried.
     """
 
     steps: int
     registered_voxels: float
-    corrected_voxels: float
-    tunes: bool = True
+    small_voxels: float
+    is_quick: bool = False
     tries_coupled: bool = False
+
+    def is_large(self, voxels: float) -> bool:
+        """For scans that have so many voxels around their labels."""
+        return voxels > self.small_voxels
+
+    def tunes(self, is_large: bool, network: bool) -> bool:
+        """Whether the other fusion methods are tried."""
+        return not (self.is_quick or (is_large and network))
+
+    def corrects(self, network: bool) -> bool:
+        """Whether the learned correction is tried."""
+        return not (self.is_quick and network)
 
     def steps_for(self, voxels: float) -> int:
         """For scans that have so many voxels around their labels, all together."""
@@ -51,14 +63,14 @@ class Effort:
         seconds = _START + (cases + unlabelled) * voters * (_A_PAIR + _A_PAIRS_VOXEL * voxels)
         if self.tries_coupled:
             seconds *= 2
-        if not network or (voxels <= self.corrected_voxels and cases >= FEWEST_SUBJECTS):
+        if cases >= FEWEST_SUBJECTS and self.corrects(network):
             seconds += _A_CORRECTION * min(voxels / 50_000, 1) + _A_CORRECTED_VOXEL * voxels * cases * voters
         learning = network * _A_STEP * self.steps_for((cases + unlabelled) * voxels) * min(voxels / 36_000, 1)
         return float(seconds / min(jobs, cases) ** _SPEED_UP + learning / min(jobs, 8) ** _SPEED_UP) / 60
 
 
 EFFORTS = {
-    "quick": Effort(800, 100e6, 0, tunes=False),
+    "quick": Effort(800, 100e6, 1e6, is_quick=True),
     "normal": Effort(4000, 300e6, 1e6),
     "thorough": Effort(16_000, 1500e6, np.inf, tries_coupled=True),
 }

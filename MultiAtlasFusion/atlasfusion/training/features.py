@@ -14,13 +14,15 @@ from scipy.special import logit
 
 from atlasfusion.filters import convolve, gaussian_window
 from atlasfusion.fusion.intensities import Intensities
-from atlasfusion.fusion.posteriors import StructurePosteriors
+from atlasfusion.fusion.posteriors import StructurePosteriors, table_from_arrays, table_to_arrays
 from atlasfusion.fusion.votes import WarpedLibrary, as_volume, cube_offsets, read_box, strides_of
 from atlasfusion.grid import Box
 from atlasfusion.training.cross_validation import Arrays
-from atlasfusion.training.selection import JOINT, MAJORITY, FusionCache, FusionConfig
+from atlasfusion.training.selection import JOINT, MAJORITY, UNTRAINED, FusionCache, FusionConfig
 
-_FUSIONS = (JOINT, MAJORITY, FusionConfig("patch"))  # Stored perceptrons expect just these.
+# The fusions that a correction reads, the first above all. Stored perceptrons expect just these.
+FUSIONS = (UNTRAINED, MAJORITY)
+EARLIER_FUSIONS = (JOINT, MAJORITY, FusionConfig("patch"))  # Before model format 3.
 
 # Sampling patterns: (z, y, x) offsets in steps along the library's axes, one a row.
 _CUBE, _WIDE = cube_offsets([1] * 3), cube_offsets([2] * 3)
@@ -55,8 +57,8 @@ def normalised_scans(warped: WarpedLibrary, near: np.ndarray) -> tuple[np.ndarra
 class FeatureMaps:
     """The maps from which one target's features are read.
 
-    `image` and `expected` are as from `normalised_scans`. `posteriors` are those of joint fusion, majority voting and
-    patch fusion. `steps`, shape (3, 3), takes a step along the library's axes to the target's voxels. `step_fractions`,
+    `image` and `expected` are as from `normalised_scans`. `posteriors` are those of the fusions that the correction
+    reads. `steps`, shape (3, 3), takes a step along the library's axes to the target's voxels. `step_fractions`,
     shape (3,), is the library's finest voxel size over that along each of its axes: less than 1 across thick slices.
     """
 
@@ -68,10 +70,15 @@ class FeatureMaps:
 
     @classmethod
     def of(
-        cls, fusions: FusionCache, labels: Sequence[int], steps: np.ndarray, spacing_mm: np.ndarray
+        cls,
+        fusions: FusionCache,
+        labels: Sequence[int],
+        steps: np.ndarray,
+        spacing_mm: np.ndarray,
+        reads: Sequence[FusionConfig] = FUSIONS,
     ) -> "FeatureMaps":
-        """Fuse a target's atlases in the three ways. `spacing_mm` is the common space's voxel size, shape (3,)."""
-        posteriors = [StructurePosteriors.of(fusions.fuse(config).posteriors, labels) for config in _FUSIONS]
+        """Fuse a target's atlases in those ways. `spacing_mm` is the common space's voxel size, shape (3,)."""
+        posteriors = [StructurePosteriors.of(fusions.fuse(config).posteriors, labels) for config in reads]
         image, expected = normalised_scans(
             fusions.warped, convolve(posteriors[0].background, gaussian_window([2] * 3)) < 0.98
         )
@@ -88,14 +95,13 @@ class FeatureMaps:
         """For the cache."""
         table = sparse.vstack([one.table for one in self.posteriors], format="csr")
         plain = {name: getattr(self, name) for name in ("image", "expected", "steps", "step_fractions")}
-        return plain | {"posteriors": table.data, "voxels": table.indices, "starts": table.indptr}
+        return plain | table_to_arrays(table)
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "FeatureMaps":
-        """The inverse of `to_arrays`."""
-        image, rows = arrays["image"], len(arrays["starts"]) - 1
-        table = sparse.csr_array((arrays["posteriors"], arrays["voxels"], arrays["starts"]), (rows, image.size))
-        each = rows // len(_FUSIONS)
+        """The inverse of `to_arrays`, for maps of `FUSIONS`."""
+        image, table = arrays["image"], table_from_arrays(arrays)
+        rows, each = table.shape[0], table.shape[0] // len(FUSIONS)
         posteriors = [StructurePosteriors(image.shape, table[start : start + each]) for start in range(0, rows, each)]
         return cls(image, arrays["expected"], posteriors, arrays["steps"], arrays["step_fractions"])
 
@@ -257,11 +263,11 @@ class BoundaryFeatures:
 
 
 @cache
-def feature_counts(structures: int) -> tuple[int, int]:
-    """The number of features of the first stage, and of the second, in a library of so many labels."""
+def feature_counts(structures: int, fusions: int) -> tuple[int, int]:
+    """The number of features of the first stage, and of the second, for so many labels and fusions."""
     shape = (1, 1, 2)
     one = StructurePosteriors.of_rows(shape, [(np.array([0]), np.array([0.5]))] * structures)
     boundary = BoundaryFeatures(
-        FeatureMaps(np.zeros(shape), np.zeros(shape), [one] * len(_FUSIONS), np.eye(3), np.ones(3)), 0
+        FeatureMaps(np.zeros(shape), np.zeros(shape), [one] * fusions, np.eye(3), np.ones(3)), 0
     )
     return next(boundary.first_stage()).shape[1], boundary.second_stage(one).shape[1]

@@ -4,7 +4,7 @@ Every score here is of an atlas whose labels were never the truth for what is sc
 on the scores of the other folds. Every candidate is scored after cleaning, with which "auto" always ends.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -16,15 +16,17 @@ from atlasfusion.fusion.cleaning import clean_labels
 from atlasfusion.fusion.run import Fused
 from atlasfusion.library.library import Atlas
 from atlasfusion.progress import Progress
+from atlasfusion.registration.cache import digest
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.training.common_space import MOST_ATLASES
-from atlasfusion.training.correction_fitting import correction_sample, fit_correctors
+from atlasfusion.training.correction_fitting import fit_correctors
 from atlasfusion.training.cross_validation import FOLDS, NO_FOLD, Arrays, CrossValidation, LeftOutCase, region_voxels
 from atlasfusion.training.dice_estimate import NETWORK_DISAGREEMENT, UNCERTAINTY, DiceEstimator, measure_predictors
 from atlasfusion.training.effort import FEWEST_SUBJECTS, FEWEST_WITH_NETWORK, Effort
 from atlasfusion.training.network_fitting import NetworkTrainer, guided_atlas
 from atlasfusion.training.selection import (
     CORRECTED,
+    JOINT,
     LEARNED,
     MAJORITY,
     NETWORK,
@@ -100,13 +102,14 @@ def fit_model(
         cause = f"only {len(independent)} of its subjects could be segmented from the others"
         raise RunError("The library", cause, "Check that all show the same anatomy")
     is_enough = len(independent) >= FEWEST_SUBJECTS
-    is_cheap = not wanted or region_voxels(atlases[0]) <= effort.corrected_voxels
+    is_large = effort.is_large(region_voxels(atlases[0]))
     tuned = [TuningResult(most, {})] * (FOLDS + 1)
-    if is_enough and is_cheap and effort.tunes:
+    if is_enough and effort.tunes(is_large, bool(wanted)):
         tuned = tune(validation, independent, pool, progress)
     learned = [TrainedFusion(MethodSelection(most), None)] * (FOLDS + 1)
-    if is_enough and is_cheap:
-        learned = [replace(learned[0], corrector=one) for one in fit_correctors(validation, atlases, pool, progress)]
+    if is_enough and effort.corrects(bool(wanted)):
+        correctors = fit_correctors(validation, atlases, is_large, pool, progress)
+        learned = [replace(learned[0], corrector=one) for one in correctors]
     trainer = None
     if wanted:
         trainer = NetworkTrainer.prepare(validation, atlases, wanted.unlabelled, effort, wanted.earlier, pool, progress)
@@ -114,7 +117,7 @@ def fit_model(
             learned[fold] = replace(learned[fold], network=network)
 
     candidates = {
-        atlas: (tuned[validation.fold(atlas)].candidates, learned[validation.fold(atlas)])
+        atlas: (tuned[validation.fold(atlas)].candidates, learned[validation.fold(atlas)], is_large)
         for atlas in independent[:_MOST_COMPARED]
     }
     compared = validation.map("Comparing methods", _compare, candidates, pool, progress)
@@ -205,7 +208,11 @@ def _prepare(validation: CrossValidation, atlas: Atlas) -> None:
 
 
 def _compare(
-    validation: CrossValidation, atlas: Atlas, candidates: Mapping[str, FusionConfig], learned: TrainedFusion
+    validation: CrossValidation,
+    atlas: Atlas,
+    candidates: Mapping[str, FusionConfig],
+    learned: TrainedFusion,
+    is_large: bool,
 ) -> _Compared:
     case, configs = validation.case(atlas), _UNTUNED | dict(candidates)
     fusions, reference, untrained = case.fusions, case.reference, validation.untrained(atlas, case)
@@ -218,20 +225,16 @@ def _compare(
         return {name: by_config[config] for name, config in configs.items()}
 
     def measure(method: str) -> Arrays:
-        if method == BASELINE:
+        if method == BASELINE or (is_large and method == JOINT.method):  # Plain joint fusion is dear, and alike.
             return _measure(validation, case, fusions.cleaned(untrained))._asdict()
         return _measure(validation, case, replace(fusions.fuse(FusionConfig(method)), posteriors=None))._asdict()
 
     dice = validation.cached(atlas, ("compared after cleaning", configs), compare)
-    if learned.corrector and (sample := correction_sample(validation, atlas, NO_FOLD)):
-        fusions.results[CORRECTED] = Fused(
-            *learned.corrector.correct(sample.maps, validation.labels, untrained.labels), {}
-        )
-    fuse = learned.candidates(fusions, case.registered, validation.space, validation.labels)
+    fuse = _with_learned(validation, atlas, case, learned)
     dice |= {name: cleaned_dice(fuse(config).labels) for name, config in learned.available.items()}
     agreed = agreement(fuse(NETWORK).labels, untrained.labels, validation.labels) if learned.network else {}
     measured = {
-        method: _Measured(**validation.cached(atlas, ("measured", method), partial(measure, method)))
+        method: _Measured(**validation.cached(atlas, ("measured", method, is_large), partial(measure, method)))
         for method in ESTIMATED_METHODS[1:]
     }
     return _Compared(dice, measured, float(np.mean(list(agreed.values()) or [0])))
@@ -240,8 +243,22 @@ def _compare(
 def _test(validation: CrossValidation, atlas: Atlas, trained: TrainedFusion) -> _Measured:
     """The atlas under "auto", just as a new scan is segmented."""
     case = validation.case(atlas, trained.selection.atlases)
-    validation.untrained(atlas, case)
+    _with_learned(validation, atlas, case, trained)
     return _measure(validation, case, trained.fuse(case.fusions, case.registered, validation.space, validation.labels))
+
+
+def _with_learned(
+    validation: CrossValidation, atlas: Atlas, case: LeftOutCase, trained: TrainedFusion
+) -> Callable[[FusionConfig], Fused]:
+    """As `trained.candidates`. Comparing and testing both need the correction and the network, so they are cached."""
+    validation.untrained(atlas, case)
+    fuse = trained.candidates(case.fusions, case.registered, validation.space, validation.labels)
+    if corrector := trained.corrector:
+        layers = (layer for one in (*corrector.first, *corrector.second) for layer in one.layers)
+        validation.fused(atlas, case, CORRECTED, fuse, digest(*layers))
+    if trained.network:
+        validation.fused(atlas, case, NETWORK, fuse, digest(*trained.network.weights.values()))
+    return fuse
 
 
 def _measure(validation: CrossValidation, case: LeftOutCase, fused: Fused) -> _Measured:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from atlasfusion.fusion.posteriors import StructurePosteriors
+from atlasfusion.fusion.posteriors import StructurePosteriors, table_from_arrays, table_to_arrays
 from atlasfusion.fusion.run import Fused
 from atlasfusion.network.inputs import NetworkInput, Orientation
 from atlasfusion.network.plan import NetworkPlan
@@ -39,13 +39,12 @@ class GuidedScan:
         """For the cache."""
         table, orientation = self.posteriors.table, np.array([self.orientation.axes, self.orientation.flipped])
         plain = {"image": self.image, "spacing": self.spacing, "orientation": orientation}
-        return plain | {"posteriors": table.data, "voxels": table.indices, "starts": table.indptr}
+        return plain | table_to_arrays(table)
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "GuidedScan":
         """The inverse of `to_arrays`."""
-        image, starts, (axes, flipped) = arrays["image"], arrays["starts"], arrays["orientation"].tolist()
-        table = sparse.csr_array((arrays["posteriors"], arrays["voxels"], starts), (len(starts) - 1, image.size))
+        image, table, (axes, flipped) = arrays["image"], table_from_arrays(arrays), arrays["orientation"].tolist()
         orientation = Orientation(tuple(axes), tuple(map(bool, flipped)))
         return cls(image, StructurePosteriors(image.shape, table), arrays["spacing"], orientation)
 

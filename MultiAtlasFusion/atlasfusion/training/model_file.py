@@ -1,7 +1,8 @@
 """A trained model's file: a zip archive of `.npy` arrays and a JSON header, which `numpy.load` opens too.
 
 It holds no pickle. Format 2 adds fusion with `adapt` and an estimator for it, and its scores are those of cleaned
-results. Format 3 adds the networks, the range of the estimated Dice, and each atlas's fold.
+results. Format 3 adds the networks, the range of the estimated Dice, and each atlas's fold; its correction reads
+other fusions.
 """
 
 import hashlib
@@ -27,7 +28,7 @@ from atlasfusion.training.common_space import CommonSpace
 from atlasfusion.training.correction import Corrector, Perceptron
 from atlasfusion.training.cross_validation import FOLDS
 from atlasfusion.training.dice_estimate import NETWORK_DISAGREEMENT, PREDICTORS, DiceEstimator
-from atlasfusion.training.features import feature_counts
+from atlasfusion.training.features import EARLIER_FUSIONS, FUSIONS, feature_counts
 from atlasfusion.training.scoring import LabelSet
 from atlasfusion.training.selection import LEARNED, WITH_CORRECTION, WITH_NETWORK, FusionConfig, MethodSelection
 from atlasfusion.training.trained import BASELINE, ESTIMATED_METHODS, FORMAT_VERSION, TrainedFusion, TrainedModel
@@ -170,8 +171,8 @@ class _Reader:
             atlases,
             LabelSet(labels),
             self.space(header["space"]),
-            self.fusion(header["final"], labels),
-            [self.fusion(fold, labels) for fold in header["folds"]],
+            self.fusion(header["final"], labels, version),
+            [self.fusion(fold, labels, version) for fold in header["folds"]],
             {method: self.estimator(header["estimators"][method], len(labels), version) for method in estimated},
             same_subject,
             dice,
@@ -199,7 +200,7 @@ class _Reader:
         samples = {key: self.array(name, None, 4) for key, name in stored["sketches"].items()}
         return CommonSpace(affines, steps, float(stored["good_similarity"]), samples, millimetres)
 
-    def fusion(self, stored: Mapping[str, Any], labels: list[int]) -> TrainedFusion:
+    def fusion(self, stored: Mapping[str, Any], labels: list[int], version: int) -> TrainedFusion:
         def config(one: Mapping[str, Any]) -> FusionConfig:
             if learned := LEARNED.get(one["method"]):
                 _require(learned not in WITH_CORRECTION or (stored["stages"] and all(stored["stages"])))
@@ -214,8 +215,10 @@ class _Reader:
         _require(selection.atlases > 0 and set(by_structure) <= set(labels))
         corrector = None
         if stored["stages"]:
-            stages = zip(stored["stages"], feature_counts(len(labels)), strict=True)
-            corrector = Corrector(*([self.perceptron(one, inputs) for one in stage] for stage, inputs in stages))
+            reads = FUSIONS if version >= 3 else EARLIER_FUSIONS
+            stages = zip(stored["stages"], feature_counts(len(labels), len(reads)), strict=True)
+            first, second = ([self.perceptron(one, inputs) for one in stage] for stage, inputs in stages)
+            corrector = Corrector(first, second, reads)
         if "network" not in stored:
             return TrainedFusion(selection, corrector)
         _require(0 <= (least := float(stored["least_agreement"])) <= 1)

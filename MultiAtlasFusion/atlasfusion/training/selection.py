@@ -55,6 +55,7 @@ CORRECTED = FusionConfig("learned correction")
 NETWORK = FusionConfig("network alone")
 CORRECTION_AND_ATLASES = FusionConfig("correction and atlases")
 NETWORK_AND_ATLASES = FusionConfig("network and atlases")
+NETWORK_AND_CORRECTION = FusionConfig("network and correction")
 ALL_THREE = FusionConfig("network, correction and atlases")
 # What is learned, and the fusions whose posteriors it averages.
 PARTS = {
@@ -62,6 +63,7 @@ PARTS = {
     NETWORK: (NETWORK,),
     CORRECTION_AND_ATLASES: (CORRECTED, UNTRAINED),
     NETWORK_AND_ATLASES: (NETWORK, UNTRAINED),
+    NETWORK_AND_CORRECTION: (NETWORK, CORRECTED),
     ALL_THREE: (NETWORK, CORRECTED, UNTRAINED),
 }
 WITH_NETWORK, WITH_CORRECTION = (frozenset(one for one in PARTS if part in PARTS[one]) for part in (NETWORK, CORRECTED))

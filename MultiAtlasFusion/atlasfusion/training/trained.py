@@ -93,34 +93,34 @@ class _Candidates:
     registered: RegisteredLibrary
     space: CommonSpace
     labels: Sequence[int]
-    predicted: StructurePosteriors | None = None
 
     def fuse(self, config: FusionConfig) -> Fused:
         if config in PARTS and config not in self.fusions.results:
-            self.fusions.results[config] = self._corrected() if config == CORRECTED else self._averaged(config)
+            own = {CORRECTED: self._corrected, NETWORK: self._predicted}.get(config)
+            self.fusions.results[config] = own() if own else self._averaged(config)
         return self.fusions.fuse(config)
 
-    def _network(self) -> StructurePosteriors:
+    def _predicted(self) -> Fused:
         assert self.trained.network is not None
-        if self.predicted is None:
-            guided = GuidedScan.of(self.registered, self.fuse(UNTRAINED), self.space, self.labels)
-            if self.fusions.progress:
-                self.fusions.progress.report("Applying the network")
-            self.predicted = guided.predict(self.trained.network, self.fusions.jobs)
-        return self.predicted
+        guided = GuidedScan.of(self.registered, self.fuse(UNTRAINED), self.space, self.labels)
+        if self.fusions.progress:
+            self.fusions.progress.report("Applying the network")
+        return self._decided(guided.predict(self.trained.network, self.fusions.jobs))
 
     def _corrected(self) -> Fused:
-        assert self.trained.corrector is not None
-        maps = FeatureMaps.of(self.fusions, self.labels, self.space.steps_in(self.registered), self.space.spacing)
-        plain = self.fuse(JOINT)
-        return Fused(*self.trained.corrector.correct(maps, self.labels, plain.labels, self.fusions.jobs), plain.details)
+        corrector, steps = self.trained.corrector, self.space.steps_in(self.registered)
+        assert corrector is not None
+        maps = FeatureMaps.of(self.fusions, self.labels, steps, self.space.spacing, corrector.reads)
+        plain = self.fuse(corrector.reads[0])
+        return Fused(*corrector.correct(maps, self.labels, plain.labels, self.fusions.jobs), plain.details)
 
     def _averaged(self, config: FusionConfig) -> Fused:
-        parts = (
-            self._network() if part == NETWORK else StructurePosteriors.of(self.fuse(part).posteriors, self.labels)
-            for part in PARTS[config]
+        return self._decided(
+            mixed(*(StructurePosteriors.of(self.fuse(part).posteriors, self.labels) for part in PARTS[config]))
         )
-        posteriors, atlases = mixed(*parts), self.fuse(UNTRAINED)
+
+    def _decided(self, posteriors: StructurePosteriors) -> Fused:
+        atlases = self.fuse(UNTRAINED)
         return Fused(*posteriors.decide(self.labels, atlases.labels, posteriors.background), atlases.details)
 
 

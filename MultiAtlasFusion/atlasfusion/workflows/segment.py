@@ -33,7 +33,7 @@ from atlasfusion.registration.presets import Preset, Refinement, preset_named
 from atlasfusion.registration.registered import RegisteredLibrary, export_warped, exported_files, on_whole_grid
 from atlasfusion.registration.scans import Target
 from atlasfusion.result import Result, make_record, with_whole_structures
-from atlasfusion.runtime.cluster import open_pool
+from atlasfusion.runtime.cluster import open_pool, parse_jobs
 from atlasfusion.runtime.threads import Pool
 from atlasfusion.structures import Structure
 from atlasfusion.training.model import AUTO, TrainedModel, find_model
@@ -125,8 +125,8 @@ class Plan:
     @property
     def may_reduce(self) -> bool:
         """Whether very large scans go onto a working grid. Other methods count in voxels, and so does a model."""
-        adapts = bool(self.untrained_fusion()[1].get("adapt"))
-        return adapts and self.model is None and isinstance(self.preset.deformation, Refinement)
+        adapts, stage = bool(self.untrained_fusion()[1].get("adapt")), self.preset.deformation
+        return adapts and self.model is None and isinstance(stage, Refinement) and stage.large_shrink > 1
 
     def untrained_fusion(self) -> tuple[str, dict[str, Any]]:
         """The method, with "auto" as the best general one, and all its parameters."""
@@ -208,7 +208,9 @@ def segment(
         result = segment("scan.nrrd", "atlases", method="local-msd", radius=3)
         result.save("scan.seg.nrrd")
     """
-    opened = open_library(library, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude)
+    opened = open_library(
+        library, names=names, trust_image_geometry=trust_image_geometry, exclude=exclude, jobs=parse_jobs(jobs)
+    )
     plan = Plan.checked(opened, method, settings, registration, best, posteriors, cache, structures)
     given = KnownLabels.given(known, known_axis, known_slices)
     reporter = Progress(progress)
@@ -254,6 +256,8 @@ def segment_target(
         if known or outputs.export:
             registered = warped_anew(registered, Target.of(scan, name, mask), box)
     result = _measure(scan, mask, channels[0], registered, box, fused, plan, progress)
+    if working is not own:
+        result.record["working_spacing"] = working.spacing[::-1].round(4).tolist()
     choice = StructureChoice.of(list(plan.structures), plan.library)
     if plan.chosen:
         result = choice.of_result(result)

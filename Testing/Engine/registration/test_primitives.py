@@ -8,8 +8,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from atlasfusion.filters import box_window, convolve, gaussian_window, gradient, shrink
-from atlasfusion.grid import Grid
+from atlasfusion import filters
+from atlasfusion.filters import (
+    box_window,
+    convolve,
+    gaussian_window,
+    gradient,
+    interpolate_separably,
+    shrink,
+    smooth_onto,
+)
+from atlasfusion.grid import Grid, transform_points
+from atlasfusion.registration import warp as warps
 from atlasfusion.registration.correlation import LocalCorrelation
 from atlasfusion.registration.deformable import bias_corrected, refine
 from atlasfusion.registration.presets import Refinement
@@ -103,6 +113,52 @@ def test_gradient_and_shrinking_keep_a_ramp():
     small = volume(ramp).grid.resized((6, 7, 10))
     x, y, z = small.to_world(np.array([3, 3, 4]))
     assert shrink(ramp, small.shape)[3, 3, 4] == pytest.approx(z + 2 * y + 3 * x, abs=0.1)
+
+
+@given(shapes, shapes, seeds)
+def test_separable_interpolation_is_scipys(shape, new, seed):
+    values, steps, starts = noise(seed, 2, *shape), noise(seed, 3) * 3 - 1, noise(seed + 1, 3) * 4 - 1
+    new = (new[0], new[1] + 14, new[2] + 14)
+    positions = (np.indices(new).T * steps + starts).T
+    expected = [ndimage.map_coordinates(one, positions, order=1, mode="nearest") for one in values]
+    np.testing.assert_allclose(interpolate_separably(values, steps, starts, new), expected, atol=1e-4)
+
+
+def test_smoothing_onto_a_third_of_the_voxels_is_scipys_at_those():
+    values, sigmas = noise(0, 9, 54, 57), np.array([1, 1.5, 2.5])
+    expected = ndimage.gaussian_filter(values, sigmas, mode="nearest", truncate=2)[:, 1::3, 1::3]
+    np.testing.assert_allclose(smooth_onto(values, sigmas, expected.shape), expected, atol=0.015)
+
+
+def test_large_whole_numbers_shrink_as_floats_do(monkeypatch):
+    values = (1000 * noise(0, 9, 20, 22)).astype(np.int16)
+    expected = shrink(values.astype(np.float32), (4, 9, 10))
+    monkeypatch.setattr(filters, "_CONVERTED_VOXELS", 0)
+    np.testing.assert_allclose(shrink(values, (4, 9, 10)), expected, rtol=1e-5)
+
+
+@given(seeds, st.sampled_from([1, -1]), st.booleans())
+def test_positions_follow_the_displacement_and_then_the_affine(seed, direction, tilted):
+    own = Grid((6, 4, 5), np.diag([2.0 * direction, 2, 3, 1]))
+    target, atlas = (Grid((13, 7, 8), np.eye(4) + np.pad(noise(seed + n, 3, 4), [(0, 1), (0, 0)]) / 4) for n in (1, 2))
+    target = target if tilted else Grid(target.shape, np.eye(4))
+    warp = Warp(atlas.matrix @ target.matrix, own, noise(seed, 3, *own.shape))
+    points = target.to_world(np.indices(target.shape).reshape(3, -1).T)
+    moves = [ndimage.map_coordinates(one, own.to_index(points).T, order=1, mode="nearest") for one in warp.displacement]
+    expected = atlas.to_index(transform_points(warp.affine, points + np.transpose(moves) @ own.matrix[:3, :3].T))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(warps, "_SLAB_VOXELS", 1)
+        slabs = np.concatenate([positions for _, positions in warp.positions_by_slab(target, atlas)], axis=1)
+    np.testing.assert_allclose(slabs.reshape(3, -1).T, expected, atol=1e-3)
+
+
+@given(shapes.filter(lambda shape: min(shape) > 1), seeds)
+def test_the_jacobian_is_numpys_in_any_number_of_slabs(shape, seed):
+    field = noise(seed, 3, *shape)
+    matrices = np.array([np.gradient(along) for along in field]).transpose(2, 3, 4, 0, 1) + np.eye(3)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(warps, "_CHUNK", 1)
+        np.testing.assert_allclose(jacobian_determinant(field), np.linalg.det(matrices), atol=1e-4)
 
 
 def test_local_correlation_is_pearsons():

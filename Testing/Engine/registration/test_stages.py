@@ -87,7 +87,7 @@ def test_a_smooth_warp_is_recovered_without_folding(atlas, stage, tmp_path):
     fixed = Scan(ndimage.map_coordinates(moving.values, np.indices(shape) + truth, mode="nearest"), atlas.grid)
     problem = DeformationProblem(fixed, moving, fixed.values > 0, Warp(np.eye(4)), scratch=tmp_path)
     warp = refine(Refinement(), problem) if stage == "dense" else deform_by_elastix(BSpline(8, 60), problem)
-    found = warp.displacement
+    found = warp.displacement_on(atlas.grid)
     inner = (slice(None), *[slice(5, -5)] * 3)
     assert np.abs(found - truth)[inner].mean() < 0.3 * np.abs(truth)[inner].mean()
     assert jacobian_determinant(found)[inner[1:]].min() > 0

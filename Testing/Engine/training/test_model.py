@@ -138,6 +138,12 @@ def test_the_range_holds_as_often_as_it_claims():
     assert np.mean(held) == pytest.approx(COVERAGE, abs=0.04)
 
 
+def test_the_range_widens_as_the_estimate_leaves_the_usual_dice():
+    estimator = replace(DiceEstimator.fit(np.zeros((5, 2, PREDICTORS)), np.full((5, 2), 0.92)), spread=0.1)
+    errors = 1.02 - estimator.ranges(np.array([0.92, 0.82]))
+    assert errors[:, 0] / errors[:, 1] == pytest.approx(np.exp(0.2) * np.array([1, 2]))
+
+
 def test_a_small_structure_is_estimated_low_only_if_it_is_cut_off():
     estimator, table = DiceEstimator.fit(np.zeros((5, 2, PREDICTORS)), np.full((5, 2), 0.9)), np.zeros((2, PREDICTORS))
     table[:, SMALLNESS], table[1, TRUNCATION] = np.log(2), 1

@@ -18,6 +18,7 @@ from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training import correction_fitting, fitting
 from atlasfusion.training import model as storage
 from atlasfusion.training.cross_validation import CrossValidation
+from atlasfusion.training.effort import EFFORTS
 from atlasfusion.training.selection import MAJORITY, MethodSelection
 from atlasfusion.workflows import coupled_trial
 from Engine.training.libraries import TRAINED, copy_of_trained, mean_dice, model_of, rescan, subject, write_masks
@@ -53,6 +54,18 @@ def test_the_summary_compares_with_what_auto_is_without_training(trained, tmp_pa
 
 
 @pytest.mark.extras
+def test_on_large_scans_the_correction_is_tested_on_halves_and_still_gains(tmp_path, monkeypatch):
+    monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], small_voxels=0))
+    monkeypatch.setattr(fitting, "select_methods", lambda *arguments: ("correction and atlases", {}))
+    trained = atlasfusion.train(untrained_copy(tmp_path), effort="quick", jobs=1)
+    assert trained.steps["auto"] == trained.steps["correction and atlases"] > trained.steps["untrained"]
+    model = storage.load(trained.model)
+    assert len(model.final.corrector.first) == 1
+    assert len({id(one.corrector.first[0].layers[0]) for one in model.folds if one.corrector}) <= 2
+    assert mean_dice(atlasfusion.segment(subject(20)[0], trained.model.parents[1], jobs=1), subject(20)[1]) > 0.95
+
+
+@pytest.mark.extras
 def test_a_choice_that_loses_on_left_out_atlases_gives_way_to_the_defaults(tmp_path, monkeypatch):
     monkeypatch.setattr(correction_fitting, "fit_corrector", lambda *arguments, seed: None)
     monkeypatch.setattr(fitting, "_select", lambda *arguments: MethodSelection(1, MAJORITY))
@@ -80,7 +93,7 @@ def test_nothing_that_scores_an_atlas_has_learned_from_its_labels(trained, tmp_p
 
     def outcome(validation):
         atlases = validation.held_out()
-        own, other = (correction_fitting._fit_without((validation, atlases, one)) for one in (fold, fold + 1))
+        own, other = (correction_fitting._fit_without((validation, atlases, one, 4)) for one in (fold, fold + 1))
         sample = correction_fitting.correction_sample(validation, atlas, fitting.NO_FOLD)
         return (
             own.first[0].layers[0],
