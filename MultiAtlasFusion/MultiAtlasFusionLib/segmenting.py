@@ -105,6 +105,7 @@ def followCorrections(workspace: Workspace, request: Request, result: Node, mayS
 
     node = yield from _unlessChanged(output)
     name = _("{scan} segmentation").format(scan=request.target.GetName())
+    hadSurfaces = views.isShownIn3D(result)
     node = _addResult(path, name, printed, request, reference, [], node)
     followed.storeIn(node)
     # The estimated Dice is that of a run without corrections.
@@ -113,6 +114,8 @@ def followCorrections(workspace: Workspace, request: Request, result: Node, mayS
         known_slices.remember(node, before)
     if mayShow(request.target):
         views.showResult(node)
+    if hadSurfaces:
+        yield from views.showIn3D(node, resetViews=False)
     return node
 
 

@@ -191,7 +191,7 @@ def isShownIn3D(segmentation: Node) -> bool:
     return bool(segmentation.GetSegmentation().ContainsRepresentation(_SURFACE))
 
 
-def showIn3D(node: Node) -> Steps:
+def showIn3D(node: Node, resetViews: bool = True) -> Steps:
     """Make the segmentation's surfaces one by one, since all those of a clinical CT take seconds."""
     segmentation, before, surfaces = node.GetSegmentation(), modificationTimes(node), []
     for segment in list(map(segmentation.GetSegment, segmentation.GetSegmentIDs())):
@@ -211,7 +211,7 @@ def showIn3D(node: Node) -> Steps:
                 segment.AddRepresentation(_SURFACE, surface)
             segmentation.InvokeEvent(segmentation.ContainedRepresentationNamesModified)
     node.CreateClosedSurfaceRepresentation()  # Whatever an edit meanwhile has left to do.
-    if slicer.app.layoutManager() is not None:
+    if resetViews and slicer.app.layoutManager() is not None:
         slicer.util.resetThreeDViews()
 
 

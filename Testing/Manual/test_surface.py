@@ -38,6 +38,10 @@ def test_the_reference_names_just_the_engines_environment_variables():
     assert set(re.findall(r"ATLASFUSION_\w+", REFERENCE)) == set(re.findall(r"ATLASFUSION_\w+", source))
 
 
+def test_the_citation_has_the_version():
+    assert f"\nversion: {atlasfusion.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
 def test_help_loads_no_heavy_package():
     code = "import sys; from atlasfusion.cli.main import build_parser; build_parser(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()

@@ -1,5 +1,7 @@
 """Finding the slices that the user has corrected, having the rest follow them, and choosing structures."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import slicer
@@ -54,7 +56,9 @@ def test_following_outlasts_a_saved_scene_keeps_the_users_own_segment_and_can_be
     marker[0, 0, :3] = True
     scenes.paint(result, result.GetSegmentation().AddEmptySegment("", "Marker"), marker, target)
 
+    result.CreateClosedSurfaceRepresentation()
     assert logic.followCorrections(result) is result
+    assert scenes.segments(result)["Shell"].GetRepresentation("Closed surface").GetNumberOfPoints() > 0
     assert logic.keptSlices(result) == {"z": [top], "x": [10]}
     followed = np.where(marker, 0, scenes.voxels(result, target))
     assert not followed[top].any() and np.array_equal(followed[:, :, 10], true[:, :, 10])
@@ -71,6 +75,17 @@ def test_following_outlasts_a_saved_scene_keeps_the_users_own_segment_and_can_be
     assert np.array_equal(scenes.segment_mask(result, "Shell", target), corrected == 1) and not logic.keptSlices(result)
     with pytest.raises(InputError, match="nothing to undo"):
         logic.undoFollowing(result)
+
+
+def test_a_stored_scene_still_knows_its_corrected_slices(logic, tiny):
+    scenes.open_scene(Path(__file__).parents[1] / "Fixtures" / "scene-1-corrected")
+    result, target = map(slicer.util.getNode, ("synthetic_20 segmentation", "synthetic_20"))
+    assert logic.keptSlices(result) == {"x": [10]}
+    with pytest.raises(InputError, match="no new corrections"):
+        logic.followCorrections(result)
+    scenes.correct(result, target, np.zeros_like(scenes.voxels(result, target)), np.s_[:, 12])
+    logic.followCorrections(result)
+    assert logic.keptSlices(result) == {"x": [10], "y": [12]}
 
 
 def test_only_the_ticked_structures_are_segmented_and_the_first_screen_says_so(quick, tiny):

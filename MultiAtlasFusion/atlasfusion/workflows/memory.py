@@ -15,7 +15,7 @@ from atlasfusion.runtime.threads import LocalPool, Pool
 
 # Bytes, rounded up from measured peaks (Testing/Benchmarks/cohort.py tasks). The region is the labels' surroundings.
 _PROGRAM, _ELASTIX = 300e6, 60e6
-_PER_SCAN_VOXEL, _PER_REFINED_VOXEL, _PER_WARPED_VOXEL, _PER_KEPT_VOXEL = 24, 200, 20, 11
+_PER_SCAN_VOXEL, _PER_REFINED_VOXEL, _PER_WARPED_VOXEL, _PER_KEPT_VOXEL = 24, 120, 12, 11
 _MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06
 
 

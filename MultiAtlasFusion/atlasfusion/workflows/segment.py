@@ -14,23 +14,20 @@ from atlasfusion.errors import InputError, listing
 from atlasfusion.fusion.run import Fused, check_needs, fuse_warped
 from atlasfusion.fusion.table import METHODS, Parameter, choose
 from atlasfusion.grid import Box, Grid
-from atlasfusion.io.atomic import check_output
-from atlasfusion.io.backups import replacing_files
 from atlasfusion.io.dicom_labels import is_dicom_labels
 from atlasfusion.io.formats import FilePath
-from atlasfusion.io.images import Source, opened_if, read_channels, read_grid, read_image, subject_of, write_image
+from atlasfusion.io.images import Source, read_channels, read_grid, read_image, subject_of
 from atlasfusion.io.label_maps import SWAP_REMEDY, place_on
-from atlasfusion.io.labels import read_labels, write_labels
+from atlasfusion.io.labels import read_labels
 from atlasfusion.io.provenance import scan_checksum
 from atlasfusion.library.channels import read_target, target_channels
 from atlasfusion.library.library import Library, LibrarySource, open_library
-from atlasfusion.library.overlaps import separate
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.parameter_files import preset_from_files
 from atlasfusion.registration.pipeline import check_preset, register_atlases
 from atlasfusion.registration.presets import Preset, Refinement, preset_named
-from atlasfusion.registration.registered import RegisteredLibrary, export_warped, exported_files, on_whole_grid
+from atlasfusion.registration.registered import RegisteredLibrary, on_whole_grid
 from atlasfusion.registration.scans import Target
 from atlasfusion.result import Result, make_record, with_whole_structures
 from atlasfusion.runtime.cluster import open_pool, parse_jobs
@@ -39,6 +36,7 @@ from atlasfusion.structures import Structure
 from atlasfusion.training.model import AUTO, TrainedModel, find_model
 from atlasfusion.training.selection import UNTRAINED, FusionCache
 from atlasfusion.training.trained import SET_ASIDE
+from atlasfusion.workflows.export import check_export, export_atlases
 from atlasfusion.workflows.known import KnownLabels, KnownSlices, following, read_known
 from atlasfusion.workflows.memory import fit_to_memory
 from atlasfusion.workflows.outputs import Outputs
@@ -264,7 +262,9 @@ def segment_target(
     if known:
         result = following(result, known, registered, plan.library.structures, choice, pool.jobs, progress)
     result = with_whole_structures(result if keeps_posteriors else replace(result, posteriors=None), choice.overlaps)
-    _write(result, scan, registered, plan.library, outputs, progress)
+    if outputs.export:
+        export_atlases(registered, scan, result.target, plan.library, outputs.export, progress)
+    outputs.write(result, progress)
     return result
 
 
@@ -273,7 +273,7 @@ def _check_before_work(channels: Sequence[Source], plan: Plan, outputs: Outputs,
         progress.warn(warning)
     outputs.check_for(channels[0], plan.structures)
     if outputs.export:
-        _check_export(outputs.export, plan.library, channels)
+        check_export(outputs.export, plan.library, channels)
 
 
 def _read(
@@ -356,44 +356,6 @@ def _measure(
     )
 
 
-def _write(
-    result: Result,
-    scan: sitk.Image,
-    registered: RegisteredLibrary,
-    library: Library,
-    outputs: Outputs,
-    progress: Progress,
-) -> None:
-    if outputs.export:
-        with replacing_files(outputs.export, progress.warn) as staging:
-            export_warped(_without_overlaps(registered, library), scan, library.named_structures, staging, progress)
-            _export_in_units_of(result.target, staging, result.record["atlases"])
-    outputs.write(result, progress)
-
-
-def _export_in_units_of(target: Path | None, folder: Path, atlases: list[str]) -> None:
-    """Slicer ignores a NRRD's units, so warped scans and labels overlay one in microns only if they are so too.
-
-    The transforms stay in millimetres, as their vectors are.
-    """
-    if (like := opened_if(target, "nrrd:open_nrrd")) and like.other_geometry:
-        for scan, labels, _ in exported_files(folder, atlases).values():
-            write_image(read_image(scan), scan, like=like)
-            read = read_labels(labels)
-            write_labels(read.image, labels, read.structures, None, like=like)
-
-
-def _without_overlaps(registered: RegisteredLibrary, library: Library) -> RegisteredLibrary:
-    """The warped labels in the user's values: the smaller structure has the voxels that several share."""
-
-    def flat(labels: np.ndarray) -> np.ndarray:
-        return sitk.GetArrayFromImage(separate(sitk.GetImageFromArray(labels), library).image)
-
-    if not library.overlaps:
-        return registered
-    return replace(registered, atlases=[replace(one, labels=flat(one.labels)) for one in registered.atlases])
-
-
 def _estimate_dice(
     plan: Plan, registered: RegisteredLibrary, fused: Fused, method: str, progress: Progress
 ) -> tuple[dict[int, float], dict[str, Any]]:
@@ -421,13 +383,3 @@ def _estimate_dice(
         training["estimated_dice_range"] = {str(label): list(ends) for label, ends in ranges.items()}
     training["doubtful"] = {str(label): reason for label, reason in doubts.items()}
     return estimates, {"training": training}
-
-
-def _check_export(folder: Path, library: Library, channels: Sequence[Source]) -> None:
-    check_output(folder, folder=True)
-    inputs = [*channels, *(file for atlas in library.atlases for file in atlas.files)]
-    for paths in exported_files(folder, [atlas.name for atlas in library.atlases]).values():
-        for path in filter(Path.exists, paths):
-            check_output(path, inputs)
-    if library.root and folder.exists() and folder.samefile(library.root) and (folder / "images").is_dir():
-        raise InputError(folder, "is the library itself", "Export into another folder")

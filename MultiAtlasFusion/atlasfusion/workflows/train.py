@@ -39,6 +39,7 @@ from atlasfusion.training.selection import (
     JOINT,
     NETWORK,
     NETWORK_AND_ATLASES,
+    NETWORK_AND_CORRECTION,
     UNTRAINED,
     MethodSelection,
 )
@@ -55,6 +56,7 @@ _DESCRIPTIONS = {
     NETWORK: f"{JOINT}, lets the network decide",
     NETWORK_AND_ATLASES: f"{JOINT}, combines that with the network",
     CORRECTION_AND_ATLASES: f"{JOINT}, combines that with the learned correction",
+    NETWORK_AND_CORRECTION: f"{JOINT}, lets the network and the learned correction decide",
     ALL_THREE: f"{JOINT}, combines that with the learned correction and the network",
 }
 _WITHOUT_TORCH = (

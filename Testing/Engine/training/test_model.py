@@ -204,6 +204,14 @@ def test_a_model_of_format_2_still_segments_as_it_did(tmp_path):
     assert list(result.estimates) == [1, 2, 5]
 
 
+def test_a_correction_of_format_3_still_segments_as_it_did(tmp_path):
+    library, stored = copy_of_trained(tmp_path), TRAINED.with_name("model-3-correction")
+    shutil.copyfile(stored / "model.npz", model_of(library))
+    result = atlasfusion.segment(subject(20)[0], library, jobs=1)
+    assert result.record["training"]["method"] == "correction and atlases"
+    assert mean_dice(result, stored / "result.nrrd") > 0.99 and result.warnings == []
+
+
 @pytest.fixture
 def with_network(tmp_path):
     library = copy_of_trained(tmp_path)

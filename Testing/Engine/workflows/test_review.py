@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -37,6 +38,17 @@ def decide(folder, name, accept=True, progress=None):
 def draft(folder, name, change=lambda image: sitk.Mask(image, image != 5)):
     labels = Review(folder, Progress()).open(name).result
     write_labels(change(labels.image), review_files.draft_path(folder, name), labels.structures, None)
+
+
+def test_a_stored_review_opens_whole(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[2] / "Fixtures" / "review-1", tmp_path / "moved") / "results"
+    review = Review(folder, Progress())
+    states = {"synthetic_20": "accepted", "synthetic_21": "rejected", "synthetic_22": "unfinished"}
+    assert {one["name"]: one["review"] for one in review.targets()} == states
+    opened = review.open("synthetic_22")
+    assert (5 in opened.result.legend(), 5 in opened.draft.legend()) == (True, False)
+    decide(folder, "synthetic_22")
+    assert reviews(folder) == states | {"synthetic_22": "corrected"}
 
 
 def test_an_accepted_result_outlasts_other_settings_and_a_rejected_one_is_made_again(rig, segment):
