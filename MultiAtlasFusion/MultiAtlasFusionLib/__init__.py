@@ -6,7 +6,8 @@
 4. `run_engine` runs the `atlasfusion` command line on them, in a child process;
 5. `files_to_nodes` reads the segmentation, `tables` holds its figures, and `views` shows it.
 
-`known_slices` lets the rest of a result follow its corrections, and `reviewing` steps through a batch's results.
+`known_slices` lets the rest of a result follow its corrections, `overlays` shows where to look, and `reviewing` steps
+through a batch's results.
 
 Slicer imports this package at start-up, so SimpleITK and scipy are imported only where they are used.
 """

@@ -7,6 +7,7 @@ prints its result as JSON, and an error as an event. `review_tasks` and `correct
 import json
 import sys
 import tempfile
+import traceback
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -142,6 +143,7 @@ def main(task: str, *arguments: str) -> int:
     except Exception as error:
         message, exitCode = explain(error)
         print(json.dumps({"event": "error", "message": message}), file=sys.stderr)
+        traceback.print_exc()
         return exitCode
     return 0
 

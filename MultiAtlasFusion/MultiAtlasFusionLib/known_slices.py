@@ -37,8 +37,8 @@ class Baseline:
     def storedIn(cls, result: Node) -> "Baseline":
         """Raises an `InputError` for a segmentation that has none."""
         if not hasBaseline(result):
-            cause = _("it is no result of this version of the module, so its corrections cannot be found")
-            raise InputError(result.GetName(), cause, _("Segment the scan again, and correct that result"))
+            cause = _("it was corrected before it was loaded, or is from elsewhere, so its corrections cannot be found")
+            raise InputError(result.GetName(), cause, _("Go on by hand, or segment the scan again"))
         stored = json.loads(result.GetAttribute(_BASELINE))
         requireKnownFormat(stored["version"], result.GetName())
         return cls(**stored)

@@ -1,32 +1,26 @@
-"""Atlas libraries: checking, extending, training and validating one, and the synthetic sample library."""
+"""Atlas libraries: checking, extending, training and validating one."""
 
 import contextlib
-import json
 import re
 import shutil
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import slicer
 from slicer.i18n import tr as _
 
 from atlasfusion.errors import InputError, Problem, fatal_problem
 from atlasfusion.io.atomic import atomic_path, check_output
 from atlasfusion.library.answers import FILE_NAME as ANSWERS_FILE
 from atlasfusion.runtime.filesystem import is_forbidden_on_windows, is_same_file
-from MultiAtlasFusionLib import views
-from MultiAtlasFusionLib.files_to_nodes import addSegmentation, addVolume
-from MultiAtlasFusionLib.job import Steps, progressEvent, warningEvent
+from MultiAtlasFusionLib.job import Steps, warningEvent
 from MultiAtlasFusionLib.run_engine import Workspace
-from MultiAtlasFusionLib.scan_files import fileOf
-from MultiAtlasFusionLib.settings import Atlases, Node, Options, Settings, absolute
+from MultiAtlasFusionLib.sample import isInSample
+from MultiAtlasFusionLib.settings import Atlases, Node, Options, Request
 
-# Attributes that saved scenes hold: of labels that have been added to a library, and of the synthetic scan.
-ADDED, _SAMPLE = "MultiAtlasFusion.AddedToLibrary", "MultiAtlasFusion.Sample"
+ADDED = "MultiAtlasFusion.AddedToLibrary"  # Saved scenes hold this attribute of labels that are in a library.
 
 _NOT_IN_FILE_NAMES = re.compile(r'[<>:"/\\|?*\x00-\x1f.]+')
 _REMOVED_FOLDER = ".removed"  # The engine reads no folder whose name starts with a dot.
@@ -113,7 +107,8 @@ def addAtlas(workspace: Workspace, channels: Sequence[Node], labels: Node, libra
                 shutil.copyfile(source, temporary)
         found = yield from workspace.engine("check", library)
         added = _requireSound(found, destinations, scan.GetName())
-        if not _labelFiles(found) >= _labelFiles(before):
+        lost = _labelFiles(before) - _labelFiles(found)
+        if lost and lost - _labelFiles((yield from _contents(workspace, library))):
             cause = _("in this library's layout it would hide other atlases")
             raise InputError(scan.GetName(), cause, _("Choose an empty folder, or one with images and labels folders"))
         if len(before["channels"]) > len(found["channels"]):
@@ -138,7 +133,7 @@ def addAtlas(workspace: Workspace, channels: Sequence[Node], labels: Node, libra
 def removeAtlas(workspace: Workspace, library: Path, name: str) -> Steps:
     """Move an atlas's files to a folder of the library that is not read, and return that folder."""
     _requireFolder(library)
-    before = yield from workspace.engine("check", library)
+    before = yield from _contents(workspace, library)
     filesOf = {atlas["name"]: set(map(Path, atlas["files"])) for atlas in before["atlases"]}
     remedy = _("Switch it off instead")
     if name not in filesOf:
@@ -163,6 +158,17 @@ def removeAtlas(workspace: Workspace, library: Path, name: str) -> Steps:
     return str(folder)
 
 
+def withoutGoneAtlases(workspace: Workspace, request: Request) -> Steps:
+    """A stored request, without those of its excluded atlases that have since left the library."""
+    if not (request.options.exclude and isinstance(request.atlases, Path)):
+        return request
+    found = yield from check(workspace, request.atlases, replace(request.options, exclude=()))
+    names = {one["name"] for one in found["atlases"]} | {one["atlas"] for one in found["problems"]}
+    return replace(
+        request, options=replace(request.options, exclude=sorted(names.intersection(request.options.exclude)))
+    )
+
+
 def fileName(name: str) -> str:
     """A node's name as a file's, without extension, that every system takes."""
     base = _NOT_IN_FILE_NAMES.sub("_", name).strip(" _")[:80] or "atlas"
@@ -176,10 +182,10 @@ def _requireFolder(library: Path) -> None:
 
 
 def _contents(workspace: Workspace, library: Path) -> Steps:
-    """What `atlasfusion check` finds in a folder that may have no atlas."""
+    """What `atlasfusion check` finds in a folder that may have no atlas, or atlases that need their scan's geometry."""
     if library.exists() and any(library.iterdir()):
         with contextlib.suppress(InputError):
-            return (yield from workspace.engine("check", library))
+            return (yield from workspace.engine("check", library, "--trust-image-geometry"))
     return {"atlases": [], "channels": [], "trained": None}
 
 
@@ -221,48 +227,3 @@ def _requireSound(found: dict[str, Any], files: Sequence[Path], subject: str) ->
         cause = _("the library's layout has no place for it")
         raise InputError(subject, cause, _("Choose an empty folder, or one with images and labels folders"))
     return added
-
-
-_SAMPLE_SEEDS = {"atlases": (1, 2, 3, 4, 5, 6), "targets": (20, 21)}
-_SAMPLE_GRID = (44, 48, 36), (1, 1, 1)  # Size and spacing.
-
-
-class Sample(NamedTuple):
-    """Nodes of a scan and its true labels; a library folder; and a folder of scans, for a batch."""
-
-    target: Node
-    reference: Node
-    library: str
-    targets: str
-
-
-def sampleFolder() -> Path:
-    """Where the synthetic cohort is kept."""
-    return Path(slicer.app.cachePath) / "MultiAtlasFusion-sample"
-
-
-def isInSample(path: str | Path) -> bool:
-    """Whether a file or folder is part of the synthetic cohort."""
-    return bool(str(path).strip()) and absolute(path).is_relative_to(absolute(sampleFolder()))
-
-
-def isSampleScan(scan: Node) -> bool:
-    """Whether a volume is one of the synthetic cohort's."""
-    return bool(scan.GetAttribute(_SAMPLE)) or isInSample(fileOf(scan) or "")
-
-
-def loadSample(workspace: Workspace, settings: Settings) -> Steps:
-    """Draw the synthetic cohort, load its first target, and choose both in `settings`; return the `Sample`."""
-    folder, array, truth = sampleFolder(), workspace.folder / "scan.npy", workspace.folder / "truth.seg.nrrd"
-    check_output(folder, folder=True)
-    yield progressEvent(_("Drawing a synthetic cohort"))
-    drawn = yield from workspace.task("drawSample", folder, json.dumps([_SAMPLE_SEEDS, _SAMPLE_GRID]), array, truth)
-    target = addVolume(np.load(array), drawn["ijkToRas"], _("Synthetic scan"))
-    reference = addSegmentation(truth, _("Synthetic truth"), target)
-    target.SetAttribute(_SAMPLE, "1")
-    views.showScan(target)
-    with slicer.util.NodeModify(settings.node):
-        settings.useTarget(target)
-        settings.reference, settings.region, settings.output = reference, None, None
-        settings.useLibrary(str(folder / "atlases"))
-    return Sample(target, reference, str(folder / "atlases"), str(folder / "targets" / "images"))

@@ -10,7 +10,18 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 from atlasfusion.errors import InputError
 from atlasfusion.library.answers import store_answer
 from atlasfusion.progress import Listener
-from MultiAtlasFusionLib import dependencies, known_slices, libraries, reviewing, scan_files, segmenting, tables, views
+from MultiAtlasFusionLib import (
+    dependencies,
+    known_slices,
+    libraries,
+    overlays,
+    reviewing,
+    sample,
+    scan_files,
+    segmenting,
+    tables,
+    views,
+)
 from MultiAtlasFusionLib.job import Job, Steps
 from MultiAtlasFusionLib.run_engine import inWorkspace
 from MultiAtlasFusionLib.settings import (
@@ -224,7 +235,7 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
         onFinished: OnFinished = None,
     ) -> Any:
         """Show and return "uncertainty", "disagreement", the "posterior" of a structure, or a warped "atlas"."""
-        return _run(segmenting.overlay, (requireLabels(result), kind, item, _mayShow(show)), onProgress, onFinished)
+        return _run(overlays.overlay, (requireLabels(result), kind, item, _mayShow(show)), onProgress, onFinished)
 
     def exportSegmentation(
         self,
@@ -348,7 +359,7 @@ class MultiAtlasFusionLogic(ScriptedLoadableModuleLogic):
 
     def loadSampleData(self, *, onProgress: OnProgress = None, onFinished: OnFinished = None) -> Any:
         """Make the synthetic cohort, and fill in the panel. It has a `target`, `reference`, `library` and `targets`."""
-        return _run(libraries.loadSample, (Settings(self.getParameterNode()),), onProgress, onFinished)
+        return _run(sample.loadSample, (Settings(self.getParameterNode()),), onProgress, onFinished)
 
     def installExtras(
         self,

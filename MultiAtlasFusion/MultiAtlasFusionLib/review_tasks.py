@@ -16,7 +16,7 @@ from MultiAtlasFusionLib.file_tasks import asVolume, inThreeDimensions
 
 
 def listTargets(folder: str) -> dict[str, Any]:
-    """Only those."""
+    """The cohort's targets, the most doubtful first."""
     progress = Progress()
     return {"targets": Review(Path(folder), progress).targets(), "notes": progress.warnings}
 

@@ -94,13 +94,15 @@ def openTarget(workspace: Workspace, folder: Path, name: str | None) -> Steps:
     Origin(str(folder), name, found["checksum"], found["draft"], asMade, sizes, len(channels) - 1).storeIn(result)
     for index, channel in enumerate(channels[1:]):
         setReference(result, CHANNEL.format(index), channel)
-    known_slices.Baseline.of(Path(found["result"])).storeIn(result)
+    target = next(one for one in found["targets"] if one["name"] == name)
+    if target["status"] != "corrected":  # Its corrected slices are not known, so following would segment them away.
+        known_slices.Baseline.of(Path(found["result"])).storeIn(result)
     replace(Summary.of(found), sizes=asMade).storeIn(result)
     rows = tables.volumeRows(sizes) if isDraft else found["structures"]
     tables.fillStructureTable(tables.addStructureTable(result, None), rows, sizes, [])
 
     views.showResult(result)
-    doubted = next(one["look_at"] for one in found["targets"] if one["name"] == name)
+    doubted = target["look_at"]
     places = [(doubted["name"], doubted["label"])] if doubted else []
     # A structure that is missing has no place, so the views go to one that is there.
     any(views.jumpTo(result, *place) for place in (*places, *(size[:2] for size in sizes if size.volume)))
@@ -148,9 +150,9 @@ def decide(workspace: Workspace, result: Node, accept: bool) -> Steps:
     yield from saveCorrections(result, always=accept and mayDiffer)
     verdict = "accept" if accept else "reject"
     found = yield from _task(workspace, "decide", origin.folder, origin.name, verdict, origin.checksum)
-    replace(Origin.storedIn(result), checksum=found["checksum"], sizes=sizes if accept else origin.sizes).storeIn(
-        result
-    )
+    # Accepting has deleted the draft, so a stroke that was saved to it meanwhile has to be saved again.
+    now = replace(Origin.storedIn(result), checksum=found["checksum"])
+    (replace(now, sizes=sizes, saved=sizes) if accept else now).storeIn(result)
     return found["targets"]
 
 

@@ -1,8 +1,6 @@
-"""From a request to its nodes: segment, compare methods, run a batch, evaluate, and make overlays.
+"""From a request to its nodes: segment, follow corrections, compare methods, run a batch, and evaluate.
 
-Each job writes nodes to files, runs the engine, and reads the files back as nodes. For an overlay the engine runs
-again: its cache holds the registrations, so that costs only the fusion, while a plain run pays nothing for overlays
-and no copy of a scan waits in a temporary folder.
+Each job writes nodes to files, runs the engine, and reads the files back as nodes.
 """
 
 import json
@@ -20,18 +18,14 @@ from MultiAtlasFusionLib.files_to_nodes import (
     SUMMARY,
     Summary,
     addSegmentation,
-    placeBeside,
-    readVolume,
     removeDependents,
-    removeNode,
 )
 from MultiAtlasFusionLib.job import Steps, progressEvent, warningEvent
 from MultiAtlasFusionLib.known_slices import Baseline, Snapshot
+from MultiAtlasFusionLib.libraries import withoutGoneAtlases
 from MultiAtlasFusionLib.run_engine import Workspace
 from MultiAtlasFusionLib.scan_files import checkScan
 from MultiAtlasFusionLib.settings import (
-    OVERLAY_LABELS,
-    OVERLAY_OF,
     REFERENCE,
     REQUEST,
     TABLE,
@@ -42,13 +36,10 @@ from MultiAtlasFusionLib.settings import (
     answersOf,
     requireNode,
     scanOf,
-    setReference,
 )
 from MultiAtlasFusionLib.tables import SegmentSize, areSame, segmentSizes
 
 MayShow = Callable[[Node], bool]  # Asked at the end of a job: may the views switch to this scan?
-
-_OVERLAY_ROLE = "MultiAtlasFusion.Overlay.{kind}.{item}"
 
 
 class Comparison(NamedTuple):
@@ -69,7 +60,7 @@ class Output(NamedTuple):
 def segment(workspace: Workspace, request: Request, reference: Node, output: Output | None, mayShow: MayShow) -> Steps:
     """Segment the request's target into a new node, or into `output`; return that node."""
     referenceSizes = segmentSizes(reference)
-    command = yield from _writeInputs(workspace, request, reference)
+    command = yield from writeInputs(workspace, request, reference)
     path = workspace.folder / "result.seg.nrrd"
     printed = yield from workspace.engine(*command, "-o", path, *request.options.segmentArguments())
     node = yield from _unlessChanged(output)
@@ -95,10 +86,17 @@ def followCorrections(workspace: Workspace, request: Request, result: Node, mayS
         raise InputError(result.GetName(), _("it has no new corrections"), _("Correct a slice in Segment Editor first"))
     if not result.GetAttribute(REQUEST):  # A batch's result keeps the structures that the batch chose.
         request = replace(request, options=replace(request.options, structures=found["structures"]))
-    command = yield from _writeInputs(workspace, request)
+    request = yield from withoutGoneAtlases(workspace, request)
+    command = yield from writeInputs(workspace, request)
     command += ["-o", path, *request.options.segmentArguments(), *known_slices.arguments(known, found["known"])]
     printed = yield from workspace.engine(*command)
     printed["warnings"][:0] = workspace.warnings
+    made, now = Summary.storedIn(result), Summary.of(printed)
+    if not result.GetAttribute(REQUEST) and (made.method, set(made.atlases)) != (now.method, set(now.atlases)):
+        printed["warnings"].append(
+            _("The other slices were segmented with other atlases or another method than before.")
+        )
+        yield warningEvent(printed["warnings"][-1])
     followed = Baseline.of(path, found["known"])
     if found["added"]:
         yield from workspace.task("correction_tasks.addSegments", path, corrected, json.dumps(found["added"]), path)
@@ -146,7 +144,7 @@ def compareMethods(
 ) -> Steps:
     """Return a `Comparison`. The engine's cache makes every method after the first cost only its fusion."""
     referenceSizes = segmentSizes(reference)
-    command = yield from _writeInputs(workspace, request, reference)
+    command = yield from writeInputs(workspace, request, reference)
     runs = {}
     for number, method in enumerate(methods):
         yield progressEvent(_("Comparing"), method, number, len(methods))
@@ -217,7 +215,7 @@ def requireOutput(output: Node, request: Request, reference: Node, replaceEdits:
     return Output(output, segmentSizes(output))
 
 
-def _writeInputs(workspace: Workspace, request: Request, reference: Node = None) -> Steps:
+def writeInputs(workspace: Workspace, request: Request, reference: Node = None) -> Steps:
     """Write the request's nodes, and return the start of a `segment` command on them."""
     for scan in (request.target, *request.channels):
         if misread := (yield from checkScan(workspace, scan)):
@@ -236,14 +234,14 @@ def _writeInputs(workspace: Workspace, request: Request, reference: Node = None)
 def _agreement(workspace: Workspace, segmentation: Node, reference: Node) -> Steps:
     """The rows of the comparison, and the sizes of the two nodes' segments from before any edit meanwhile."""
     sizes = segmentSizes(segmentation), segmentSizes(reference)
-    files = yield from _writeCompared(workspace, segmentation, reference)
+    files = yield from writeCompared(workspace, segmentation, reference)
     found = yield from workspace.task("agreement", *files)
     for warning in found["warnings"]:
         yield warningEvent(warning)
     return found["structures"], *sizes
 
 
-def _writeCompared(workspace: Workspace, segmentation: Node, reference: Node) -> Steps:
+def writeCompared(workspace: Workspace, segmentation: Node, reference: Node) -> Steps:
     """Write both, and the answers that hold for the reference; return their files and the answers' folder."""
     for one in answersOf(segmentation):
         store_answer(workspace.folder, one.structure, one.kind, one.other, one.atlas)
@@ -268,102 +266,3 @@ def _addResult(
     replace(Summary.of(printed), sizes=sizes).storeIn(result)
     tables.fillStructureTable(tables.addStructureTable(result, reference), printed["structures"], sizes, referenceSizes)
     return result
-
-
-def overlay(workspace: Workspace, result: Node, kind: str, item: str | int | None, mayShow: MayShow) -> Steps:
-    """Return the overlay's node, and make it first unless the scene has it."""
-    if kind not in _MAKERS:
-        raise InputError(kind, _("there is no such overlay"), _("Choose from {names}").format(names=", ".join(_MAKERS)))
-    # A saved scene cannot hold every character in a role.
-    role = _OVERLAY_ROLE.format(kind=kind, item=str(item).encode().hex())
-    node = result.GetNodeReference(role)
-    if node is not None and kind == "disagreement":  # It follows the user's corrections.
-        removeNode(node)
-        node = None
-    if node is None:
-        node = yield from _MAKERS[kind](workspace, result, item)
-        _markAsOverlay(node, result)
-        setReference(result, role, node)
-    if mayShow(scanOf(result)):
-        views.showResult(result)
-        views.showOverlay(node)
-    return node
-
-
-def _markAsOverlay(node: Node, result: Node) -> None:
-    node.SetAttribute(OVERLAY_OF, "1")  # Unlike the reference, this outlasts the result.
-    setReference(node, OVERLAY_OF, result)
-    placeBeside(node, result)
-
-
-def _uncertainty(workspace: Workspace, result: Node, _item: Any) -> Steps:
-    path = workspace.folder / "uncertainty.nrrd"
-    yield from _runAgain(workspace, result, f"--uncertainty={path}")
-    name = _("{result} uncertainty").format(result=result.GetName())
-    return (yield from readVolume(workspace, path, name, isProbability=True))
-
-
-def _posterior(workspace: Workspace, result: Node, structure: Any) -> Steps:
-    names = {label: name for label, name, _volume in Summary.storedIn(result).structures}
-    label = next((label for label, name in names.items() if structure in (label, name)), None)
-    if label is None:
-        raise InputError(structure, _("the result has no such structure"), _("Give a name or a label from its table"))
-    folder = workspace.folder / "posteriors"
-    yield from _runAgain(workspace, result, f"--posteriors={folder}", f"--posterior-of={label}")
-    name = _("{result} posterior of {structure}").format(result=result.GetName(), structure=names[label])
-    return (yield from readVolume(workspace, folder / f"posterior_{label}.nrrd", name, isProbability=True))
-
-
-def _warpedAtlas(workspace: Workspace, result: Node, atlas: Any) -> Steps:
-    from atlasfusion.io.text_tables import read_rows
-
-    folder = workspace.folder / "warped"
-    yield from _runAgain(workspace, result, f"--export={folder}")
-    files = {row.cells[2]: row.cells[:2] for row in read_rows(folder / "atlases.csv")[1:]}
-    if atlas not in files:
-        remedy = _("Choose from {names}").format(names=", ".join(files))
-        raise InputError(atlas, _("the result was made without such an atlas"), remedy)
-    scanFile, labelsFile = files[atlas]
-    path = workspace.folder / "atlas.seg.nrrd"
-    yield from workspace.engine("convert", folder / labelsFile, "-o", path)
-
-    scan = yield from readVolume(workspace, folder / scanFile, _("{atlas} warped").format(atlas=atlas))
-    labels = addSegmentation(path, _("{atlas} warped labels").format(atlas=atlas), scan)
-    labels.GetDisplayNode().SetVisibility2DFill(False)
-    _markAsOverlay(labels, result)
-    setReference(scan, OVERLAY_LABELS, labels)
-    return scan
-
-
-def _disagreement(workspace: Workspace, result: Node, _item: Any) -> Steps:
-    reference = result.GetNodeReference(REFERENCE)
-    if reference is None:
-        raise InputError(result.GetName(), _("it has no reference"), _("Evaluate it against one first"))
-    files = yield from _writeCompared(workspace, result, reference)
-    path = workspace.folder / "disagreement.seg.nrrd"
-    yield from workspace.task("disagreement", *files, path, _("Missed"), _("Extra"), _("Another structure"))
-    node = addSegmentation(path, _("{result} disagreement").format(result=result.GetName()))
-    node.GetDisplayNode().SetOpacity2DFill(1.0)
-    return node
-
-
-_MAKERS: dict[str, Callable[[Workspace, Node, Any], Steps]] = {
-    "uncertainty": _uncertainty,
-    "posterior": _posterior,
-    "disagreement": _disagreement,
-    "atlas": _warpedAtlas,
-}
-
-
-def _runAgain(workspace: Workspace, result: Node, *outputs: str) -> Steps:
-    request = Request.storedIn(result)
-    command = yield from _writeInputs(workspace, request)
-    command += ["-o", workspace.folder / "again.seg.nrrd", *request.options.segmentArguments(), *outputs]
-    if known := known_slices.keptSlices(result):
-        command += known_slices.arguments(Baseline.storedIn(result).write(workspace.folder), known)
-    printed = yield from workspace.engine(*command)
-    if Summary.of(printed).volumes() != Summary.storedIn(result).volumes():
-        message = _(
-            "The scan, the atlases or this extension have changed since {result} was made. The overlay is of a new run."
-        )
-        yield warningEvent(message.format(result=result.GetName()))

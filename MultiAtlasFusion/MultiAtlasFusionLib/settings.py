@@ -117,6 +117,8 @@ class Options:
     def of(cls, method: str, keywords: Mapping[str, Any]) -> "Options":
         """A keyword that is no option is a parameter of the method, which the engine checks."""
         known = {one.name for one in fields(cls)} - {"method", "parameters"}
+        if keywords.get("structures") == []:
+            raise InputError("structures", _("none are given"), _("Name at least one, or leave the keyword out"))
         options = {name: value for name, value in keywords.items() if name in known and value}
         if "names" in options:
             options["names"] = str(absolute(options["names"]))

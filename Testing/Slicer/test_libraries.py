@@ -280,3 +280,27 @@ def test_names_that_differ_are_settled_from_a_list(panel, tiny, tmp_path, where)
     panel.run("nameAnswerButton")
     assert not panel.nameQuestion.isVisible() and "Structures: 2." in panel.text("atlasSummary")
     assert (tmp_path / "atlasfusion-answers.csv").exists() == (where == "library")
+
+
+def test_a_library_that_needs_its_scans_geometry_is_not_hidden_by_a_new_atlas(logic, target, truth, tiny, tmp_path):
+    for name in ("synthetic_01", "synthetic_02"):
+        scan, labels = (
+            sitk.ReadImage(next((tiny / "atlases" / part).glob(f"{name}.*"))) for part in ("images", "labels")
+        )
+        scan.SetOrigin((500, 0, 0))
+        labels.SetOrigin((0, 0, 0))
+        sitk.WriteImage(scan, tmp_path / f"{name}.nrrd")
+        sitk.WriteImage(labels, tmp_path / f"{name}_seg.nrrd")
+    logic.addToLibrary(target, truth, tmp_path, "new")
+    logic.removeFromLibrary(tmp_path, "synthetic_01")
+    found = logic.check(tmp_path, trustImageGeometry=True)
+    assert sorted(atlas["name"] for atlas in found["atlases"]) == ["new", "synthetic_02"]
+
+
+def test_a_result_outlasts_the_removal_of_an_atlas_that_was_off(logic, target, tiny, tmp_path):
+    library = shutil.copytree(tiny / "atlases", tmp_path / "atlases")
+    with pytest.raises(atlasfusion.InputError, match="none are given"):
+        logic.segment(target, library, structures=[])
+    result = logic.segment(target, library, "majority", registration="none", exclude=["synthetic_01"])
+    logic.removeFromLibrary(library, "synthetic_01")
+    assert slicer.util.arrayFromVolume(logic.showOverlay(result, "uncertainty")).any()

@@ -11,6 +11,7 @@ from atlasfusion.cli.main import main
 from atlasfusion.errors import InputError
 from atlasfusion.evaluation.review_files import draft_path
 from atlasfusion.synthetic import write_library
+from MultiAtlasFusionLib.files_to_nodes import Summary
 from Slicer import scenes
 
 
@@ -102,3 +103,15 @@ def test_a_scan_of_one_slice_is_reviewed_too(logic, tmp_path):
     scenes.paint(opened.segmentation, "Segment_5", mask, opened.channels[0])
     assert logic.accept(opened.segmentation)[0]["review"] == "corrected"
     assert float(table(out)["synthetic_20", "Nucleus"]["volume_mm3"]) == mask.sum()
+
+
+def test_following_warns_of_other_atlases_and_never_undoes_accepted_corrections(logic, out, tiny):
+    opened = logic.openForReview(out)
+    result, scan = opened.segmentation, opened.channels[0]
+    scenes.correct(result, scan, np.zeros_like(scenes.voxels(result, scan)), np.s_[:, 12])
+    logic.followCorrections(result, tiny / "atlases", "majority", registration="none", exclude=["synthetic_01"])
+    assert "other atlases or another method" in Summary.storedIn(result).warnings[-1]
+    logic.accept(result)
+    again = logic.openForReview(out, opened.name).segmentation
+    with pytest.raises(InputError, match="corrected before"):
+        logic.followCorrections(again, tiny / "atlases")

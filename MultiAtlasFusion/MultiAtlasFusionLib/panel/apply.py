@@ -16,7 +16,7 @@ from MultiAtlasFusionLib.panel.form import Form
 from MultiAtlasFusionLib.panel.inputs import InputSection
 from MultiAtlasFusionLib.panel.result import ResultSection
 from MultiAtlasFusionLib.segmenting import isChanged
-from MultiAtlasFusionLib.settings import REQUEST, scanOf
+from MultiAtlasFusionLib.settings import REQUEST, REVIEWED, scanOf
 
 _SLOW_SECONDS = 30
 
@@ -76,6 +76,8 @@ class ApplySection:
 
     def _whyNoFollowing(self) -> str:
         result = self._form.settings.result
+        if result is not None and result.GetAttribute(REVIEWED) and not known_slices.hasBaseline(result):
+            return _("This result was corrected before. Go on by hand, so that those corrections stay.")
         if result is None or not known_slices.hasBaseline(result) or scanOf(result) is None:
             return _("Press Apply, and correct that result.")
         if not isChanged(result):

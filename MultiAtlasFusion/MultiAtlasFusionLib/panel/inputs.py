@@ -11,10 +11,11 @@ from slicer.i18n import tr as _
 
 from atlasfusion.errors import Problem, listing
 from MultiAtlasFusionLib import job, views
-from MultiAtlasFusionLib.libraries import ADDED, isInSample, isSampleScan, problemsIn
+from MultiAtlasFusionLib.libraries import ADDED, problemsIn
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.panel.form import BackgroundJob, Form
 from MultiAtlasFusionLib.panel.questions import ChannelSelectors, MisreadTarget, NameQuestion, StructureChoice
+from MultiAtlasFusionLib.sample import isInSample, isSampleScan
 from MultiAtlasFusionLib.settings import (
     GENERATED,
     OVERLAY_OF,
@@ -385,12 +386,14 @@ class InputSection:
             text += " " + _("With problems: {count}.").format(count=withProblems)
         if self._form.settings.fromScene:
             return text
-        trained = self._found["trained"]
+        trained, excluded = self._found["trained"], {row.name for row in self._rows if not row.used}
+        if trained and excluded.intersection(one["name"] for one in self._found["atlases"]) - set(self._predated()):
+            return text + " " + _("Training is not used while an atlas that it learned from is off.")
         if trained and trained["dice"] is not None:
             text += " " + _("Trained: mean Dice {dice:.2f} on atlases left out.").format(dice=trained["dice"])
         else:
             text += " " + (_("Trained.") if trained else _("Not trained."))
-        changed = len(self._predated()) + len((trained or {}).get("removed", ()))
+        changed = len(set(self._predated()) - excluded) + len((trained or {}).get("removed", ()))
         if changed:
             text += " " + _("Atlases added, corrected or removed since: {count}. Train again.").format(count=changed)
         return text

@@ -9,7 +9,6 @@ from slicer.i18n import tr as _
 
 from atlasfusion.fusion.table import METHODS
 from MultiAtlasFusionLib import tables, views
-from MultiAtlasFusionLib.libraries import isInSample
 from MultiAtlasFusionLib.panel import widgets
 from MultiAtlasFusionLib.panel.advanced import AdvancedSection
 from MultiAtlasFusionLib.panel.apply import ApplySection
@@ -17,6 +16,7 @@ from MultiAtlasFusionLib.panel.form import Form
 from MultiAtlasFusionLib.panel.inputs import InputSection
 from MultiAtlasFusionLib.panel.result import ResultSection
 from MultiAtlasFusionLib.panel.review import ReviewSection
+from MultiAtlasFusionLib.sample import isInSample
 from MultiAtlasFusionLib.segmenting import Comparison
 from MultiAtlasFusionLib.settings import scanOf
 

@@ -102,7 +102,6 @@ def _aboutFlags(message: str) -> str:
     hints["--cache"] = _("Here the environment variable ATLASFUSION_HOME moves the cache.")
     hints["If it has another name"] = _("Here, choose from the list under the atlases.")
     hints["atlasfusion train"] = _('Here that is "Train", under Train and validate.')
-    hints["atlasfusion[network]"] = _('Here that is "Install PyTorch", under Advanced.')
     return "".join(" " + hint for words, hint in hints.items() if words in message)
 
 

@@ -23,7 +23,8 @@ from atlasfusion.coupled.features import FEATURES, POSITION, voxel_features
 from atlasfusion.errors import InputError
 from atlasfusion.grid import Grid, transform_points
 from atlasfusion.io.atomic import atomic_path
-from atlasfusion.library.library import Atlas, Library, model_paths, writable_path
+from atlasfusion.library.library import Atlas, Library
+from atlasfusion.library.model_paths import model_paths, writable_path
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache, digest
 from atlasfusion.registration.loading import prepare

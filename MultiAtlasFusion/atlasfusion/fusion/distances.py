@@ -15,7 +15,7 @@ _VOXELS_A_QUERY = 40
 
 
 def distance_to(mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """Each voxel's distance to the nearest true voxel of the 3-D mask `goal`, which has some."""
+    """Each voxel's distance to the nearest true voxel of the 3-D `mask`, which has some."""
     kernel = compiled("fusion")
     return kernel.distance_to(mask, spacing) if kernel else ndimage.distance_transform_edt(~mask, spacing)
 

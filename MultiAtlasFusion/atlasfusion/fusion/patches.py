@@ -1,4 +1,4 @@
-"""Patch-based fusion: `patch` and joint label fusion, `joint`. Both vote from the matches of `patch_search`."""
+"""Patch-based fusion: `patch` and joint label fusion, `joint`. They vote from the matches of a patch search."""
 
 from dataclasses import dataclass
 
@@ -108,7 +108,9 @@ def _joint_on_lattice(task: FusionTask) -> FusionOutput:
         reaches, shape = local.codes != task.vote_table.abstention, [axis.stop - axis.start for axis in box]
         volumes = local.target.reshape(shape), local.images.reshape(-1, *shape), reaches.reshape(-1, *shape)
         best = lattice.best_shifts(*volumes, cells.points - [axis.start for axis in box])
-        found, voting = centres[:, None] + local.shifts[best], reaches[:, centres].T
+        # Any voxel of the cell will do, or every other traced slice of a sparse atlas would never vote.
+        in_cells = centres[:, None] + np.argwhere(np.ones(lattice.cell)) @ strides_of(shape)
+        found, voting = centres[:, None] + local.shifts[best], reaches[:, in_cells].any(axis=2).T
         kept = voting.any(axis=1)
         return _joint_scores(task, local, block.positions(box), centres[kept], found[kept], voting[kept])
 

@@ -70,7 +70,7 @@ def fuse_warped(
     )
     progress = progress or Progress()
     if settings.get("adapt"):
-        fused = _fuse_adapted(library, method, settings, jobs, searches, progress)
+        fused = _fuse_adapted(library, method, settings, jobs, progress)
     else:
         fused = _fuse_by_formula(library, method, settings, posteriors, jobs, searches, progress)
     if settings["clean"]:
@@ -91,14 +91,12 @@ def _fuse_adapted(
     method: str,
     settings: Mapping[str, Any],
     jobs: int,
-    searches: SearchCache | None,
     progress: Progress,
 ) -> Fused:
     """A patch method at the structures' scale, with its posteriors corrected by the target's intensities."""
     scale = FusionScale.of(library)
     coarse = scale.coarsen(library)
-    searches = searches if coarse is library else None
-    fused = _fuse_by_formula(coarse, method, {**settings, **scale.radii(coarse)}, True, jobs, searches, progress)
+    fused = _fuse_by_formula(coarse, method, {**settings, **scale.radii(coarse)}, True, jobs, None, progress)
     assert fused.posteriors is not None and library.target is not None
     like = np.zeros(library.target.shape, fused.labels.dtype)
     if not (labels := [label for label in fused.posteriors.labels if label]):

@@ -161,7 +161,7 @@ class _CachedSearch:
 
 
 class SearchCache:
-    """Give one to each `fuse_warped` call on a target: `patch` and `joint` then search each atlas once.
+    """Give one to each `fuse_warped` call on a target: `patch` and plain `joint` then search each atlas once.
 
     Atlases and target are recognised by identity. A search serves any call whose disputed voxels it covers,
     so fuse all the atlases first and subsets later.

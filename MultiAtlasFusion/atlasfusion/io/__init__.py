@@ -1,1 +1,1 @@
-"""Reading and writing images, segmentations, label tables and atlas libraries."""
+"""Reading and writing images, segmentations and label tables."""

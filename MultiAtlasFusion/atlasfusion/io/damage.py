@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ _BEST_DEFLATE_RATIO = 1032
 _ZLIB_OR_GZIP = 32 + zlib.MAX_WBITS
 _CHUNK_BYTES = 2**24
 _NO_REASON = re.compile(r"(Reason: (Success|No error|Undefined error: 0))?")  # On Linux, Windows and macOS.
+# Held around `warnings.catch_warnings`, which changes the whole process, while threads read files side by side.
+WARNING_FILTERS = threading.RLock()
 
 
 def truncated(path: object) -> InputError:

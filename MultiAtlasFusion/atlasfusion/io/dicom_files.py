@@ -10,7 +10,6 @@ import logging
 import os
 import re
 import struct
-import threading
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -24,7 +23,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from atlasfusion.errors import InputError
-from atlasfusion.io.damage import explained, truncated
+from atlasfusion.io.damage import WARNING_FILTERS, explained, truncated
 from atlasfusion.io.formats import extension, is_hidden
 
 Dataset: TypeAlias = Any  # pydicom's, whose attributes differ between its versions.
@@ -36,7 +35,6 @@ STORAGE = "1.2.840.10008.5.1.4.1.1."
 PIXEL_DATA, UNDEFINED_LENGTH = 0x7FE00010, 0xFFFFFFFF
 _NATIVE, _DEFLATED = ("", "1.2.840.10008.1.2", "1.2.840.10008.1.2.1", "1.2.840.10008.1.2.2"), "1.2.840.10008.1.2.1.99"
 _ANONYMOUS = re.compile(r"(anon\w*?|unknown|none|removed|patient|0*|x*)", re.IGNORECASE)
-_turn = threading.RLock()
 
 
 class Kind(StrEnum):
@@ -139,7 +137,7 @@ def files_below(folder: Path, *, nested: bool = True) -> list[Path]:
 def quietly() -> Iterator[None]:
     """Hold back pydicom's warnings and log messages."""
     logger = logging.getLogger("pydicom")
-    with _turn, warnings.catch_warnings():
+    with WARNING_FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pydicom")
         disabled, logger.disabled = logger.disabled, True
         try:

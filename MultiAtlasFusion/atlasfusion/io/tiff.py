@@ -16,7 +16,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from atlasfusion.errors import InputError, Problem, listing
-from atlasfusion.io.damage import read_array, truncated
+from atlasfusion.io.damage import WARNING_FILTERS, read_array, truncated
 from atlasfusion.io.formats import extension, is_image_file, stem
 from atlasfusion.io.image_file import Geometry, ImageFile, check_size, color_error, millimetres
 from atlasfusion.io.itk import open_png, open_with_itk
@@ -112,7 +112,8 @@ def _pages(path: Path) -> list[Page]:
 
     pages: list[Page] = []
     seen, length = set[int](), path.stat().st_size
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # Pillow only warns of a cut page.
+    # Pillow only warns of a cut page.
+    with path.open("rb") as file, WARNING_FILTERS, warnings.catch_warnings(action="ignore"):
         start = file.read(8)
         start += file.read(8) if start[2:3] == b"+" else b""  # BigTIFF.
         position = ImageFileDirectory_v2(start).next
@@ -255,7 +256,7 @@ def _read_with_pillow(path: Path, first: Page) -> np.ndarray:
     from PIL import Image, ImageSequence, TiffImagePlugin
 
     try:
-        with warnings.catch_warnings(action="ignore"), TiffImagePlugin.TiffImageFile(path) as stack:
+        with WARNING_FILTERS, warnings.catch_warnings(action="ignore"), TiffImagePlugin.TiffImageFile(path) as stack:
             pages = (page for page in ImageSequence.Iterator(stack) if not _is_thumbnail(stack.tag_v2))
             values = np.array([np.array(page) for page in pages])
     except (*_DAMAGE, Image.DecompressionBombError) as error:

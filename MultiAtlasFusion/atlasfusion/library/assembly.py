@@ -80,10 +80,17 @@ def _share_values(
     if plain and not known and any(old != new for mapping in mappings for old, new in mapping.items()):
         cause = f"has segmentations that disagree on label values, and label maps without names ({listing(plain)})"
         problems.append(Problem(subject, cause, "Say what the label maps' values stand for, with --names", True))
+    elif plain and not known and len(structures) > 1 and any(map(_has_named_masks, usable)):
+        cause = f"has masks, whose label values are arbitrary, and label maps without names ({listing(plain)})"
+        problems.append(Problem(subject, cause, "Say what the label maps' values stand for, with --names", True))
     ignored = {one.source.ignore_value for one in usable} - {0}
     given = [*(answers.Answer(str(value), answers.UNLABELLED) for value in ignored), *given]
     atlases = [(one.source.name, one.legend, shared) for one, shared in zip(usable, mappings, strict=True)]
     return apply_answers(given, atlases, structures, known)
+
+
+def _has_named_masks(one: Inspected) -> bool:
+    return isinstance(one.source.labels, dict) and not all(map(is_placeholder, one.legend.values()))
 
 
 def _atlas(

@@ -1,7 +1,6 @@
-"""Opening a library from a folder, a list or pairs in memory; and where its trained data is kept."""
+"""Opening a library from a folder, a list or pairs in memory."""
 
 import difflib
-import hashlib
 import os
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -10,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from atlasfusion.errors import InputError, Note, Problem, fatal_problem, listing, raise_if_fatal
-from atlasfusion.io.atomic import check_output
 from atlasfusion.io.formats import MAX_ATLASES, FilePath, composed, extension, stem
 from atlasfusion.io.images import Source, subject_of
 from atlasfusion.io.label_tables import read_label_table
@@ -24,8 +22,8 @@ from atlasfusion.library.label_tables import find_label_table, with_own_tables
 from atlasfusion.library.layouts import find_pairs, scene_bundles
 from atlasfusion.library.lists import read_pair_list
 from atlasfusion.library.matching import is_placeholder
+from atlasfusion.library.model_paths import model_folders, model_paths
 from atlasfusion.library.pairing import named_masks
-from atlasfusion.runtime.filesystem import user_models_folder
 from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.structures import Structure
 
@@ -33,7 +31,7 @@ __all__ = ["Atlas", "Library", "LibrarySource", "open_library", "survey"]
 
 LibrarySource = str | os.PathLike | Iterable[Sequence[Any]] | Library
 
-_MOST_READERS = 4  # Each holds a label map, before the run knows how much memory it has.
+_MOST_READERS = 4  # Each holds labels and at times a scan, before the run knows how much memory it has.
 
 
 def open_library(
@@ -290,28 +288,3 @@ def _idle_answers(given: list[answers.Answer], usable: list[Inspected], library:
         remedy = f'Correct it, perhaps to "{nearest[0]}"' if nearest else "Correct it, or remove the row"
         problems.append(Problem(str(path), f'line {answer.line} names "{wrong}", which is not {kind} here', remedy))
     return problems
-
-
-def model_folders(library: Library) -> list[Path]:
-    """Where trained data may lie: with the library, then in the user's own folder."""
-    return [*([library.root / ".atlasfusion"] if library.root else []), user_models_folder()]
-
-
-def model_paths(library: Library, kind: str) -> list[Path]:
-    """Named after the atlases' content, so that a library may move, and several may share a folder."""
-    content = " ".join(sorted(atlas.fingerprint for atlas in library.atlases))
-    name = f"{kind}-{hashlib.sha256(content.encode()).hexdigest()[:16]}.npz"
-    return [folder / name for folder in model_folders(library)]
-
-
-def writable_path(library: Library, kind: str) -> Path:
-    """Beside the library, or in the user's own folder where that is read-only."""
-    *beside, own = model_paths(library, kind)
-    for path in beside:
-        try:
-            check_output(path)
-        except InputError:
-            continue
-        return path
-    check_output(own)
-    return own

@@ -76,9 +76,13 @@ def match_structures(
     free = (value for value in itertools.count(1) if value not in used)
     mappings: list[dict[int, int]] = [{} for _ in everything]
     structures: dict[int, Structure] = {}
+    # In a label map without names such a value means what the table says, so no other structure may take it.
+    unnamed = {value for legend in legends for value, one in legend.items() if is_placeholder(one)}
+    named_by_table = {value for value, one in everything[0].items() if value in unnamed and not is_placeholder(one)}
     wanted = [(_claims(group), group) for group in groups if set(group.members) != {0}]
     for claims, group in sorted(wanted, key=lambda entry: entry[0][0]):
-        value = next((claim[2] for claim in claims if claim[2] not in structures), None) or next(free)
+        barred = structures.keys() | (set() if literal or 0 in group.members else named_by_table)
+        value = next((claim[2] for claim in claims if claim[2] not in barred), None) or next(free)
         model = group.members.get(0) or _commonest(list(group.members.values()))
         structures[value] = replace(model, label=value)
         for number, member in group.members.items():

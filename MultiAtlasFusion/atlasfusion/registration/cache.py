@@ -36,6 +36,7 @@ _DECISIVE = (
     "coupled",
     "network",
     "training",
+    "workflows/working_grid.py",
 )
 _DEFAULT_BYTES = 5e9
 _ENTRY = re.compile(r"[0-9a-f]{40}\.npz")

@@ -7,10 +7,17 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from atlasfusion.filters import nearest_voxels, shrink
+from atlasfusion.filters import nearest_voxels
 from atlasfusion.grid import Grid, typical_thickness
 from atlasfusion.library.atlas import Atlas
-from atlasfusion.registration.scans import PreparedAtlas, in_three_dimensions, shape_at, spacing_for
+from atlasfusion.registration.scans import (
+    PreparedAtlas,
+    content_key,
+    in_three_dimensions,
+    reduced_scan,
+    shape_at,
+    spacing_for,
+)
 
 KEPT_VOXELS = 10_000_000  # Of atlases that stay ready for every stage and target: about 110 MB.
 PACKED_BYTES = 500e6  # Of further ones, which stay only until they are warped.
@@ -50,7 +57,7 @@ def prepare(atlas: Atlas, *, reduced: bool = False, needed_again: bool = False) 
 
     As many as fit stay in memory with their library. Another stays only while each call says `needed_again`.
     """
-    reduced = reduced and is_large(atlas.grid)
+    reduced = reduced and is_very_large(atlas.grid)
     with _keeping:
         if atlas in _kept and not reduced:
             return _kept[atlas]
@@ -70,14 +77,14 @@ def prepare(atlas: Atlas, *, reduced: bool = False, needed_again: bool = False) 
     return prepared
 
 
-def is_large(grid: Grid) -> bool:
+def is_very_large(grid: Grid) -> bool:
     """Whether a scan may have a coarser `working_grid`."""
     return math.prod(grid.shape) > _LARGE_VOXELS
 
 
 def working_grid(grid: Grid, thickness: float) -> Grid:
     """The same field of view, in the voxels that do for structures of that `thickness` in millimetres."""
-    if not (is_large(grid) and thickness):
+    if not (is_very_large(grid) and thickness):
         return grid
     return grid.resized(shape_at(grid, min(spacing_for(grid, _WORKING_VOXELS), _THICKNESSES_A_VOXEL * thickness)))
 
@@ -86,10 +93,13 @@ def _read(atlas: Atlas, reduced: bool) -> PreparedAtlas:
     grid = in_three_dimensions(atlas.grid)
     image, labels = (values.reshape(grid.shape) for values in atlas.load_voxels())
     unlabelled = None if (gaps := atlas.load_unlabelled()) is None else gaps.reshape(grid.shape)
+    content = content_key(image)
     if reduced and (shape := working_grid(grid, typical_thickness(labels, grid.spacing)).shape) != grid.shape:
         is_whole = image.dtype.kind in "iu"
-        image, labels, grid = shrink(image, shape), nearest_voxels(labels, shape), grid.resized(shape)
+        image, labels, grid = reduced_scan(image, grid, shape), nearest_voxels(labels, shape), grid.resized(shape)
         unlabelled = None if unlabelled is None else nearest_voxels(unlabelled, shape)
         if is_whole and np.ptp(image) > _MANY_GREY_LEVELS:
             np.rint(image, out=image)  # So that it is packed in half the memory.
-    return PreparedAtlas(np.ascontiguousarray(image, np.float32), np.ascontiguousarray(labels), grid, unlabelled)
+    return PreparedAtlas(
+        np.ascontiguousarray(image, np.float32), np.ascontiguousarray(labels), grid, unlabelled, content
+    )

@@ -234,7 +234,7 @@ class RegistrationTask:
     def key(self, stage: str, *settings: object) -> str:
         """Where the cache keeps the outcome of a stage."""
         own = self.preset.contrast, self.second_attempt, self.mirror, self.likeness, self.reduced
-        return digest(stage, self.target.key, self.atlas.fingerprint, own, *settings)
+        return digest(stage, self.target.key, self.atlas.fingerprint, self.atlas.skipped, own, *settings)
 
 
 def place(task: RegistrationTask, *, roughly: bool = False) -> AffineAlignment | FailedRegistration:
@@ -269,7 +269,7 @@ def place(task: RegistrationTask, *, roughly: bool = False) -> AffineAlignment |
         np.linalg.inv(transform),
         aligner.similarity(transform),
         transform_points(transform, atlas.centre),
-        np.array_equal(atlas.image, task.target.image),
+        atlas.content == task.target.content,
         placed_by,
         elastix_error,
     )
@@ -291,13 +291,14 @@ def deform(item: tuple[RegistrationTask, AffineAlignment]) -> Registration | Fai
         return _OUTSIDE
     scans = task.scans(atlas)
     region = scans[0].crop(box)
-    is_large = region.values.size > _LARGE_REGION_VOXELS
-    thickness = atlas.thickness if is_large else 0.0
+    is_large_region = region.values.size > _LARGE_REGION_VOXELS
+    thickness = atlas.thickness if is_large_region else 0.0
     problem = DeformationProblem(region, scans[1], atlas.labels, Warp(alignment.affine), thickness, task.cache.scratch)
 
     found: Registration | FailedRegistration | None = None
     if not (
-        preset.search and (task.is_other_modality or (is_large and alignment.similarity < _GOOD_AFFINE_SIMILARITY))
+        preset.search
+        and (task.is_other_modality or (is_large_region and alignment.similarity < _GOOD_AFFINE_SIMILARITY))
     ):
         try:
             found = describe(task.target, atlas, _run(preset.deformation, problem), scans, preset.contrast == "unknown")
@@ -373,9 +374,7 @@ def describe(
     reach = box_around(target.grid, transform_points(np.linalg.inv(warp.affine), corners), travel * target.grid.spacing)
     if reach is None:
         return _OUTSIDE
-    labels, mixed = np.empty(target.grid.crop(reach).shape, atlas.labels.dtype), mixed_cells(atlas.labels)
-    for slab, positions in warp.positions_by_slab(target.grid.crop(reach), atlas.grid):
-        labels[slab] = interpolate_labels(atlas.labels, positions, mixed) * inside(atlas.grid.shape, positions)
+    labels = warp_labels(atlas, warp, target.grid.crop(reach))
     if target.region is not None:
         labels *= _indicator(target.grid.shape, target.near_region(_MARGIN_VOXELS * target.grid.spacing))[reach]
     tight = bounding_box(labels, 2)
@@ -406,6 +405,14 @@ def _similarity(fixed: Scan, own: Scan, warp: Warp, labels: np.ndarray, by_edges
     counted = Scan(around.astype(np.float32), fixed.grid).coarser(millimetres).values > 0.5
     correlation = LocalCorrelation(fixed.coarser(millimetres), masked=own.mask is not None)
     return correlation.similarity(moved.coarser(millimetres).values, counted)
+
+
+def warp_labels(atlas: PreparedAtlas, warp: Warp, grid: Grid) -> np.ndarray:
+    """The atlas's labels on a part of the target's grid; 0 beyond its field of view."""
+    labels, mixed = np.empty(grid.shape, atlas.labels.dtype), mixed_cells(atlas.labels)
+    for slab, positions in warp.positions_by_slab(grid, atlas.grid):
+        labels[slab] = interpolate_labels(atlas.labels, positions, mixed) * inside(atlas.grid.shape, positions)
+    return labels
 
 
 def warp_image(item: tuple[RegistrationTask, Warp, ContrastMap | None, Box]) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from atlasfusion.library.atlas import Atlas
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.registration.elastix import find_elastix
-from atlasfusion.registration.loading import is_large
+from atlasfusion.registration.loading import is_very_large
 from atlasfusion.registration.pairwise import (
     AffineAlignment,
     FailedRegistration,
@@ -73,7 +73,7 @@ def register_atlases(
     """
     tasks: Tasks = {
         one.name: RegistrationTask(
-            target, one, preset, cache, (starts or {}).get(one.name), reduced=reduced and is_large(one.grid)
+            target, one, preset, cache, (starts or {}).get(one.name), reduced=reduced and is_very_large(one.grid)
         )
         for one in atlases
     }

@@ -8,7 +8,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasfusion.errors import InputError
-from atlasfusion.filters import convolve, gaussian_window, gradient, shrink
+from atlasfusion.filters import convolve, gaussian_window, gradient, nearest_voxels, shrink
 from atlasfusion.grid import Box, Grid, bounding_box, typical_thickness
 from atlasfusion.registration.cache import digest
 from atlasfusion.registration.warp import Warp, resample
@@ -139,6 +139,20 @@ class Scan:
         return Scan.scaled(np.sqrt((slopes * slopes).sum(axis=0)), self.grid)
 
 
+def reduced_scan(values: np.ndarray, grid: Grid, shape: tuple[int, ...]) -> np.ndarray:
+    """A scan's intensities in `shape` larger voxels. One that is stripped stays so, with a sharp edge."""
+    smaller, rows = shrink(values, shape), values[::4, ::4].astype(np.float32)
+    if Scan.scaled(rows, grid.resized(rows.shape)).is_stripped:
+        padding = Scan(rows, grid)._padding
+        smaller[nearest_voxels(values, shape) == padding] = padding
+    return smaller
+
+
+def content_key(values: np.ndarray) -> str:
+    """The same for a scan as the target and as an atlas, whatever is done to its voxels afterwards."""
+    return digest(values[::2, ::2, ::2].astype(np.float32), values.shape)
+
+
 def extended_axes(grid: Grid) -> np.ndarray:
     """The axes with more than one voxel: nothing moves along the others."""
     return np.flatnonzero(np.array(grid.shape) > 1)
@@ -180,12 +194,14 @@ class PreparedAtlas:
     """An atlas in memory. `image` holds its own intensities, on the same 3-D grid as `labels`, which is not empty.
 
     `unlabelled` is True where nobody labelled, so that `labels` is only a guess; None if that is nowhere.
+    `content` is the `content_key` of its scan as it was read.
     """
 
     image: np.ndarray
     labels: np.ndarray
     grid: Grid
     unlabelled: np.ndarray | None = None
+    content: str = ""
 
     @cached_property
     def scan(self) -> Scan:
@@ -242,6 +258,7 @@ class Target:
     """The scan to segment. `image` holds its own intensities, in three dimensions even if it has `ndim` 2.
 
     `mask` is the user's region on the same grid, `region` the box around it, and `key` a hash of all that.
+    `content` is the `content_key` of the scan as it was read.
     """
 
     name: str
@@ -251,6 +268,7 @@ class Target:
     mask: np.ndarray | None
     region: Box | None
     key: str
+    content: str = ""
 
     @classmethod
     def of(
@@ -261,19 +279,20 @@ class Target:
         With `shape`, the scan and the mask are averaged into so many voxels.
         """
         grid = in_three_dimensions(Grid.of(image))
+        own = sitk.GetArrayViewFromImage(image).reshape(grid.shape)
         if shape is None:
-            values = sitk.GetArrayFromImage(image).reshape(grid.shape)
+            values = own.copy()
         else:
-            values, grid = shrink(sitk.GetArrayViewFromImage(image), shape), grid.resized(shape)
+            values, grid = reduced_scan(own, grid, shape), grid.resized(shape)
             mask = None if mask is None else shrink(mask, shape) > 0
-        if (own := sitk.GetArrayViewFromImage(image)).min() == own.max():
+        if own.min() == own.max():
             raise InputError(name, "has the same value in every voxel", "Give a scan as the target")
         if len(extended_axes(grid)) < 2:
             raise InputError(name, "is a single line of voxels", "Give a 2-D or 3-D scan as the target")
         mask = None if mask is None else mask.reshape(grid.shape)
         region = None if mask is None else bounding_box(mask)
         key = digest(values, grid.matrix, region)
-        return cls(name, image.GetDimension(), values, Scan.scaled(values, grid), mask, region, key)
+        return cls(name, image.GetDimension(), values, Scan.scaled(values, grid), mask, region, key, content_key(own))
 
     @property
     def grid(self) -> Grid:

@@ -202,7 +202,9 @@ class CrossValidation:
 
     @cached_property
     def _content(self) -> str:
-        atlases = sorted((atlas.fingerprint, sorted(atlas.untraced)) for atlas in self.library.atlases)
+        atlases = sorted(
+            (atlas.fingerprint, sorted(atlas.untraced), ascii(atlas.skipped)) for atlas in self.library.atlases
+        )
         reference = next(iter(self.space.affines))
         return digest(PRESETS["default"], atlases, self.subjects, self._folds, reference, self.label_set.overlaps)
 

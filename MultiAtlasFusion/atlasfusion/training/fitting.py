@@ -275,7 +275,7 @@ def _fit_estimators(
     estimators, errors = {}, {}
     for method, each in tested.items():
         predictors, dice = map(np.stack, zip(*each.values(), strict=True))
-        if method == BASELINE:
+        if method != AUTO:
             predictors[..., UNCERTAINTY] = 0  # Only the trained "auto" is sure to keep its posteriors.
         if not has_network:
             predictors[..., NETWORK_DISAGREEMENT] = 0

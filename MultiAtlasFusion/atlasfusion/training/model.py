@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from atlasfusion.errors import InputError, listing
-from atlasfusion.library.library import Library, model_folders, model_paths
+from atlasfusion.library.library import Library
+from atlasfusion.library.model_paths import model_folders, model_paths
 from atlasfusion.runtime.filesystem import user_models_folder
 from atlasfusion.training.common_space import MOST_ATLASES
 from atlasfusion.training.cross_validation import abstains, group_subjects

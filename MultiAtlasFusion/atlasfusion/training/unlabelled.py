@@ -49,7 +49,7 @@ class UnlabelledScan:
     shapes: np.ndarray
 
     def guess(self, plan: NetworkPlan, network: Network | None) -> Example:
-        """Labelled by the atlases, with a network's help once there is one. What cleaning would change is not sure."""
+        """Labelled by the atlases, with a network's help once there is one. What cleaning changes counts as sure."""
         structures = network.structures if network else int(self.given.codes.max(initial=1))
         posteriors = self.given.posteriors(structures)
         if network:
@@ -72,7 +72,11 @@ def register_unlabelled(
 ) -> tuple[list[list[UnlabelledScan]], str]:
     """For each set of `voters` (fingerprints), the usable scans as those atlases alone see them; and a hash of all."""
     found = pool.map(_register, [(validation, name, channels, plan, voters) for name, channels in scans.items()])
-    by_name = dict(zip(scans, progress.track("Segmenting the unlabelled scans", found, list(scans)), strict=True))
+    by_name, tracked = {}, progress.track("Segmenting the unlabelled scans", found, list(scans))
+    for name, (key, arrays, warnings) in zip(scans, tracked, strict=True):
+        by_name[name] = key, arrays
+        for warning in warnings:
+            progress.warn(warning)
     for number, reason in enumerate(_REASONS):
         if reason and (names := [name for name, (_, arrays) in by_name.items() if arrays["reason"] == number]):
             progress.warn(f"These unlabelled scans are not used, since {reason}: {listing(names, 20)}.")
@@ -90,9 +94,10 @@ def register_unlabelled(
 
 def _register(
     item: tuple[CrossValidation, str, Sequence[Path], NetworkPlan, Sequence[frozenset[str]]],
-) -> tuple[str, Arrays]:
+) -> tuple[str, Arrays, list[str]]:
     validation, name, channels, plan, voters = item
-    target = Target.of(read_target(list(channels), validation.library, name), name)
+    warnings: list[str] = []
+    target = Target.of(read_target(list(channels), validation.library, name, warnings), name)
 
     def compute() -> Arrays:
         try:
@@ -118,4 +123,5 @@ def _register(
                 arrays[f"shapes {number}"] = validation.label_set.codes(np.stack(shapes)).astype(given.codes.dtype)
         return arrays
 
-    return target.key, validation.cached(None, ("unlabelled", target.key, plan, list(map(sorted, voters))), compute)
+    what = "unlabelled", target.key, plan, list(map(sorted, voters))
+    return target.key, validation.cached(None, what, compute), warnings

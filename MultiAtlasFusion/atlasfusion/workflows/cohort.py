@@ -129,9 +129,9 @@ def prepare_cohort(
 def _check_files(targets: Sequence[CohortTarget], summaries: Sequence[Path], shared: Sequence[Path]) -> None:
     """No target's result may replace an input of any target. Files are looked up, as there may be thousands."""
 
-    def identity(path: Path) -> tuple[int, int]:
+    def identity(path: Path) -> tuple[int, int] | Path:
         status = path.stat()
-        return status.st_dev, status.st_ino
+        return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()  # Some network drives number none.
 
     own = [path for one in targets for path in (*one.channels, one.reference, one.region) if path]
     inputs = {identity(path): path for path in (*shared, *own) if path.exists()}

@@ -1,7 +1,7 @@
 """Estimating a run's memory before it starts, and lowering the number of jobs to fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import SimpleITK as sitk
@@ -9,13 +9,14 @@ import SimpleITK as sitk
 from atlasfusion.grid import Grid, bounding_box
 from atlasfusion.library.library import Library
 from atlasfusion.progress import Progress
-from atlasfusion.registration.loading import KEPT_VOXELS
+from atlasfusion.registration.loading import KEPT_VOXELS, PACKED_BYTES
 from atlasfusion.runtime.memory import usable_memory
 from atlasfusion.runtime.threads import LocalPool, Pool
 
 # Bytes, rounded up from measured peaks (Testing/Benchmarks/cohort.py tasks). The region is the labels' surroundings.
 _PROGRAM, _ELASTIX = 300e6, 60e6
 _PER_SCAN_VOXEL, _PER_REFINED_VOXEL, _PER_WARPED_VOXEL, _PER_KEPT_VOXEL = 24, 120, 12, 11
+_PER_ENLARGED_VOXEL, _PER_PACKED_VOXEL = 12, 3
 _MARGIN_VOXELS, _MARGIN_SHARE = 8, 0.06
 
 
@@ -39,17 +40,21 @@ def fit_to_memory(
     *,
     best: int | None = None,
     whole_targets: bool = False,
+    own: Grid | None = None,
 ) -> Pool:
     """`pool`, or one of fewer jobs. An estimate is too rough to refuse a run, so it only warns if even one is too many.
 
     Without a `target` the atlases are the targets. With `whole_targets` each job holds all atlases on a target.
+    If `target` is a working grid, `own` is the scan's.
     """
     if not isinstance(pool, LocalPool):
         return pool
     usable, wanted = usable_memory(), min(pool.jobs, len(library.atlases))
-    if estimate_memory(library, target, best, whole_targets, from_headers=True).total(wanted) <= usable:
+    enlarged = _PER_ENLARGED_VOXEL * math.prod(own.shape) if own and own is not target else 0
+    if estimate_memory(library, target, best, whole_targets, from_headers=True).total(wanted) + enlarged <= usable:
         return pool
     memory = estimate_memory(library, target, best, whole_targets)
+    memory = replace(memory, shared=memory.shared + enlarged)
     if memory.total(wanted) <= usable:
         return pool
     jobs = max(int((usable - memory.shared) // memory.per_job), 1)
@@ -84,9 +89,9 @@ def estimate_memory(
     per_registration = (
         _ELASTIX + _PER_SCAN_VOXEL * max(voxels, math.prod(largest.grid.shape)) + _PER_REFINED_VOXEL * region
     )
-    program = _PROGRAM + _PER_KEPT_VOXEL * min(
-        sum(math.prod(atlas.grid.shape) for atlas in library.atlases), KEPT_VOXELS
-    )
+    atlas_voxels = sum(math.prod(atlas.grid.shape) for atlas in library.atlases)
+    program = _PROGRAM + _PER_KEPT_VOXEL * min(atlas_voxels, KEPT_VOXELS)
+    program += min(_PER_PACKED_VOXEL * max(atlas_voxels - KEPT_VOXELS, 0), PACKED_BYTES)
     return (
         MemoryEstimate(program, per_target + per_registration)
         if whole_targets

@@ -233,7 +233,7 @@ def segment_target(
     _check_before_work(channels, plan, outputs, progress)
     own = read_grid(channels[0], "The target")
     working = working_grid_for(own, plan.library) if plan.may_reduce else own
-    pool = fit_to_memory(pool, plan.library, progress, working, best=plan.best)
+    pool = fit_to_memory(pool, plan.library, progress, working, best=plan.best, own=own)
 
     keeps_posteriors = plan.posteriors
     if known:
@@ -242,7 +242,7 @@ def segment_target(
     scan, mask = _read(channels, region, plan.library, progress)
     name = subject_of(channels[0], "The target")
     normalised = Target.of(scan, name, mask, None if working is own else working.shape)
-    registered = _register_and_warp(normalised, plan, pool, progress)
+    registered = _register_and_warp(normalised, working is not own, plan, pool, progress)
     if working is own:
         if plan.uses_training:
             fused = _fuse_and_correct(registered, plan, pool, progress)
@@ -252,7 +252,7 @@ def segment_target(
     else:
         box, fused = fuse_enlarged(registered, own, *plan.untrained_fusion(), plan.posteriors, pool.jobs, progress)
         if known or outputs.export:
-            registered = warped_anew(registered, Target.of(scan, name, mask), box)
+            registered = warped_anew(registered, Target.of(scan, name, mask), box, progress)
     result = _measure(scan, mask, channels[0], registered, box, fused, plan, progress)
     if working is not own:
         result.record["working_spacing"] = working.spacing[::-1].round(4).tolist()
@@ -306,10 +306,10 @@ def read_region(source: Source, target: Source, progress: Progress) -> sitk.Imag
     return labels.image != 0
 
 
-def _register_and_warp(target: Target, plan: Plan, pool: Pool, progress: Progress) -> RegisteredLibrary:
+def _register_and_warp(target: Target, reduced: bool, plan: Plan, pool: Pool, progress: Progress) -> RegisteredLibrary:
     """A trained library starts each registration from its common space, and may have chosen to select atlases."""
     model = plan.model
-    register = model.space.register if model else partial(register_atlases, reduced=plan.may_reduce)
+    register = model.space.register if model else partial(register_atlases, reduced=reduced)
     best = plan.best or (model.final.selection.atlases if model and plan.uses_training else None)
     return register(target, plan.library.atlases, plan.preset, plan.cache, pool, progress, best=best)
 

@@ -25,6 +25,7 @@ from atlasfusion.registration.loading import prepare
 from atlasfusion.registration.pairwise import FailedRegistration, RegistrationTask, place
 from atlasfusion.registration.presets import PRESETS
 from atlasfusion.registration.scans import Scan, Target, mean_spacing, spacing_for
+from atlasfusion.registration.warp import Warp
 from atlasfusion.runtime.cluster import open_pool
 from atlasfusion.workflows.memory import fit_to_memory
 from atlasfusion.workflows.targets import find_targets
@@ -128,7 +129,7 @@ def _view(library: Library, reference: Atlas, cache: Cache, source: Atlas | tupl
     region = Scan((atlas.labels != 0).astype(np.float32), atlas.grid).crop(atlas.surroundings(0.15))
     region = region.coarser(spacing_for(region.grid, _COMPARED_VOXELS))
     grid, voxel = region.grid, mean_spacing(region.grid)
-    scale = abs(np.linalg.det(placed.affine[:3, :3])) ** (1 / 3)
+    scale = Warp(placed.affine).scale(target.grid)
     values, reached = target.scan.coarser(voxel / scale).seen_from(grid, np.linalg.inv(placed.affine))
     near = convolve(region.values, gaussian_window(_MARGIN_SIGMA * voxel / grid.spacing)) > 0.05
     view = (Scan(values, grid).contrast(_CONTRAST_SIGMA * voxel).values * reached)[near].astype(float)

@@ -12,11 +12,11 @@ from atlasfusion.io.atomic import atomic_path
 from atlasfusion.io.backups import move_aside
 from atlasfusion.io.formats import FilePath
 from atlasfusion.io.images import read_grid
-from atlasfusion.library.library import Library, LibrarySource, model_paths, open_library, writable_path
+from atlasfusion.library.library import Library, LibrarySource, open_library
+from atlasfusion.library.model_paths import model_paths, writable_path
 from atlasfusion.progress import Listener, Progress
 from atlasfusion.registration.cache import Cache
-from atlasfusion.runtime.cluster import open_pool
-from atlasfusion.runtime.threads import available_cores
+from atlasfusion.runtime.cluster import open_pool, parse_jobs
 from atlasfusion.training.common_space import MOST_ATLASES, build_space
 from atlasfusion.training.correction import reproducible_learning
 from atlasfusion.training.cross_validation import CrossValidation, affordable_cases, group_subjects, region_voxels
@@ -148,7 +148,7 @@ def training_minutes(library: Library, unlabelled: Scans = None, jobs: int | Non
     library, minutes = library.current or library, {}
     for name, level in EFFORTS.items():
         scans = len(_unlabelled_scans(unlabelled, library, level, Progress()))
-        minutes[name] = round(_minutes(library, level, scans, has_torch(load=False), jobs or available_cores()), 1)
+        minutes[name] = round(_minutes(library, level, scans, has_torch(load=False), parse_jobs(jobs)), 1)
     return minutes
 
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from atlasfusion.filters import interpolate_separably
 from atlasfusion.fusion.posteriors import StructurePosteriors
 from atlasfusion.fusion.run import Fused, cleaned, fuse_warped
 from atlasfusion.fusion.scale import FinerGrid, enlarge, enlarged_winners
@@ -18,15 +17,15 @@ from atlasfusion.grid import Box, Grid
 from atlasfusion.library.library import Library
 from atlasfusion.progress import Progress
 from atlasfusion.registration.initialization import unit_ratio
-from atlasfusion.registration.loading import is_large, prepare, working_grid
+from atlasfusion.registration.loading import is_very_large, prepare, working_grid
+from atlasfusion.registration.pairwise import warp_labels
 from atlasfusion.registration.registered import RegisteredLibrary
 from atlasfusion.registration.scans import Target
-from atlasfusion.registration.warp import inside, interpolate_labels, mixed_cells
 
 
 def working_grid_for(grid: Grid, library: Library) -> Grid:
     """By the structures of the atlas that has the most; the target's own `grid` unless that is very large."""
-    if grid.ndim < 3 or not is_large(grid):
+    if grid.ndim < 3 or not is_very_large(grid):
         return grid
     fullest = min(library.atlases, key=lambda one: (-len(one.values), one.name))
     atlas = prepare(fullest, reduced=True, needed_again=True)
@@ -64,18 +63,10 @@ def fuse_enlarged(
     return tuple(map(slice, first.tolist(), last.tolist())), fused
 
 
-def warped_anew(registered: RegisteredLibrary, target: Target, box: Box) -> RegisteredLibrary:
-    """The atlases in a `box` of the target's own grid, from their own voxels."""
-    grid, atlases = target.grid.crop(box), []
-    on_working_grid = np.linalg.inv(registered.grid.matrix) @ grid.matrix
-    for one in registered.atlases:
-        atlas = prepare(one.atlas)
-        labels, mixed = np.empty(grid.shape, atlas.labels.dtype), mixed_cells(atlas.labels)
-        reach = np.empty(grid.shape, bool)
-        for slab, positions in one.warp.positions_by_slab(grid, atlas.grid):
-            reach[slab] = inside(atlas.grid.shape, positions)
-            labels[slab] = interpolate_labels(atlas.labels, positions, mixed) * reach[slab]
-        # From the warped image, since that may have been repainted.
-        image = interpolate_separably(one.image, on_working_grid.diagonal()[:3], on_working_grid[:3, 3], grid.shape)
-        atlases.append(replace(one, labels=labels, image=image, reach=reach))
+def warped_anew(registered: RegisteredLibrary, target: Target, box: Box, progress: Progress) -> RegisteredLibrary:
+    """The atlases' labels in a `box` of the target's own grid, for known slices and the export; it cannot be fused."""
+    grid, atlases, nothing = target.grid.crop(box), [], np.empty((0, 0, 0))
+    for one in progress.track("Warping atlases", registered.atlases, [one.atlas.name for one in registered.atlases]):
+        labels = warp_labels(prepare(one.atlas), one.warp, grid)
+        atlases.append(replace(one, labels=labels, image=nothing, reach=nothing))
     return replace(registered, target=target, box=box, atlases=atlases)

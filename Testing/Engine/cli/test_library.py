@@ -54,3 +54,11 @@ def test_names_that_may_be_one_structure_are_proposed(tmp_path, capsys):
 def test_a_trained_library_says_so(capsys):
     assert main(["check", str(Path(__file__).parents[2] / "Fixtures/trained-library-1"), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["trained"]["method"]
+
+
+def test_the_time_of_training_is_estimated_for_a_number_of_jobs(capsys):
+    library, printed = Path(__file__).parents[2] / "Fixtures/trained-library-1", []
+    for jobs in ("1", "4"):
+        assert main(["train", str(library), "--estimate", "--jobs", jobs, "--json"]) == 0
+        printed.append(json.loads(capsys.readouterr().out)["minutes"]["thorough"])
+    assert printed[0] > printed[1]

@@ -74,3 +74,13 @@ def test_misplaced_atlases_are_put_right_whatever_the_blocks(shape, monkeypatch)
     assert (whole != truth)[inner].sum() < 0.5 * (voted != truth)[inner].sum()
     monkeypatch.setattr(votes, "BLOCK_VOXELS", 400)
     np.testing.assert_array_equal(fuse_warped(library, "joint", {"adapt": True}, jobs=2).labels, whole)
+
+
+@pytest.mark.parametrize("traced", [8, 9])
+def test_a_single_traced_slice_votes_wherever_it_falls_in_a_cell(traced):
+    scan = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(17, 18, 19)), 1).astype(np.float32)
+    truth, reach = np.zeros((2, *scan.shape), np.uint8)
+    truth[:, 6:12], reach[traced] = 1, 1
+    other = WarpedAtlas("unlike", np.roll(truth, 4, 1), scan[::-1, ::-1].copy())
+    library = WarpedLibrary([WarpedAtlas("sparse", truth, scan, reach > 0), other], scan, (1.0,) * 3)
+    assert (fuse_warped(library, "joint", {"adapt": True}).labels == truth)[traced].mean() > 0.9

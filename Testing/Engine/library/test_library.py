@@ -13,6 +13,7 @@ from atlasfusion.io import images as volumes
 from atlasfusion.library.library import open_library
 from atlasfusion.synthetic import STRUCTURES
 from Engine.io.samples import blocks, image_of, save, scan, segmentation, voxels, write_atlas
+from Engine.library.libraries import write_files
 
 
 @pytest.fixture
@@ -215,3 +216,13 @@ def test_itk_snaps_own_files_are_a_library(data):
     assert library.structures[7].name == "caudates" and not library.warnings
     expected = sitk.ReadImage(data / "files/itksnap/MRIcrop-seg.gipl.gz")
     assert np.array_equal(voxels(library.atlases[0].load()[1]), voxels(expected))
+
+
+def test_masks_beside_a_plain_label_map_need_a_table(tmp_path):
+    write_files(tmp_path, "a.nrrd a_seg.nrrd b.nrrd b_liver.nrrd b_spleen.nrrd")
+    masks = {name: tmp_path / f"b_{name}.nrrd" for name in ("liver", "spleen")}
+    pairs = [(tmp_path / "a.nrrd", tmp_path / "a_seg.nrrd"), (tmp_path / "b.nrrd", masks)]
+    with pytest.raises(InputError, match="has masks, whose label values are arbitrary"):
+        open_library(pairs)
+    (tmp_path / "names.csv").write_text("1,spleen\n2,liver\n")
+    assert open_library(pairs, names=tmp_path / "names.csv").atlases[1].values == {1: 2, 2: 1}

@@ -70,3 +70,8 @@ def test_spellings_of_a_side_match_and_sides_never_do():
     assert mappings(first, first, second)[2] == {1: 2, 2: 1}
     one_code = [legend((1, name, terminology(KIDNEY))) for name in ("Kidney", "Kidney_L", "Kidney_R")]
     assert mappings(*one_code)[1] != mappings(*one_code)[2]
+
+
+def test_a_segment_does_not_take_the_value_that_the_table_gives_to_a_plain_label():
+    plain, drawn = mappings(legend((2, "Label 2")), legend((2, "Tumour")), preferred=legend((2, "Spleen")))
+    assert plain == {2: 2} and drawn[2] != 2

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,10 @@ from atlasfusion.library.answers import store_answer
 from atlasfusion.library.library import open_library
 from atlasfusion.library.overlaps import separate
 from atlasfusion.library.partial_labels import SliceAreas, interpolate_slices
+from atlasfusion.registration.cache import Cache
+from atlasfusion.registration.pairwise import RegistrationTask, deform, place
+from atlasfusion.registration.presets import PRESETS
+from atlasfusion.registration.scans import Target
 from Engine.io.samples import image_of, save, voxels
 from Engine.library.libraries import ball, dice, write_segmentations
 
@@ -126,3 +131,12 @@ def test_nnunets_ignore_label_is_no_structure(tmp_path, ignored):
         assert list(library.structures) == [1, 2] and not library.warnings
         assert np.array_equal(atlas.load_unlabelled(), ignored) and np.array_equal(guess[~ignored], TRUTH[~ignored])
         assert guess.max() == 2 and dice(guess == 1, TRUTH == 1) > 0.9
+
+
+def test_the_cache_forgets_a_filled_gap_once_it_is_said_to_be_real(tmp_path):
+    atlas = atlas_of(np.where(along(0, [11, 12]), 0, TRUTH))[0]
+    assert atlas.skipped and not any(one.sparse for one in atlas.skipped)
+    target, cache = Target.of(scan_of(TRUTH), "target"), Cache.open(tmp_path)
+    tasks = [RegistrationTask(target, one, PRESETS["none"], cache) for one in (atlas, replace(atlas, skipped=()))]
+    filled, real = (deform((task, place(task))).labels_in(target.whole) for task in tasks)
+    assert filled[11].any() and not real[11].any()

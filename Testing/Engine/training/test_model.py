@@ -19,7 +19,8 @@ from scipy import sparse
 import atlasfusion
 from atlasfusion.errors import InputError
 from atlasfusion.fusion.votes import WarpedLibrary
-from atlasfusion.library.library import open_library, writable_path
+from atlasfusion.library.library import open_library
+from atlasfusion.library.model_paths import writable_path
 from atlasfusion.progress import Progress
 from atlasfusion.registration import initialization as placement
 from atlasfusion.registration.cache import Cache

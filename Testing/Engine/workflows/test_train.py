@@ -11,13 +11,15 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.library.library import open_library, writable_path
+from atlasfusion.library.library import open_library
+from atlasfusion.library.model_paths import writable_path
 from atlasfusion.progress import Progress
 from atlasfusion.registration.cache import Cache
 from atlasfusion.runtime.threads import LocalPool
 from atlasfusion.training import correction_fitting, fitting
 from atlasfusion.training import model as storage
 from atlasfusion.training.cross_validation import CrossValidation
+from atlasfusion.training.dice_estimate import UNCERTAINTY
 from atlasfusion.training.effort import EFFORTS
 from atlasfusion.training.selection import MAJORITY, MethodSelection
 from atlasfusion.workflows import coupled_trial
@@ -61,6 +63,9 @@ def test_on_large_scans_the_correction_is_tested_on_halves_and_still_gains(tmp_p
     assert trained.steps["auto"] == trained.steps["correction and atlases"] > trained.steps["untrained"]
     model = storage.load(trained.model)
     assert len(model.final.corrector.first) == 1
+    assert not model.estimators["joint"].usual_predictors[:, UNCERTAINTY].any(), (
+        "a result of joint has no such predictor"
+    )
     assert len({id(one.corrector.first[0].layers[0]) for one in model.folds if one.corrector}) <= 2
     assert mean_dice(atlasfusion.segment(subject(20)[0], trained.model.parents[1], jobs=1), subject(20)[1]) > 0.95
 

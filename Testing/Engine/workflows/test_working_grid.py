@@ -8,6 +8,7 @@ import atlasfusion
 from atlasfusion.grid import Grid
 from atlasfusion.library.library import open_library
 from atlasfusion.registration import loading
+from atlasfusion.registration.scans import Target
 from Engine.registration.cases import array, dice, like, posed, subjects
 
 (SCAN, TRUTH), *ATLASES = subjects((20, 1, 2, 3), (61, 66, 53), (0.5, 0.5, 0.5))
@@ -69,3 +70,17 @@ def test_an_atlas_comes_back_from_memory_as_it_was_read(scale, monkeypatch):
         np.testing.assert_array_equal(second.image, first.image)
     loading.prepare(atlas)
     assert atlas not in loading._packed
+
+
+def test_a_reduced_scan_is_still_stripped_and_still_known_as_an_atlas():
+    image, labels = ATLASES[0]
+    stripped = sitk.Mask(image + 300, sitk.BinaryDilate(labels != 0, [4] * 3))
+    atlas = loading.prepare(open_library([(stripped, labels)]).atlases[0], reduced=True)
+    target = Target.of(stripped, "target", shape=(30, 35, 33))
+    assert atlas.image.size < image.GetNumberOfPixels() and atlas.scan.is_stripped and target.scan.is_stripped
+    assert target.content == atlas.content != Target.of(image, "other").content
+
+
+def test_large_atlases_keep_their_voxels_for_a_small_target(monkeypatch):
+    monkeypatch.setattr(loading, "reduced_scan", None)
+    assert "working_spacing" not in atlasfusion.segment(SCAN[:, :, 16:36], ATLASES[:1]).record

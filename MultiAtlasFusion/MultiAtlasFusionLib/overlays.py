@@ -1,0 +1,135 @@
+"""A result's overlays: uncertainty, a posterior, a warped atlas, and disagreement with the reference.
+
+For an overlay the engine runs again. Its cache holds the registrations, so that costs only the fusion, while a plain
+run pays nothing for overlays and no copy of a scan waits in a temporary folder.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from slicer.i18n import tr as _
+
+from atlasfusion.errors import InputError
+from MultiAtlasFusionLib import known_slices, views
+from MultiAtlasFusionLib.files_to_nodes import (
+    Summary,
+    addSegmentation,
+    placeBeside,
+    readVolume,
+    removeNode,
+)
+from MultiAtlasFusionLib.job import Steps, warningEvent
+from MultiAtlasFusionLib.known_slices import Baseline
+from MultiAtlasFusionLib.libraries import withoutGoneAtlases
+from MultiAtlasFusionLib.run_engine import Workspace
+from MultiAtlasFusionLib.segmenting import MayShow, writeCompared, writeInputs
+from MultiAtlasFusionLib.settings import (
+    OVERLAY_LABELS,
+    OVERLAY_OF,
+    REFERENCE,
+    Node,
+    Request,
+    scanOf,
+    setReference,
+)
+
+_OVERLAY_ROLE = "MultiAtlasFusion.Overlay.{kind}.{item}"
+
+
+def overlay(workspace: Workspace, result: Node, kind: str, item: str | int | None, mayShow: MayShow) -> Steps:
+    """Return the overlay's node, and make it first unless the scene has it."""
+    if kind not in _MAKERS:
+        raise InputError(kind, _("there is no such overlay"), _("Choose from {names}").format(names=", ".join(_MAKERS)))
+    # A saved scene cannot hold every character in a role.
+    role = _OVERLAY_ROLE.format(kind=kind, item=str(item).encode().hex())
+    node = result.GetNodeReference(role)
+    if node is not None and kind == "disagreement":  # It follows the user's corrections.
+        removeNode(node)
+        node = None
+    if node is None:
+        node = yield from _MAKERS[kind](workspace, result, item)
+        _markAsOverlay(node, result)
+        setReference(result, role, node)
+    if mayShow(scanOf(result)):
+        views.showResult(result)
+        views.showOverlay(node)
+    return node
+
+
+def _markAsOverlay(node: Node, result: Node) -> None:
+    node.SetAttribute(OVERLAY_OF, "1")  # Unlike the reference, this outlasts the result.
+    setReference(node, OVERLAY_OF, result)
+    placeBeside(node, result)
+
+
+def _uncertainty(workspace: Workspace, result: Node, _item: Any) -> Steps:
+    path = workspace.folder / "uncertainty.nrrd"
+    yield from _runAgain(workspace, result, f"--uncertainty={path}")
+    name = _("{result} uncertainty").format(result=result.GetName())
+    return (yield from readVolume(workspace, path, name, isProbability=True))
+
+
+def _posterior(workspace: Workspace, result: Node, structure: Any) -> Steps:
+    names = {label: name for label, name, _volume in Summary.storedIn(result).structures}
+    label = next((label for label, name in names.items() if structure in (label, name)), None)
+    if label is None:
+        raise InputError(structure, _("the result has no such structure"), _("Give a name or a label from its table"))
+    folder = workspace.folder / "posteriors"
+    yield from _runAgain(workspace, result, f"--posteriors={folder}", f"--posterior-of={label}")
+    name = _("{result} posterior of {structure}").format(result=result.GetName(), structure=names[label])
+    return (yield from readVolume(workspace, folder / f"posterior_{label}.nrrd", name, isProbability=True))
+
+
+def _warpedAtlas(workspace: Workspace, result: Node, atlas: Any) -> Steps:
+    from atlasfusion.io.text_tables import read_rows
+
+    folder = workspace.folder / "warped"
+    yield from _runAgain(workspace, result, f"--export={folder}")
+    files = {row.cells[2]: row.cells[:2] for row in read_rows(folder / "atlases.csv")[1:]}
+    if atlas not in files:
+        remedy = _("Choose from {names}").format(names=", ".join(files))
+        raise InputError(atlas, _("the result was made without such an atlas"), remedy)
+    scanFile, labelsFile = files[atlas]
+    path = workspace.folder / "atlas.seg.nrrd"
+    yield from workspace.engine("convert", folder / labelsFile, "-o", path)
+
+    scan = yield from readVolume(workspace, folder / scanFile, _("{atlas} warped").format(atlas=atlas))
+    labels = addSegmentation(path, _("{atlas} warped labels").format(atlas=atlas), scan)
+    labels.GetDisplayNode().SetVisibility2DFill(False)
+    _markAsOverlay(labels, result)
+    setReference(scan, OVERLAY_LABELS, labels)
+    return scan
+
+
+def _disagreement(workspace: Workspace, result: Node, _item: Any) -> Steps:
+    reference = result.GetNodeReference(REFERENCE)
+    if reference is None:
+        raise InputError(result.GetName(), _("it has no reference"), _("Evaluate it against one first"))
+    files = yield from writeCompared(workspace, result, reference)
+    path = workspace.folder / "disagreement.seg.nrrd"
+    yield from workspace.task("disagreement", *files, path, _("Missed"), _("Extra"), _("Another structure"))
+    node = addSegmentation(path, _("{result} disagreement").format(result=result.GetName()))
+    node.GetDisplayNode().SetOpacity2DFill(1.0)
+    return node
+
+
+_MAKERS: dict[str, Callable[[Workspace, Node, Any], Steps]] = {
+    "uncertainty": _uncertainty,
+    "posterior": _posterior,
+    "disagreement": _disagreement,
+    "atlas": _warpedAtlas,
+}
+
+
+def _runAgain(workspace: Workspace, result: Node, *outputs: str) -> Steps:
+    request = yield from withoutGoneAtlases(workspace, Request.storedIn(result))
+    command = yield from writeInputs(workspace, request)
+    command += ["-o", workspace.folder / "again.seg.nrrd", *request.options.segmentArguments(), *outputs]
+    if known := known_slices.keptSlices(result):
+        command += known_slices.arguments(Baseline.storedIn(result).write(workspace.folder), known)
+    printed = yield from workspace.engine(*command)
+    if Summary.of(printed).volumes() != Summary.storedIn(result).volumes():
+        message = _(
+            "The scan, the atlases or this extension have changed since {result} was made. The overlay is of a new run."
+        )
+        yield warningEvent(message.format(result=result.GetName()))
