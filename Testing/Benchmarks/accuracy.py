@@ -1,8 +1,8 @@
 """Accuracy, shapes, time and memory of the untrained default on each set, beside an earlier release.
 
-    python Testing/Benchmarks/accuracy.py SET... [--every N] [--release CHECKOUT] [--keep DIR]
+    python Testing/Benchmarks/accuracy.py SET... [--every N] [--release CHECKOUT] [--bundled PYTHON] [--beside-every N]
 
-Each target is one whole `segment` command with one job and an empty cache; the two releases take turns. Figures are
+Each target is one whole `segment` command with one job and an empty cache; the contenders take turns. Figures are
 means over the structures that the reference has, then over the targets. "Pieces" are the connected regions beyond the
 reference's. Needs ATLASFUSION_DATA. The very first run in a checkout also compiles the kernels, so repeat it.
 """
@@ -41,10 +41,10 @@ def score(result, reference, unscored):
     return np.mean([one["dice"] for one in scored]), np.mean(surplus), np.mean(distances)
 
 
-def run(checkout, library, target, output, unscored):
+def run(checkout, python, library, target, output, unscored):
     output.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-m", "atlasfusion", "segment", target[0], "--atlases", library, "-o", output]
+        command = [python, "-m", "atlasfusion", "segment", target[0], "--atlases", library, "-o", output]
         used = measure([*command, "--jobs", 1, "--cache", cache], PYTHONPATH=str(checkout / "MultiAtlasFusion"))
     return *score(output, target[1], unscored), used.cpu_seconds, used.gigabytes
 
@@ -60,22 +60,28 @@ def main():
     parser.add_argument("sets", nargs="+", choices=SETS)
     parser.add_argument("--every", type=int, default=1, help="take every Nth target")
     parser.add_argument("--release", type=Path, help="another checkout, to run beside this one")
+    parser.add_argument("--bundled", help="a Python with only Slicer's packages, to run beside this one")
+    parser.add_argument("--beside-every", type=int, default=1, help="run those two on every Nth of the targets")
     parser.add_argument("--keep", type=Path, help="a folder for the results")
     arguments, data = parser.parse_args(), Path(os.environ["ATLASFUSION_DATA"])
     with tempfile.TemporaryDirectory() as temporary:
-        checkouts = {"ours": CHECKOUT}
-        if arguments.release:
-            checkouts["release"] = arguments.release
+        contenders = {"ours": (CHECKOUT, sys.executable)}
+        contenders |= {"release": (arguments.release, sys.executable)} if arguments.release else {}
+        contenders |= {"bundled": (CHECKOUT, arguments.bundled)} if arguments.bundled else {}
         for name in arguments.sets:
             library, targets, unscored = SETS[name]
-            runs = {who: [] for who in checkouts}
-            for target in pairs(data / targets)[:: arguments.every]:
-                for who, checkout in checkouts.items():
+            runs = {who: [] for who in contenders}
+            for number, target in enumerate(pairs(data / targets)[:: arguments.every]):
+                for who in ["ours"] if number % arguments.beside_every else contenders:
                     output = Path(arguments.keep or temporary, who, name, target[0].name)
-                    runs[who].append(run(checkout, data / library, target, output, unscored))
+                    runs[who].append(run(*contenders[who], data / library, target, output, unscored))
                     show(f"  {target[0].name} {who}", runs[who][-1])
+            ours = np.mean(runs["ours"][:: arguments.beside_every], axis=0)
             for who, figures in runs.items():
-                show(f"{name}, {len(figures)} targets, {who}", [*np.mean(figures, axis=0)[:-1], np.max(figures, 0)[-1]])
+                means = np.mean(figures, axis=0)
+                show(f"{name}, {len(figures)} targets, {who}", [*means[:-1], np.max(figures, 0)[-1]])
+                if who != "ours":
+                    print(f"  beside ours: Dice {means[0] - ours[0]:+.4f}, {means[3] / ours[3]:.2f} times as long")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import hard_cases
@@ -133,15 +135,23 @@ def robustness(data, work, arguments):
 
 
 def cores(data, work, arguments):
-    for name, repeats in (("hippocampus", 3), ("mouse", 3), ("fetal", 1)):
-        targets, atlases = build_case(name, data, work)
-        library, runs, hashes = linked(work / name, atlases), {1: [], 2: []}, set()
+    """Two separate runs at once show the most that this machine's second core can give."""
+    for name, repeats in (("hippocampus", 3), ("mouse", 3), ("brain", 1)):
+        target, library, runs, hashes = (
+            pairs(data / name / "targets")[0],
+            data / name / "atlases",
+            {1: [], 2: []},
+            set(),
+        )
         for jobs in (1, 2) * repeats:
-            runs[jobs].append(ours(targets[0], library, work, jobs))
+            runs[jobs].append(ours(target, library, work, jobs))
             hashes.add(sitk.Hash(sitk.ReadImage(str(work / "ours.nrrd"))))
+        with ThreadPoolExecutor(2) as pool:
+            apart = mean(pool.map(partial(ours, target, library), [work / "first", work / "second"]))
         one, two = mean(runs[1]), mean(runs[2])
         print(f"{name}, one job:  {one}\n{name}, two jobs: {two}")
-        print(f"  {one.wall_seconds / two.wall_seconds:.2f} times as fast; same voxels: {len(hashes) == 1}", flush=True)
+        print(f"  {one.wall_seconds / two.wall_seconds:.2f} times as fast; same voxels: {len(hashes) == 1}")
+        print(f"  two separate runs: {2 * one.wall_seconds / apart.wall_seconds:.2f} times as fast", flush=True)
 
 
 def mean(runs):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import shutil
 from html.parser import HTMLParser
 from pathlib import Path
@@ -403,3 +404,14 @@ def test_the_estimate_outranks_the_similarity():
         TargetOutcome("corrected", Path(), Path(), "corrected"),
     ]
     assert most_doubtful_first(ranked[::-1]) == ranked
+
+
+def test_inputs_are_told_apart_on_a_drive_that_numbers_no_file(tmp_path, monkeypatch):
+    first, second, other = (tmp_path / name for name in "abc")
+    for path in (first, second, other):
+        path.touch()
+    stat = Path.stat
+    monkeypatch.setattr(Path, "stat", lambda path, **more: os.stat_result((stat(path).st_mode, *[0] * 9)))
+    cohort._check_files([], [other], [first, second])
+    with pytest.raises(InputError):
+        cohort._check_files([], [first], [first, second])
