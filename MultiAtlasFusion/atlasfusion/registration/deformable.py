@@ -52,7 +52,9 @@ def refine(settings: Refinement, problem: DeformationProblem) -> Warp:
             sharp = fixed is target and millimetres * scale < 1.6 * mean_spacing(atlas.grid)
             moving = atlas if sharp else atlas.coarser(millimetres * scale)
             if steps:
-                warp = _refine_level(fixed, moving, organ, warp, steps + _STEPS_AFTER_SEARCH * searched, settings)
+                warp = _refine_level(
+                    fixed, moving, organ, warp, settings, steps + _STEPS_AFTER_SEARCH * searched, searched
+                )
     return warp
 
 
@@ -68,12 +70,15 @@ def _finest_level(settings: Refinement, problem: DeformationProblem, searched: b
     return max(by_thickness, by_fusion), float(np.clip(sharpening, 1, _MOST_SHARPENING))
 
 
-def _refine_level(fixed: Scan, moving: Scan, organ: Scan, start: Warp, steps: int, settings: Refinement) -> Warp:
+def _refine_level(
+    fixed: Scan, moving: Scan, organ: Scan, start: Warp, settings: Refinement, steps: int, searched: bool
+) -> Warp:
     grid = fixed.grid
     # Smoothing and steps are round in millimetres, so thick slices get less of both in voxels.
     fineness = np.where(np.array(grid.shape) > 1, mean_spacing(grid) / grid.spacing, 0)
-    # Steps are smooth, so the field needs only every second voxel.
+    # Steps are smooth, so the field needs only every second voxel, unless organs slide past each other.
     halved = (settings.update_sigma * fineness > _LEAST_HALVED_SIGMA) & (np.array(grid.shape) >= _FEWEST_VOXELS_ACROSS)
+    halved &= not (searched and fixed.values.size > _LARGE_LEVEL_VOXELS)
     field_grid = grid.resized(np.where(halved, (np.array(grid.shape) + 1) // 2, grid.shape).tolist())
     factors = np.array(grid.shape) / field_grid.shape
     in_voxels = factors.astype(np.float32)[:, None, None, None]
