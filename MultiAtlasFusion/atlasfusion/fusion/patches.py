@@ -105,12 +105,14 @@ def _joint_on_lattice(task: FusionTask) -> FusionOutput:
     def score(block: Block) -> tuple[np.ndarray, np.ndarray]:
         cells, box = lattice.around(block)
         local, centres = _BlockImages.read(task, box, patch_radii, lattice.shifts), cells.positions(box)
-        reaches, shape = local.codes != task.vote_table.abstention, [axis.stop - axis.start for axis in box]
+        shape = [axis.stop - axis.start for axis in box]
+        # Any voxel of a cell will do, or every other traced slice of a sparse atlas would never vote in its place.
+        reaches = local.codes != task.vote_table.abstention
+        for stride in strides_of(shape)[lattice.cell > 1]:
+            reaches[:, :-stride] = reaches[:, :-stride] | reaches[:, stride:]
         volumes = local.target.reshape(shape), local.images.reshape(-1, *shape), reaches.reshape(-1, *shape)
         best = lattice.best_shifts(*volumes, cells.points - [axis.start for axis in box])
-        # Any voxel of the cell will do, or every other traced slice of a sparse atlas would never vote.
-        in_cells = centres[:, None] + np.argwhere(np.ones(lattice.cell)) @ strides_of(shape)
-        found, voting = centres[:, None] + local.shifts[best], reaches[:, in_cells].any(axis=2).T
+        found, voting = centres[:, None] + local.shifts[best], reaches[:, centres].T
         kept = voting.any(axis=1)
         return _joint_scores(task, local, block.positions(box), centres[kept], found[kept], voting[kept])
 
