@@ -30,6 +30,7 @@ from atlasfusion.training.selection import (
     LEARNED,
     MAJORITY,
     NETWORK,
+    PARTS,
     UNTRAINED,
     WITH_CORRECTION,
     WITH_NETWORK,
@@ -231,7 +232,10 @@ def _compare(
 
     dice = validation.cached(atlas, ("compared after cleaning", configs), compare)
     fuse = _with_learned(validation, atlas, case, learned)
-    dice |= {name: cleaned_dice(fuse(config).labels) for name, config in learned.available.items()}
+    for name, config in learned.available.items():
+        dice[name] = cleaned_dice(fuse(config).labels)
+        if len(PARTS[config]) > 1:
+            del fusions.results[config]  # The posteriors of each mean take hundreds of megabytes on a CT.
     agreed = agreement(fuse(NETWORK).labels, untrained.labels, validation.labels) if learned.network else {}
     measured = {
         method: _Measured(**validation.cached(atlas, ("measured", method, is_large), partial(measure, method)))
