@@ -165,9 +165,9 @@ def test_the_phantom_is_easier_where_its_contrast_is_strong(library, tmp_path, m
 @pytest.mark.elastix
 @pytest.mark.extras  # Without numba it gives the same voxels, more slowly.
 def test_steps_and_simple_are_as_accurate_as_majority_on_the_hippocampus(data):
-    """On one scan `simple` differs from `majority` by 0.004 either way, so three scans show no smaller loss."""
+    """On one scan `simple` differs from `majority` by 0.004 either way, so eight scans show no smaller loss."""
     folder, dice = data / "hippocampus", {"majority": [], "steps": [], "simple": []}
-    for target in sorted((folder / "targets/images").iterdir())[::16]:
+    for target in sorted((folder / "targets/images").iterdir())[::5]:
         for method, own in dice.items():
             result = atlasfusion.segment(target, folder / "atlases", method=method, jobs=1)
             own.append(atlasfusion.evaluate(result, folder / "targets/labels" / target.name).mean_dice)
