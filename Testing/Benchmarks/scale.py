@@ -58,7 +58,7 @@ def clinical(data, work, jobs):
     large_targets = pairs(write_resized(targets, work / "ct-target", lambda _: (512, 512, 300)))
     half = segment("half resolution", targets, atlases, jobs)
     full = segment("clinical", large_targets, large_atlases, jobs)
-    print(f"  {full.wall_seconds / half.wall_seconds:.2f} times as long")
+    print(f"  {full.cpu_seconds / half.cpu_seconds:.2f} times the CPU time")
 
 
 def cube(data, work, jobs):
