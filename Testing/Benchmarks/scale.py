@@ -6,6 +6,7 @@ clinical  a CT of 512 × 512 × 300 voxels from 10 such atlases, beside the scan
 cube      256³ voxels, 20 atlases and 138 labels: the brains, enlarged until they fill the grid, five of them twice
 growth    a hippocampus, then ten times its voxels, its atlases or its targets
 
+A child inherits the peak memory of this process, so read that from a second run with --keep, of one study alone.
 Needs ATLASFUSION_DATA.
 """
 

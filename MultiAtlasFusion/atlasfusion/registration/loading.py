@@ -22,7 +22,7 @@ from atlasfusion.registration.scans import (
 KEPT_VOXELS = 10_000_000  # Of atlases that stay ready for every stage and target: about 110 MB.
 PACKED_BYTES = 500e6  # Of further ones, which stay only until they are warped.
 # A scan of more voxels than the first is reduced towards the second, as far as its structures' thickness allows.
-_LARGE_VOXELS, _WORKING_VOXELS, _THICKNESSES_A_VOXEL = 20_000_000, 10_000_000, 1.2
+_LARGE_VOXELS, _WORKING_VOXELS, _THICKNESSES_A_VOXEL = 15_000_000, 10_000_000, 1.2
 _MANY_GREY_LEVELS = 200
 
 
