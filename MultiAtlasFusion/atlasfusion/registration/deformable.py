@@ -52,9 +52,7 @@ def refine(settings: Refinement, problem: DeformationProblem) -> Warp:
             sharp = fixed is target and millimetres * scale < 1.6 * mean_spacing(atlas.grid)
             moving = atlas if sharp else atlas.coarser(millimetres * scale)
             if steps:
-                warp = _refine_level(
-                    fixed, moving, organ, warp, settings, steps + _STEPS_AFTER_SEARCH * searched, searched
-                )
+                warp = _refine_level(fixed, moving, organ, warp, settings, steps, searched)
     return warp
 
 
@@ -97,7 +95,7 @@ def _refine_level(
     weights, metric = np.minimum(_FAR_WEIGHT + 4 * near, 1), (fineness**2).astype(np.float32)
 
     step = np.zeros_like(field)
-    for _ in range(steps):
+    for _ in range(steps + _STEPS_AFTER_SEARCH * searched):
         stop_if_abandoned()
         moved, reached = moving.seen_from(grid, start.affine, on_grid(field))
         slope, curvature = correlation.slope_and_curvature(moved, fixed.valid(reached))
